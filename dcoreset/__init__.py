@@ -1,0 +1,1 @@
+"""Certified coresets of tables bigger than memory."""

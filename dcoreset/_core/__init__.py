@@ -1,0 +1,1 @@
+"""Moments, sampling and solving, in NumPy and SciPy alone."""

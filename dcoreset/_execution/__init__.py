@@ -1,0 +1,1 @@
+"""Running the tree on Dask: the graph, progress, checkpoints and clusters."""

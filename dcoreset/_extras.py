@@ -1,0 +1,15 @@
+"""Optional dependencies, imported on first use."""
+
+import importlib
+from types import ModuleType
+
+
+def require(module: str, extra: str, purpose: str) -> ModuleType:
+    """Import `module`, or say which extra of dcoreset brings it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module.partition('.')[0]}, which cannot be imported ({error}). "
+            f"Install the extra dcoreset[{extra}]: in a clone, pip install '.[{extra}]'."
+        ) from error
