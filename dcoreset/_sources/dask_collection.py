@@ -1,0 +1,99 @@
+"""What Dask arrays and DataFrames share: one graph, and chunks whose length may be unknown."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import accumulate
+from typing import Any
+
+from dcoreset._core.block import Floats, Ints
+from dcoreset._sources.source import Chunked, Graph, Source, add_task, compute
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Collection(Chunked):
+    """A source whose chunks are the results of tasks."""
+
+    starts: Sequence[int] | None  # the offsets, if known
+
+    @property
+    @abstractmethod
+    def n_chunks(self) -> int:
+        """How many row chunks there are."""
+
+    @abstractmethod
+    def keys(self, chunk: int) -> list[Any]:
+        """The keys that hold the chosen columns of a row chunk, left to right."""
+
+    @abstractmethod
+    def tasks(self) -> Any:
+        """The graph, not yet fused."""
+
+    def offsets(self) -> Sequence[int]:
+        assert self.starts is not None, "lengths are computed first"
+        return self.starts
+
+    def length(self, chunk: int) -> int | None:
+        return None if self.starts is None else self.starts[chunk + 1] - self.starts[chunk]
+
+    def take(self, rows: Ints) -> Floats:
+        return self._take_groups(self.by_chunk(rows), collection_graph([self]))
+
+
+def collection_graph(sources: Sequence[Source]) -> Graph:
+    """The tasks behind all Dask sources.
+
+    They are optimized together: one at a time, a task that two of them need would be fused into
+    both, and so run twice.
+    """
+    collections = [source for source in sources if isinstance(source, Collection)]
+    if not collections:
+        return {}
+    from dask._task_spec import convert_legacy_graph
+    from dask.array.optimization import optimize
+    from dask.highlevelgraph import HighLevelGraph
+
+    graphs = []
+    for source in collections:
+        tasks = source.tasks()
+        if not isinstance(tasks, HighLevelGraph):
+            tasks = HighLevelGraph.from_collections(source.token, tasks, dependencies=())
+        graphs.append(tasks)
+    keys = [key for source in collections for key in _needed_keys(source)]
+    return convert_legacy_graph(dict(optimize(HighLevelGraph.merge(*graphs), keys)))
+
+
+def with_lengths(sources: Sequence[Source]) -> list[Source]:
+    """The sources, with the chunk lengths that were unknown computed in one pass."""
+    unknown = [one for one in sources if isinstance(one, Collection) and one.n_rows is None]
+    if not unknown:
+        return list(sources)
+    graph = collection_graph(unknown)
+    keys = []
+    for source in unknown:
+        for chunk in range(source.n_chunks):
+            keys.append((f"length-{source.token}", chunk))
+            add_task(graph, keys[-1], _length, source.keys(chunk)[:1])
+    lengths = iter(compute(graph, keys))
+    measured: dict[Source, Source] = {}
+    for source in unknown:
+        starts = list(accumulate((next(lengths) for _ in range(source.n_chunks)), initial=0))
+        measured[source] = replace(source, starts=starts, n_rows=starts[-1])
+    return [measured.get(source, source) for source in sources]
+
+
+def misdeclared(label: str, found: object, declared: object) -> ValueError:
+    return ValueError(
+        f"A chunk of {label} has {found}, but its metadata declares {declared}. Correct the "
+        "chunks= or meta= given to map_blocks, map_partitions or from_delayed."
+    )
+
+
+def _needed_keys(source: Collection) -> Iterator[Any]:
+    for chunk in range(source.n_chunks):
+        if source.length(chunk) != 0:
+            yield from source.keys(chunk)
+
+
+def _length(chunk: Any) -> int:
+    return int(chunk.shape[0])

@@ -1,0 +1,47 @@
+"""Fingerprints: hashes that are the same in every process."""
+
+import hashlib
+from collections.abc import Iterable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from dcoreset._core.block import Block
+
+_TILE_VALUES = 1 << 17
+# What file systems and object stores call the facts that change with a file's content.
+_VERSION_FIELDS = frozenset(
+    {"size", "etag", "mtime", "last-modified", "lastmodified", "last_modified", "updated"}
+    | {"created", "generation", "content-md5", "md5hash", "digest", "crc"}
+)
+
+
+def digest(items: Iterable[object]) -> str:
+    """A hex digest of small arrays and of values whose `repr` tells all about them."""
+    state = hashlib.sha256()
+    for item in items:
+        if isinstance(item, np.ndarray):
+            state.update(f"{item.dtype}{item.shape}".encode())
+            state.update(np.ascontiguousarray(item).data)
+        else:
+            state.update(f"{item!r}\n".encode())
+    return state.hexdigest()
+
+
+def content(block: Block) -> Iterator[object]:
+    """The values of a block, a tile at a time."""
+    n_rows, n_columns = block.shape
+    step = max(1, _TILE_VALUES // n_columns)
+    for start in range(0, n_rows, step):
+        yield block.tile(start, min(start + step, n_rows))
+
+
+def file_version(path: str | Path) -> tuple[str, int, int]:
+    status = Path(path).stat()
+    return str(path), status.st_size, status.st_mtime_ns
+
+
+def remote_version(info: Mapping[str, Any]) -> list[tuple[str, str]]:
+    """The size, time and ETag, as far as they are known, from fsspec's `info` of a file."""
+    return sorted((k.lower(), str(v)) for k, v in info.items() if k.lower() in _VERSION_FIELDS)

@@ -1,0 +1,78 @@
+"""Complaints that several kinds of input share."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+T = TypeVar("T")
+
+_NOT_REAL = {
+    "c": ("complex numbers", "Pass the real and imaginary parts as columns of their own."),
+    "M": ("dates", "Convert them to numbers, such as days since a start."),
+    "m": ("durations", "Convert them to numbers, such as seconds."),
+    "O": ("Python objects", "Convert them with astype(float), writing missing values as NaN."),
+    "V": ("records", "Pass the numeric fields as a tuple, or as a DataFrame."),
+    **dict.fromkeys("SUT", ("text", "Convert it to numbers, or leave it out.")),
+}
+
+
+def check_array(label: str, shape: Sequence[float], dtype: np.dtype[Any]) -> None:
+    """Refuse an array that has no rows to speak of, or does not hold real numbers."""
+    if dtype.kind not in "biuf":
+        what, fix = _NOT_REAL.get(dtype.kind, _NOT_REAL["O"])
+        raise TypeError(f"Found {what} (dtype {dtype}) in {label}, not real numbers. {fix}")
+    if not shape:
+        raise ValueError(
+            f"Found a single value, of shape (), as {label}. Pass an array with a row for each "
+            "point; a list holds rows, and a tuple holds tables to put side by side."
+        )
+
+
+def refuse_columns(label: str, columns: Sequence[tuple[str, object]]) -> None:
+    """Refuse the columns, if any, that are given with their types."""
+    if columns:
+        found = listing(f"{name!r} ({kind})" for name, kind in columns)
+        raise TypeError(
+            f"Not every column of {label} is numeric: {found}. Convert these to real numbers, "
+            "or choose the others with columns= (--columns on the command line)."
+        )
+
+
+def unseen(label: str) -> FileNotFoundError:
+    return FileNotFoundError(
+        f"Cannot see {label} from this worker, though it was there when the run began. "
+        "Put it on a file system that every worker mounts at the same path, or give a URL."
+    )
+
+
+def changed(label: str) -> ValueError:
+    return ValueError(
+        f"The shape or layout of {label} is not what it was when the run began. "
+        "Wait until it is written, make sure that all workers see the same copy, and run again."
+    )
+
+
+def read_or_explain(label: str, start: int, stop: int, read: Callable[[], T]) -> T:
+    """Call `read`, and turn a decoder's failure into an error that names the rows."""
+    try:
+        return read()
+    except MemoryError:
+        raise
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+    # Raised out here, it has no context: that may not survive pickling on the way from a worker.
+    raise damaged(label, start, stop, cause)
+
+
+def damaged(label: str, start: int, stop: int, cause: str) -> ValueError:
+    return ValueError(
+        f"Cannot read rows {start} to {stop - 1} of {label} ({cause}). A chunk there is corrupt, "
+        "truncated or out of reach: check the storage, or write those rows again."
+    )
+
+
+def listing(items: Iterable[str], limit: int = 20) -> str:
+    items = list(items)
+    more = f" and {len(items) - limit} more" if len(items) > limit else ""
+    return ", ".join(items[:limit]) + more

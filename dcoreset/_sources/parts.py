@@ -1,0 +1,113 @@
+"""Cut the inputs into the leaves of the tree."""
+
+from bisect import bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import Any
+
+from dcoreset._core.block import Ints
+from dcoreset._execution.table import Loaded, Part, Table
+from dcoreset._sources.blocks import Reordered, beside
+from dcoreset._sources.dask_collection import Collection, collection_graph
+from dcoreset._sources.digest import digest
+from dcoreset._sources.inputs import Inputs, open_inputs
+from dcoreset._sources.source import Graph, Span, combine
+
+
+def open_table(
+    data: Any,
+    *,
+    weights: Any = None,
+    columns: Any = None,
+    leaf_rows: Callable[[int], int],
+    need_lengths: bool = False,
+) -> Table:
+    """Open an input and plan how to read it, each chunk once.
+
+    Parameters
+    ----------
+    data, weights
+        Any supported input. A tuple of inputs puts their columns side by side.
+    columns
+        Names or positions of the columns to keep.
+    leaf_rows
+        Gives the most rows that a part should have, from the number of columns. Parts end where
+        chunks of the widest source do, so a longer chunk makes a longer part.
+    need_lengths
+        Compute the lengths of Dask chunks that are not known, in a pass of its own.
+    """
+    inputs = open_inputs(data, weights, columns)
+    graph: Graph = {}
+    lengths: Sequence[int | None]
+    if not need_lengths and (paired := _paired(inputs)):
+        lengths = [None] * paired[0].n_chunks
+        pieces = [[one.chunks(i, i + 1, graph) for i in range(one.n_chunks)] for one in paired]
+    else:
+        inputs = inputs.with_lengths()
+        inputs.require_rows()
+        spans = list(_spans(inputs, max(1, leaf_rows(inputs.n_columns))))
+        lengths = [stop - start for start, stop in spans]
+        pieces = [source.pieces(spans, graph) for source in inputs.sources]
+    graph.update(collection_graph(inputs.sources))
+
+    labels = tuple(source.label for source in inputs.sources)
+    join = partial(_join, labels, len(inputs.data), inputs.order)
+    leaves = [combine(join, row) for row in zip(*pieces, strict=True)]
+    weight_bytes = 0 if inputs.weights is None else 8 * max(n or 0 for n in lengths)
+    return Table(
+        parts=[Part(leaf.read, leaf.keys, n) for leaf, n in zip(leaves, lengths, strict=True)],
+        graph=graph,
+        n_columns=inputs.n_columns,
+        columns=inputs.columns,
+        read_bytes=max(leaf.n_bytes for leaf in leaves) + weight_bytes,
+        fingerprint=lambda: digest(_identity(inputs, lengths)),
+        probes=[probe for source in inputs.sources for probe in source.probes()],
+    )
+
+
+def _paired(inputs: Inputs) -> list[Collection]:
+    """The sources, if their lengths are unknown and their chunks can be read in step."""
+    unknown = [one for one in inputs.sources if isinstance(one, Collection) and one.n_rows is None]
+    in_step = len(unknown) == len(inputs.sources) and len({one.n_chunks for one in unknown}) == 1
+    return unknown if in_step else []
+
+
+def _spans(inputs: Inputs, leaf_rows: int) -> Iterator[Span]:
+    """Gather whole chunks greedily: as many as fit in a leaf, and at least one."""
+    widest = max(source.n_columns for source in inputs.data)
+    choices = (source.cuts(leaf_rows) for source in inputs.data if source.n_columns == widest)
+    cuts = next((cuts for cuts in choices if cuts is not None), range(inputs.n_rows + 1))
+    start = 0
+    while start < inputs.n_rows:
+        stop = cuts[max(bisect_right(cuts, start + leaf_rows) - 1, bisect_right(cuts, start))]
+        yield start, stop
+        start = stop
+
+
+def _join(labels: Sequence[str], n_data: int, order: Ints | None, loaded: list[Loaded]) -> Loaded:
+    """One leaf from the rows of each source, the weights coming last."""
+    n_rows = loaded[0].block.shape[0]
+    for label, item in zip(labels, loaded, strict=True):
+        if item.block.shape[0] != n_rows:
+            raise ValueError(
+                f"A partition of {labels[0]} has {n_rows} rows, but the same partition of {label} "
+                f"has {item.block.shape[0]}. Partitions of unknown length are paired one by one: "
+                "filter all inputs alike, or make their lengths known with compute_chunk_sizes() "
+                "or to_dask_array(lengths=True)."
+            )
+    data = loaded[:n_data]
+    block = beside([item.block for item in data])
+    # A run of zeros in a lone column beside others, such as a label, is nothing to warn about.
+    counts = [item.n_fill_blocks for item in data if n_data == 1 or item.block.shape[1] > 1]
+    return Loaded(
+        block if order is None else Reordered(block, order),
+        weights=loaded[-1].block.tile(0, n_rows)[:, 0] if len(loaded) > n_data else None,
+        n_fill_blocks=max(counts, default=0),
+    )
+
+
+def _identity(inputs: Inputs, lengths: Sequence[int | None]) -> Iterator[object]:
+    yield from (lengths, inputs.columns, inputs.order, len(inputs.data))
+    for source in inputs.sources:
+        yield from (type(source).__name__, source.n_rows, source.width, source.chosen)
+        yield from source.identity()

@@ -1,0 +1,216 @@
+"""What every kind of input provides, and how stored chunks are shared between leaves."""
+
+import uuid
+from abc import ABC, abstractmethod
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+
+from dcoreset._core.block import Block, Dense, Floats, Ints
+from dcoreset._execution.table import Loaded
+from dcoreset._sources.blocks import Window, stack
+
+Graph = dict[Any, Any]
+Span = tuple[int, int]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """How to read some rows of one source: call `read` with the values of `keys`."""
+
+    read: Callable[..., Loaded]
+    keys: tuple[Any, ...] = ()
+    n_bytes: int = 0  # peak memory of the call, its arguments included
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Source(ABC):
+    """One opened input, seen as a table."""
+
+    label: str  # what messages call it
+    n_rows: int | None
+    width: int  # its columns, before any are chosen
+    names: tuple[str, ...] | None = None
+    chosen: Ints | None = None  # increasing positions; None for all
+    token: str = field(default_factory=lambda: uuid.uuid4().hex)  # sets its graph keys apart
+
+    @property
+    def n_columns(self) -> int:
+        return self.width if self.chosen is None else len(self.chosen)
+
+    def select(self, chosen: Ints | None) -> Self:
+        """Keep these columns. Called once, before any reading."""
+        return replace(self, chosen=chosen)
+
+    def cuts(self, leaf_rows: int) -> Sequence[int] | None:
+        """The rows, from 0 to `n_rows`, at which a leaf may end; None for anywhere."""
+        return None
+
+    @abstractmethod
+    def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
+        """A piece for each span of rows. What their keys stand for is added to `graph`."""
+
+    @abstractmethod
+    def identity(self) -> Iterator[object]:
+        """Arrays and plain values that change when the data does."""
+
+    def probes(self) -> list[Callable[[], None]]:
+        """Picklable calls that raise where the data cannot be seen."""
+        return []
+
+    def take(self, rows: Ints) -> Floats:
+        """These rows, at least one, read from no other chunks than theirs."""
+        return self._take_groups(np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1), {})
+
+    def _take_groups(self, groups: Sequence[Ints], graph: Graph) -> Floats:
+        spans = [(int(group[0]), int(group[-1]) + 1) for group in groups]
+        keys = [(f"take-{self.token}", i) for i in range(len(groups))]
+        for key, group, piece in zip(keys, groups, self.pieces(spans, graph), strict=True):
+            add_task(graph, key, partial(_take, piece.read, group - group[0]), piece.keys)
+        return np.concatenate(compute(graph, keys))
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class InMemory(Source):
+    """A source that this process holds. Each leaf's rows travel as an entry of the graph."""
+
+    @abstractmethod
+    def block(self) -> Block:
+        """All rows."""
+
+    @abstractmethod
+    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], Any, int]:
+        """A function and a value that together give these rows, and the value's bytes."""
+
+    def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
+        pieces = []
+        for start, stop in spans:
+            to_block, value, n_bytes = self.cut(start, stop)
+            key = add_data(graph, (f"rows-{self.token}", start), value)
+            pieces.append(Piece(partial(_wrap, to_block), (key,), n_bytes))
+        return pieces
+
+    def take(self, rows: Ints) -> Floats:
+        return self.block().take(rows)
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Chunked(Source):
+    """A source whose row chunks can only be had whole."""
+
+    @abstractmethod
+    def offsets(self) -> Sequence[int]:
+        """The first row of every chunk, and then `n_rows`."""
+
+    @abstractmethod
+    def chunks(self, first: int, last: int, graph: Graph) -> Piece:
+        """Row chunks `first` up to, but without, `last`."""
+
+    def cuts(self, leaf_rows: int) -> Sequence[int]:
+        return self.offsets()
+
+    def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
+        offsets = self.offsets()
+        pieces = []
+        for start, stop in spans:
+            found = []
+            while start < stop:
+                first = bisect_right(offsets, start) - 1
+                origin, end = offsets[first], offsets[first + 1]
+                if origin == start and end <= stop:
+                    end = offsets[bisect_right(offsets, stop) - 1]
+                    found.append(self.chunks(first, bisect_left(offsets, end), graph))
+                else:
+                    found.append(self._share(first, start - origin, min(stop, end) - origin, graph))
+                start = end
+            pieces.append(found[0] if len(found) == 1 else combine(_stack, found))
+        return pieces
+
+    def _share(self, chunk: int, start: int, stop: int, graph: Graph) -> Piece:
+        """Some rows of a chunk that other leaves need too, and that one task reads for all."""
+        whole = self.chunks(chunk, chunk + 1, graph)
+        key = (f"chunk-{self.token}", chunk)
+        if key not in graph:
+            add_task(graph, key, whole.read, whole.keys)
+        if self.n_columns > 1:
+            return Piece(partial(_window, start, stop), (key,), whole.n_bytes)
+        # Weights often come as one long chunk: send each worker only the rows that it needs.
+        rows_key = (f"rows-{self.token}", chunk, start)
+        add_task(graph, rows_key, partial(_copy_window, start, stop), (key,))
+        return Piece(partial(_window, 0, stop - start), (rows_key,), whole.n_bytes)
+
+    def by_chunk(self, rows: Ints) -> list[Ints]:
+        """Increasing row numbers, split into those of each chunk."""
+        chunks = np.searchsorted(self.offsets(), rows, side="right")
+        return np.split(rows, np.flatnonzero(np.diff(chunks)) + 1)
+
+    def take(self, rows: Ints) -> Floats:
+        return self._take_groups(self.by_chunk(rows), {})
+
+
+def combine(join: Callable[[list[Loaded]], Loaded], pieces: Sequence[Piece]) -> Piece:
+    """The piece that reads all of `pieces` and passes the results to `join`."""
+    reads = tuple((piece.read, len(piece.keys)) for piece in pieces)
+    keys = tuple(key for piece in pieces for key in piece.keys)
+    return Piece(partial(_read_all, join, reads), keys, sum(piece.n_bytes for piece in pieces))
+
+
+def add_data(graph: Graph, key: Any, value: Any) -> Any:
+    from dask.task_spec import DataNode
+
+    graph[key] = DataNode(key, value)
+    return key
+
+
+def add_task(graph: Graph, key: Any, function: Callable[..., Any], keys: Sequence[Any]) -> None:
+    from dask.task_spec import Task, TaskRef
+
+    graph[key] = Task(key, function, *map(TaskRef, keys))
+
+
+def compute(graph: Graph, keys: list[Any]) -> list[Any]:
+    """The values of `keys`, from the current client or else the configured scheduler."""
+    import dask.base
+    import dask.threaded
+
+    return list((dask.base.get_scheduler() or dask.threaded.get)(graph, keys))
+
+
+def _read_all(
+    join: Callable[[list[Loaded]], Loaded],
+    reads: Sequence[tuple[Callable[..., Loaded], int]],
+    *values: Any,
+) -> Loaded:
+    loaded, used = [], 0
+    for read, n_values in reads:
+        loaded.append(read(*values[used : used + n_values]))
+        used += n_values
+    return join(loaded)
+
+
+def _stack(loaded: list[Loaded]) -> Loaded:
+    n_fill_blocks = sum(item.n_fill_blocks for item in loaded)
+    return Loaded(stack([item.block for item in loaded]), n_fill_blocks=n_fill_blocks)
+
+
+def _wrap(to_block: Callable[[Any], Block], value: Any) -> Loaded:
+    return Loaded(to_block(value))
+
+
+def _window(start: int, stop: int, chunk: Loaded) -> Loaded:
+    # Of the leaves that share a chunk, only the first counts it.
+    n_fill_blocks = chunk.n_fill_blocks if start == 0 else 0
+    return Loaded(Window(chunk.block, start, stop), n_fill_blocks=n_fill_blocks)
+
+
+def _copy_window(start: int, stop: int, chunk: Loaded) -> Loaded:
+    window = _window(start, stop, chunk)
+    return replace(window, block=Dense(window.block.tile(0, stop - start).copy()))
+
+
+def _take(read: Callable[..., Loaded], rows: Ints, *values: Any) -> Floats:
+    return read(*values).block.take(rows)

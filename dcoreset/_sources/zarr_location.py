@@ -1,0 +1,162 @@
+"""Where a Zarr node lives, in a form that can be sent to a worker and opened there."""
+
+import os
+import zipfile
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from itertools import islice, product
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import zarr
+from zarr.core.buffer import default_buffer_prototype
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
+
+from dcoreset._extras import require
+from dcoreset._sources.digest import file_version, remote_version
+from dcoreset._sources.errors import unseen
+
+_REQUESTS_AT_ONCE = 16
+
+
+@dataclass(frozen=True, eq=False)
+class Location:
+    """A node at `path` in a folder, a zip file, a URL or a store object."""
+
+    kind: Literal["folder", "zip", "url", "store"]
+    root: Any  # an absolute path, a URL or the store
+    path: str = ""
+    zarr_format: Literal[2, 3] | None = None
+
+    def __str__(self) -> str:
+        root = "a store in memory" if self.in_memory else str(self.root)
+        return f"{root}/{self.path}" if self.path else root
+
+    @property
+    def in_memory(self) -> bool:
+        return isinstance(_unwrapped(self.root), MemoryStore)
+
+    @property
+    def folder(self) -> Path | None:
+        """The node's own folder, if its files can be read directly."""
+        return Path(self.root, self.path) if self.kind == "folder" else None
+
+    def child(self, name: str) -> "Location":
+        return replace(self, path=f"{self.path}/{name}".strip("/"))
+
+    def parent(self) -> "Location | None":
+        if self.path:
+            return replace(self, path=self.path.rpartition("/")[0])
+        if self.kind in ("folder", "url"):
+            return replace(self, root=self.root.rpartition("/")[0] or "/")
+        return None
+
+    def store(self) -> Any:
+        if self.kind == "folder":
+            return LocalStore(self.root, read_only=True)
+        if self.kind == "zip":
+            return _zip_store(*file_version(self.root), os.getpid())
+        if self.kind == "url":
+            if "http://" in self.root or "https://" in self.root:
+                require("aiohttp", "http", "Reading from a web server")
+            return FsspecStore.from_url(self.root, read_only=True)
+        return self.root
+
+    def open(self) -> Any:
+        """The array, from metadata read now: a store that is not there must not read as zeros."""
+        try:
+            node = StorePath(self.store(), self.path)  # unlike mode="r", needs no copy of a store
+            return zarr.Array(sync(zarr.AsyncArray.open(node, zarr_format=self.zarr_format)))
+        except FileNotFoundError:
+            pass
+        raise unseen(f"the store {self}")
+
+    def probe(self) -> None:
+        self.open()
+
+    def has(self, key: str) -> bool:
+        if self.folder is not None:
+            return (self.folder / key).is_file()
+        return sync(self.store().exists(self.child(key).path))
+
+    def find_chunk(self, array: Any) -> str | None:
+        """The key of some chunk that was written. Asks key by key, as not every store lists."""
+        keys = chunk_keys(array)
+        first = next(keys, None)
+        if first is None or self.has(first):
+            return first
+        if self.kind in ("folder", "zip"):
+            return next(filter(self.has, keys), None)
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+            while batch := list(islice(keys, 4 * _REQUESTS_AT_ONCE)):
+                for key, found in zip(batch, list(pool.map(self.has, batch)), strict=True):
+                    if found:
+                        return key
+        return None
+
+    def identity(self) -> Iterator[object]:
+        """The array's metadata, and the size and time, ETag or content of each chunk."""
+        array = self.open()
+        documents = array.metadata.to_buffer_dict(default_buffer_prototype())
+        yield [documents[name].to_bytes() for name in sorted(documents)]
+        store = _unwrapped(self.store())
+        keys = (self.child(key).path for key in chunk_keys(array))
+        if isinstance(store, LocalStore):
+            files = (store.root.absolute() / key for key in keys)
+            yield from (file_version(file) for file in files if file.is_file())
+        elif isinstance(store, ZipStore):
+            yield file_version(store.path.absolute()), self.path
+        elif isinstance(store, MemoryStore):
+            for key in keys:
+                chunk = sync(store.get(key, default_buffer_prototype()))
+                yield None if chunk is None else np.asarray(chunk.as_numpy_array())
+        else:
+            yield store.path if isinstance(store, FsspecStore) else type(store).__name__, self.path
+            with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+                yield from pool.map(lambda key: _version(store, key), keys)
+
+
+def locate(store: Any, path: str = "") -> Location:
+    """The location of a node in a store object; by file name, where nothing is lost by that."""
+    if type(store) is LocalStore:
+        return Location("folder", str(store.root.absolute()), path)
+    if type(store) is ZipStore:  # unpickling one that was opened for writing would empty its file
+        if not zipfile.is_zipfile(store.path):
+            raise ValueError(
+                f"The zipped store {store.path} is missing or incomplete. "
+                "If it is still open for writing, close it first."
+            )
+        return Location("zip", str(store.path.absolute()), path)
+    return Location("store", store, path)
+
+
+def chunk_keys(array: Any) -> Iterator[str]:
+    """The key of every chunk, or shard, that the array may have."""
+    sizes = zip(array.shape, array.shards or array.chunks, strict=True)
+    grid = [range(-(-length // size)) if length else () for length, size in sizes]
+    return map(array.metadata.encode_chunk_key, product(*grid))
+
+
+@lru_cache(maxsize=4)
+def _zip_store(path: str, size: int, mtime_ns: int, process: int) -> ZipStore:
+    """An open zip file, kept because its directory takes longer to parse than a leaf to read."""
+    return sync(ZipStore.open(path, mode="r"))
+
+
+def _unwrapped(store: Any) -> Any:
+    while isinstance(store, WrapperStore):
+        store = store._store
+    return store
+
+
+def _version(store: Any, key: str) -> object:
+    try:
+        if isinstance(store, FsspecStore):
+            return remote_version(sync(store.fs._info(f"{store.path}/{key}")))
+        return sync(store.getsize(key))
+    except FileNotFoundError:
+        return None
