@@ -14,6 +14,7 @@ from dcoreset._execution.cluster_terminal import (
     logs_are_wanted,
     uninterrupted,
 )
+from dcoreset._execution.cluster_wait import Launch
 
 _MEMORY_PER_WORKER = 10**9
 
@@ -23,8 +24,8 @@ def default_workers(memory_limit: int | None) -> int:
     return max(1, min(CPU_COUNT, MEMORY_LIMIT // (memory_limit or _MEMORY_PER_WORKER)))
 
 
-def start(stack: ExitStack, workers: int | None, memory_limit: int | None) -> str:
-    """Start single-threaded workers on loopback until `stack` closes; return their scheduler."""
+def start(stack: ExitStack, workers: int | None, memory_limit: int | None) -> Launch:
+    """Start single-threaded workers on loopback until `stack` closes."""
     if memory_limit is not None and memory_limit > MEMORY_LIMIT:
         raise ValueError(
             f"--memory-limit is {format_bytes(memory_limit)} for each worker, but this machine "
@@ -46,7 +47,7 @@ def start(stack: ExitStack, workers: int | None, memory_limit: int | None) -> st
         except RuntimeError as error:
             raise OSError(f"Cannot start local workers: {error.__cause__ or error}") from error
         stack.callback(_stop, cluster)
-    return cluster.scheduler_address
+    return Launch(cluster.scheduler_address, workers, "Try fewer --workers.")
 
 
 def _stop(cluster: LocalCluster) -> None:

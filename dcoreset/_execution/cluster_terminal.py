@@ -18,6 +18,10 @@ def say(notice: str) -> None:
         print(notice, file=sys.stderr, flush=True)
 
 
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
 def logs_are_wanted() -> bool:
     """Whether the user has configured Dask's logging, in either of the places that Dask reads."""
     return any(dask.config.get(key, None) for key in ("logging", "distributed.logging"))

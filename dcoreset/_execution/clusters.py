@@ -1,15 +1,19 @@
 """From the command line's cluster flags to a Dask client that has workers."""
 
-import math
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from dask.utils import parse_bytes
+import dask
 from distributed import Client
+from distributed.scheduler import NoWorkerError
 
-from dcoreset._execution import cluster_local
-from dcoreset._execution.cluster_terminal import quiet_logs, say, uninterrupted
+from dcoreset._execution import cluster_jobqueue, cluster_kubernetes, cluster_local
+from dcoreset._execution.cluster_config import ClusterFile, parse_memory, read_cluster_file
+from dcoreset._execution.cluster_terminal import quiet_logs, uninterrupted
+from dcoreset._execution.cluster_wait import Launch, find_scheduler, wait_for_workers
+
+_SECONDS_TO_RESTART_A_WORKER = 60
 
 
 @contextmanager
@@ -21,28 +25,90 @@ def connect(
     memory_limit: str | None = None,
     wait: float = 600.0,
 ) -> Iterator[Client]:
-    """Yield a client with at least one worker, and stop on exit whatever was started for it."""
-    if scheduler is not None and (cluster, workers, memory_limit) != (None, None, None):
-        raise ValueError(
-            "--scheduler cannot be combined with --cluster, --workers, --memory-limit."
-        )
-    if cluster is not None:
-        raise ValueError("--cluster is not supported yet.")
-    limit = None if memory_limit is None else parse_bytes(memory_limit)
+    """Yield a client with at least one worker, and stop on exit whatever was started for it.
+
+    Parameters
+    ----------
+    scheduler
+        The address of a running scheduler, which is left running.
+    cluster
+        A file that describes a cluster to start. With neither, workers start on this machine.
+    workers
+        How many worker processes to start. Batch jobs round it up to whole jobs.
+    memory_limit
+        The memory of each worker, such as ``"2GB"``.
+    wait
+        How many seconds to wait for the first worker.
+    """
+    _check_flags(scheduler, cluster, workers, memory_limit, wait)
+    try:
+        limit = None if memory_limit is None else parse_memory(memory_limit)
+    except ValueError as error:
+        raise ValueError(f"--memory-limit {error}") from None
+    file = None if cluster is None else read_cluster_file(cluster)
+
     stack = ExitStack()
     try:
+        # A scheduler of ours that has lost all its workers, to a wall time for one, gives up too.
+        patience = min(max(wait, _SECONDS_TO_RESTART_A_WORKER), 1e9)
+        key = "distributed.scheduler.no-workers-timeout"
+        stack.enter_context(dask.config.set({key: dask.config.get(key, None) or patience}))
+        stack.enter_context(dask.config.set(file.dask_config if file else {}))
         stack.enter_context(quiet_logs())
-        address = scheduler or cluster_local.start(stack, workers, limit)
-        client = Client(address, timeout=10)
-        stack.callback(client.close)
-        deadline = time.monotonic() + (wait if math.isfinite(wait) else 1e9)
-        if not client.nthreads():
-            say(f"Waiting up to {wait:g} s for workers.")
-        while not client.nthreads():
-            if time.monotonic() > deadline:
-                raise TimeoutError(f"No worker joined {address} within {wait:g} s.")
-            time.sleep(0.1)
+        since = time.monotonic()
+        if scheduler is not None:
+            launch = find_scheduler(scheduler)
+        else:
+            launch = _start(stack, file, workers, limit, wait)
+        with uninterrupted():
+            client = Client(launch.address)
+            stack.callback(client.close)
+        wait_for_workers(client, launch, wait, since)
         yield client
+    except NoWorkerError as error:
+        raise TimeoutError(
+            f"No worker has been able to work for {error.timeout:g} s. They may have run out of "
+            "wall time or memory: give them more, and use --checkpoint to keep finished work."
+        ) from error
     finally:
         with uninterrupted():
             stack.close()
+
+
+def _check_flags(
+    scheduler: str | None,
+    cluster: str | None,
+    workers: int | None,
+    memory_limit: str | None,
+    wait: float,
+) -> None:
+    starting = {"--cluster": cluster, "--workers": workers, "--memory-limit": memory_limit}
+    given = " and ".join(flag for flag, value in starting.items() if value is not None)
+    if scheduler is not None and given:
+        raise ValueError(
+            f"--scheduler uses a cluster that is already running, so {given} cannot apply. "
+            "Leave out one or the other."
+        )
+    if workers is not None and workers < 1:
+        raise ValueError(f"--workers must be at least 1, but is {workers}.")
+    if not wait >= 0:
+        raise ValueError(f"--wait must be 0 or more seconds, but is {wait}.")
+
+
+def _start(
+    stack: ExitStack,
+    file: ClusterFile | None,
+    workers: int | None,
+    memory_limit: int | None,
+    wait: float,
+) -> Launch:
+    if file is None or file.kind == "local":
+        return cluster_local.start(stack, workers, memory_limit)
+    if file.kind == "jobqueue":
+        return cluster_jobqueue.start(stack, file.document, workers, memory_limit)
+    if memory_limit is not None:
+        raise ValueError(
+            "--memory-limit does not apply to Kubernetes. Set the worker's resources in "
+            f"{file.document.path}."
+        )
+    return cluster_kubernetes.start(stack, file.document, workers, wait)

@@ -1,0 +1,15 @@
+# The image for scheduler, workers and job. From the root of a clone:
+#   docker build -f cluster_configs/Dockerfile -t registry.example.com/dcoreset:latest .
+FROM python:3.11-slim
+
+WORKDIR /src
+COPY pyproject.toml README.md LICENSE ./
+COPY dcoreset dcoreset
+# CHANGE: add what your store needs, such as s3fs or gcsfs.
+RUN pip install --no-cache-dir ".[dataframe,xarray,http,kubernetes]"
+
+RUN useradd --create-home --uid 1000 dcoreset
+USER 1000
+WORKDIR /home/dcoreset
+# No ENTRYPOINT: the manifests' args are whole commands.
+CMD ["dcoreset", "--help"]

@@ -1,0 +1,72 @@
+# One whole run: the Dask operator starts a cluster, runs dcoreset, and deletes the cluster.
+#   kubectl apply -f kubernetes-job.yaml; kubectl logs -f dcoreset-job-runner
+# Check the lines marked CHANGE.
+apiVersion: kubernetes.dask.org/v1
+kind: DaskJob
+metadata:
+  name: dcoreset-job
+spec:
+  cluster:
+    spec:
+      worker:
+        replicas: 4
+        spec:
+          containers:
+            - name: worker
+              image: &image registry.example.com/dcoreset:latest  # CHANGE: built from the Dockerfile
+              # The operator sets DASK_SCHEDULER_ADDRESS and DASK_WORKER_NAME.
+              args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1",
+                     --memory-limit, 2GiB, --dashboard-address, "127.0.0.1:0"]
+              resources:
+                requests: {cpu: "1", memory: 2Gi}
+                limits: {memory: 2Gi}
+              volumeMounts:
+                - {name: data, mountPath: /data, readOnly: true}
+          volumes: &volumes
+            - name: data
+              persistentVolumeClaim:
+                claimName: dcoreset-data  # CHANGE: a claim that many pods can mount, holding the table
+      scheduler:
+        spec:
+          containers:
+            - name: scheduler
+              image: *image
+              args: [dask, scheduler, --host, 0.0.0.0, --port, "8786", --dashboard-address, ":8787"]
+              ports:
+                - {name: tcp-comm, containerPort: 8786}
+                - {name: http-dashboard, containerPort: 8787}
+              readinessProbe:
+                httpGet: {port: http-dashboard, path: /health}
+              resources:
+                requests: {cpu: "1", memory: 2Gi}
+        service:
+          type: ClusterIP  # keep it private: a scheduler runs any code that is sent to it
+          selector:
+            dask.org/cluster-name: dcoreset-job  # the same as metadata.name
+            dask.org/component: scheduler
+          ports:
+            - {name: tcp-comm, port: 8786, targetPort: tcp-comm}
+            - {name: http-dashboard, port: 8787, targetPort: http-dashboard}
+  job:
+    spec:
+      restartPolicy: Never
+      containers:
+        - name: job
+          image: *image
+          # This pod may start before the scheduler does, so wait for that first.
+          command:
+            - sh
+            - -c
+            - >-
+              python -c "import distributed; distributed.Client(timeout=600).close()" &&
+              exec dcoreset summarize --scheduler "$DASK_SCHEDULER_ADDRESS" "$@"
+            - sh
+          # CHANGE: the arguments of dcoreset summarize.
+          args: [/data/big.zarr, /data/coreset.zarr, --objective, pca, --k, "5", --eps, "0.05"]
+          resources:
+            requests: {cpu: "1", memory: 2Gi}
+          volumeMounts:
+            - {name: data, mountPath: /data}
+      securityContext:
+        fsGroup: 1000  # lets the image's user write the coreset
+      volumes: *volumes
