@@ -45,7 +45,7 @@ class Flattened(Indexed):
             rows = index if isinstance(index, slice) else index[:, None]
             values = self.array[(rows, *np.unravel_index(self.chosen, self.array.shape[1:]))]
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(np.float64).filled(np.nan)
+            values = np.ma.filled(values.astype(np.float64), np.nan)
         return np.ascontiguousarray(values, np.float64).reshape(len(values), self.shape[1])
 
 

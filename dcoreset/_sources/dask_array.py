@@ -1,8 +1,7 @@
 """Dask arrays of NumPy, masked or sparse chunks."""
 
 import math
-import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate
@@ -16,6 +15,7 @@ from dcoreset._sources.blocks import array_block, beside, stack
 from dcoreset._sources.dask_collection import Collection, misdeclared
 from dcoreset._sources.errors import check_array
 from dcoreset._sources.source import Graph, Piece
+from dcoreset._sources.sparse import sparse_block
 
 
 @dataclass(frozen=True)
@@ -74,18 +74,7 @@ class DaskArray(Collection):
 
     def identity(self) -> Iterator[object]:
         yield self.array.name
-        for location in self._stores():
-            yield from location.identity()
-
-    def probes(self) -> list[Callable[[], None]]:
-        return [location.probe for location in self._stores() if not location.in_memory]
-
-    def _stores(self) -> list[Any]:
-        if "zarr" not in sys.modules:
-            return []
-        from dcoreset._sources.zarr_in_graph import find_locations
-
-        return find_locations(self.tasks())
+        yield from super().identity()
 
 
 def open_dask_array(array: Any, label: str) -> DaskArray:
@@ -124,8 +113,6 @@ def _block(label: str, chunk: Any, n_rows: int, stripe: Stripe) -> Block:
     if (chunk.shape[0], math.prod(chunk.shape[1:])) != (n_rows, stripe.width):
         raise misdeclared(label, f"shape {chunk.shape}", (n_rows, stripe.width))
     if sparse:
-        from dcoreset._sources.sparse import sparse_block
-
         return sparse_block(chunk, stripe.chosen)
     return array_block(chunk, stripe.chosen)
 

@@ -1,8 +1,10 @@
 """What Dask arrays and DataFrames share: one graph, and chunks whose length may be unknown."""
 
+import sys
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate
 from typing import Any
 
@@ -38,6 +40,22 @@ class Collection(Chunked):
 
     def take(self, rows: Ints) -> Floats:
         return self._take_groups(self.by_chunk(rows), collection_graph([self]))
+
+    def identity(self) -> Iterator[object]:
+        """The stores that it reads, whose data may change while its name does not."""
+        for location in self._stores:
+            yield from location.identity()
+
+    def probes(self) -> list[Callable[[], None]]:
+        return [location.probe for location in self._stores if not location.in_memory]
+
+    @cached_property
+    def _stores(self) -> list[Any]:
+        if "zarr" not in sys.modules:
+            return []
+        from dcoreset._sources.zarr_in_graph import find_locations
+
+        return find_locations(self.tasks())
 
 
 def collection_graph(sources: Sequence[Source]) -> Graph:

@@ -1,30 +1,53 @@
 """Tell what kind of input something is, without importing the libraries that it is not from."""
 
+import mmap
 import os
 import sys
-from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from dcoreset._sources.dask_array import open_dask_array
+from dcoreset._sources.dask_frame import open_dask_frame
+from dcoreset._sources.npy_file import open_memmap
 from dcoreset._sources.numpy_array import open_array
+from dcoreset._sources.pandas_frame import open_frame
+from dcoreset._sources.paths import open_path
 from dcoreset._sources.source import Source
+from dcoreset._sources.sparse import open_sparse
+from dcoreset._sources.xarray_data import open_xarray
 
 
 def open_source(data: Any, label: str) -> Source:
     """Open one input. Messages call it `label`, unless it has a path."""
     if isinstance(data, str | os.PathLike):
-        from dcoreset._sources.zarr_location import Location
-        from dcoreset._sources.zarr_node import open_zarr
-
-        return open_zarr(Location("folder", str(Path(data).expanduser().resolve(strict=True))))
+        return open_path(os.fspath(data))
+    if isinstance(data, np.memmap) and isinstance(data.base, mmap.mmap):
+        return open_memmap(data, label)
     if _is(data, "dask.array", "Array"):
-        from dcoreset._sources.dask_array import open_dask_array
-
         return open_dask_array(data, label)
-    if _is(data, "zarr", "Array", "Group") or _is(data, "zarr.abc.store", "Store"):
+    if _is(data, "dask.dataframe", "DataFrame", "Series"):
+        return open_dask_frame(data, label)
+    if _is(data, "pandas", "DataFrame", "Series"):
+        return open_frame(data, label)
+    if _is(data, "xarray", "DataArray", "Dataset"):
+        return open_xarray(data, label)
+    if _is(data, "scipy.sparse", "sparray", "spmatrix"):
+        return open_sparse(data, label)
+    if (
+        _is(data, "zarr", "Array", "Group")
+        or _is(data, "zarr.abc.store", "Store")
+        or _is(data, "zarr.storage", "StorePath")
+    ):
         from dcoreset._sources.zarr_node import open_zarr_object
 
         return open_zarr_object(data)
-    return open_array(data, label)
+    if isinstance(data, list | range | int | float) or hasattr(data, "__array__"):
+        return open_array(data, label)
+    raise TypeError(
+        f"Cannot read a table from {label}, of type {type(data).__name__}. Pass a path or URL, a "
+        "NumPy, Zarr, Dask, xarray or sparse array, a DataFrame, or a list of rows."
+    )
 
 
 def _is(data: Any, module: str, *classes: str) -> bool:

@@ -1,9 +1,11 @@
 """Where a Zarr node lives, in a form that can be sent to a worker and opened there."""
 
 import os
+import sys
 import zipfile
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice, product
@@ -14,9 +16,9 @@ import numpy as np
 import zarr
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import sync
+from zarr.errors import NodeTypeValidationError
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
 
-from dcoreset._extras import require
 from dcoreset._sources.digest import file_version, remote_version
 from dcoreset._sources.errors import unseen
 
@@ -61,8 +63,6 @@ class Location:
         if self.kind == "zip":
             return _zip_store(*file_version(self.root), os.getpid())
         if self.kind == "url":
-            if "http://" in self.root or "https://" in self.root:
-                require("aiohttp", "http", "Reading from a web server")
             return FsspecStore.from_url(self.root, read_only=True)
         return self.root
 
@@ -74,6 +74,33 @@ class Location:
         except FileNotFoundError:
             pass
         raise unseen(f"the store {self}")
+
+    def node(self) -> Any:
+        """The array or group, or None. Version 3 wins where there are both."""
+        for zarr_format in (self.zarr_format,) if self.zarr_format else (3, 2):
+            try:
+                node = _open_node(StorePath(self.store(), self.path), zarr_format)
+            except (ValueError, TypeError, KeyError, zipfile.BadZipFile) as error:
+                raise ValueError(
+                    f"Cannot open the store {self} ({type(error).__name__}: {error}). Its metadata "
+                    "is damaged, or names a codec or data type that is not installed: install the "
+                    "package that provides it, here and on every worker, or write the store again."
+                ) from error
+            except _unreachable_errors() as error:
+                raise OSError(
+                    f"Cannot reach the store {self} ({type(error).__name__}: {error}). "
+                    "Check its address, and that you may read it."
+                ) from error
+            if node is not None:
+                return node
+        return None
+
+    def strings(self, length: int) -> tuple[str, ...] | None:
+        """The node's values, if it is an array of `length` strings."""
+        node = self.node()
+        if isinstance(node, zarr.Array) and node.shape == (length,) and node.dtype.kind in "OTU":
+            return tuple(map(str, np.asarray(node[:]).tolist()))
+        return None
 
     def probe(self) -> None:
         self.open()
@@ -139,6 +166,18 @@ def chunk_keys(array: Any) -> Iterator[str]:
     sizes = zip(array.shape, array.shards or array.chunks, strict=True)
     grid = [range(-(-length // size)) if length else () for length, size in sizes]
     return map(array.metadata.encode_chunk_key, product(*grid))
+
+
+def _open_node(path: StorePath, zarr_format: Any) -> Any:
+    with suppress(FileNotFoundError, NodeTypeValidationError):
+        return zarr.Array(sync(zarr.AsyncArray.open(path, zarr_format=zarr_format)))
+    with suppress(FileNotFoundError):
+        return zarr.Group(sync(zarr.AsyncGroup.open(path, zarr_format=zarr_format)))
+    return None
+
+
+def _unreachable_errors() -> tuple[type[Exception], ...]:
+    return OSError, getattr(sys.modules.get("aiohttp"), "ClientError", OSError)
 
 
 @lru_cache(maxsize=4)

@@ -1,30 +1,21 @@
 """From a Zarr array, group or store to the one table that it holds."""
 
-import warnings
-import zipfile
 from dataclasses import replace
 from typing import Any
 
 import zarr
 from zarr.abc.store import Store
-from zarr.core.sync import collect_aiterator, sync
+from zarr.core.sync import collect_aiterator
 from zarr.storage import StorePath
 
+from dcoreset._sources.anndata_store import is_anndata, open_anndata
 from dcoreset._sources.errors import listing
+from dcoreset._sources.paths import ZARR_METADATA
 from dcoreset._sources.source import Source
 from dcoreset._sources.zarr_array import open_zarr_array
 from dcoreset._sources.zarr_location import Location, locate
 
-METADATA_FILES = ("zarr.json", ".zarray", ".zgroup")
 _IMPLICIT_DEPTH = 3  # folders without metadata that may lie above a node
-
-
-class NoZarrError(FileNotFoundError):
-    """There is no Zarr metadata at a location."""
-
-
-def is_zarr_object(data: Any) -> bool:
-    return isinstance(data, zarr.Array | zarr.Group | Store | StorePath)
 
 
 def open_zarr_object(data: Any) -> Source:
@@ -38,18 +29,16 @@ def open_zarr_object(data: Any) -> Source:
 
 def open_zarr(location: Location) -> Source:
     """The array at `location`, or the only data array beneath it."""
-    node = open_node(location)
+    node = location.node()
     if isinstance(node, zarr.Array):
         location = replace(location, zarr_format=node.metadata.zarr_format)
         return replace(open_zarr_array(location, node), names=_coordinate_names(location, node))
-    if node is not None and node.attrs.get("encoding-type") in _ANNDATA_TYPES:
-        from dcoreset._sources.anndata_store import open_anndata
-
+    if is_anndata(node):
         return open_anndata(replace(location, zarr_format=node.metadata.zarr_format), node)
     nodes = _nodes_beneath(location, node, _IMPLICIT_DEPTH)
     if node is None and not nodes:
-        raise NoZarrError(
-            f"There is no Zarr array or group at {location}: none of {listing(METADATA_FILES)} "
+        raise FileNotFoundError(
+            f"There is no Zarr array or group at {location}: none of {listing(ZARR_METADATA)} "
             "was found. Check the path."
         )
     names = _data_names(nodes)
@@ -66,37 +55,6 @@ def open_zarr(location: Location) -> Source:
     return open_zarr(location.child(names[0]))
 
 
-_ANNDATA_TYPES = ("anndata", "csr_matrix", "csc_matrix")
-
-
-def open_node(location: Location) -> Any:
-    """The array or group at `location`, or None. Version 3 wins where there are both."""
-    try:
-        store = location.store()
-        for zarr_format in (location.zarr_format,) if location.zarr_format else (3, 2):
-            node = _open_as(StorePath(store, location.path), zarr_format)
-            if node is not None:
-                return node
-    except (ValueError, TypeError, KeyError, zipfile.BadZipFile) as error:
-        raise ValueError(
-            f"Cannot open the store {location} ({type(error).__name__}: {error}). Its metadata is "
-            "damaged, or names a codec or data type that is not installed: install the package "
-            "that provides it, here and on every worker, or write the store again."
-        ) from error
-    return None
-
-
-def _open_as(path: StorePath, zarr_format: Any) -> Any:
-    try:
-        return zarr.Array(sync(zarr.AsyncArray.open(path, zarr_format=zarr_format)))
-    except (FileNotFoundError, zarr.errors.NodeTypeValidationError):
-        pass
-    try:
-        return zarr.Group(sync(zarr.AsyncGroup.open(path, zarr_format=zarr_format)))
-    except FileNotFoundError:
-        return None
-
-
 def _nodes_beneath(location: Location, group: Any, depth: int) -> dict[str, Any]:
     """Arrays and AnnData groups by their relative paths, also below folders without metadata."""
     if group is not None and group.metadata.consolidated_metadata is not None:
@@ -105,10 +63,8 @@ def _nodes_beneath(location: Location, group: Any, depth: int) -> dict[str, Any]
         names = _children(location)
     nodes = {}
     for name in sorted(names):
-        node = open_node(location.child(name))
-        if isinstance(node, zarr.Array) or (
-            node is not None and node.attrs.get("encoding-type") in _ANNDATA_TYPES
-        ):
+        node = location.child(name).node()
+        if isinstance(node, zarr.Array) or is_anndata(node):
             nodes[name] = node
         elif node is not None or depth > 1:
             if node is not None and group is not None and group.metadata.consolidated_metadata:
@@ -125,7 +81,7 @@ def _children(location: Location) -> list[str]:
     if not store.supports_listing:
         return []
     names = {name.strip("/") for name in collect_aiterator(store.list_dir(location.path))}
-    return [name for name in names if name and name[0] not in ".?" and name not in METADATA_FILES]
+    return [name for name in names if name and name[0] not in ".?" and name not in ZARR_METADATA]
 
 
 def _data_names(nodes: dict[str, Any]) -> list[str]:
@@ -155,14 +111,4 @@ def _coordinate_names(location: Location, array: Any) -> tuple[str, ...] | None:
     dimensions, parent = _dimensions(array), location.parent()
     if len(dimensions) != 2 or not dimensions[1] or parent is None:
         return None
-    return read_names(parent.child(dimensions[1]), array.shape[1])
-
-
-def read_names(location: Location, width: int) -> tuple[str, ...] | None:
-    """The strings at `location`, if there are `width` of them."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", zarr.errors.UnstableSpecificationWarning)
-        node = open_node(location)
-    if isinstance(node, zarr.Array) and node.shape == (width,) and node.dtype.kind in "OTU":
-        return tuple(map(str, node[:].tolist()))
-    return None
+    return parent.child(dimensions[1]).strings(array.shape[1])
