@@ -1,6 +1,7 @@
 """A cluster file: Dask configuration, with or without `jobqueue:`, or a DaskCluster manifest."""
 
 import inspect
+import itertools
 from dataclasses import dataclass
 from importlib.resources import files
 from pathlib import Path
@@ -64,6 +65,7 @@ def read_cluster_file(name: str) -> ClusterFile:
         _check_manifest(document)
         return ClusterFile("kubernetes", document)
     document.check(_config_schema("jobqueue" in document.content), dask_config=True)
+    _check_tls_files(document)
     if "jobqueue" not in document.content:
         return ClusterFile("local", document)
     if len(queues := list(document.content["jobqueue"])) != 1:
@@ -134,6 +136,16 @@ def _like(default: object) -> Schema:
     if isinstance(default, dict | bool):
         return {"type": "object" if isinstance(default, dict) else "boolean"}
     return {"type": ["string", "null"]}
+
+
+def _check_tls_files(document: Document) -> None:
+    """Python's ssl module would not say which file it cannot find."""
+    roles = itertools.product(("scheduler", "worker", "client"), ("cert", "key"))
+    for setting in [("ca-file",), *roles]:
+        keys = ("distributed", "comm", "tls", *setting)
+        name = dask.config.get(".".join(keys), None, config=document.content)
+        if name and "\n" not in name and not Path(name).is_file():  # lines are the PEM itself
+            raise document.error(keys, f"there is no file {name!r}. Give its absolute path.")
 
 
 def _check_manifest(document: Document) -> None:

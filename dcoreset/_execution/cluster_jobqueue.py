@@ -12,7 +12,7 @@ from distributed import Security
 from distributed.core import Status
 
 from dcoreset._execution.cluster_config import import_jobqueue, parse_memory
-from dcoreset._execution.cluster_terminal import count, say, uninterrupted
+from dcoreset._execution.cluster_terminal import count, root_cause, say, uninterrupted
 from dcoreset._execution.cluster_wait import Launch
 from dcoreset._execution.cluster_yaml import Document
 
@@ -47,21 +47,19 @@ def start(
             cluster = jobqueue.JobQueueCluster(
                 job_cls=_reporting(job_class, submit, failures), silence_logs=False, **options
             )
-        except (RuntimeError, ValueError) as error:
-            raise document.error(
-                (), f"cannot start the scheduler: {error.__cause__ or error}"
-            ) from error
+        except Exception as error:  # a bad setting may raise anything
+            raise document.error((), f"cannot start the scheduler: {root_cause(error)}") from error
         stack.callback(_release, cluster, job_class.cancel_command)
         cluster.scale(jobs=jobs)
-    say(f"Submitting {count(jobs, 'job')} with {submit}.")
     logs = dask.config.get(f"jobqueue.{queue}.log-directory")
+    where = f" (logs in {logs})" if logs else ""
+    say(f"Submitting {count(jobs, 'job')} with {submit}{where}.")
     return Launch(
         cluster.scheduler_address,
         workers=jobs * options["processes"],
         advice=(
-            "If the queue is busy, raise --wait. If the jobs did start, read their logs"
-            f"{f' in {logs}' if logs else ''}, and check that the nodes reach this address "
-            f"('interface' in {document.path})."
+            "If the queue is busy, raise --wait. If the jobs did start, read their logs, and check "
+            f"that the nodes reach this address ('interface' in {document.path})."
         ),
         failures=failures,
     )
@@ -94,6 +92,8 @@ def cluster_options(document: Document, memory_limit: int | None) -> dict[str, A
     if settings["worker-command"] == "distributed.cli.dask_worker":  # a later option wins
         arguments = ["--dashboard-address", "127.0.0.1:0", *arguments]
     security = Security()
+    # The key may be inside the certificate's file, but a job would be told "--tls-key None".
+    security.tls_worker_key = security.tls_worker_key or security.tls_worker_cert
     return {
         "processes": processes,
         "memory": f"{memory}B",

@@ -29,6 +29,7 @@ def start(stack: ExitStack, document: Document, workers: int | None, wait: float
             custom_cluster_spec=manifest,
             namespace=manifest["metadata"].get("namespace"),
             shutdown_on_close=True,
+            loop=runner.loop,
             asynchronous=True,
             quiet=True,
         )
@@ -55,7 +56,7 @@ def start(stack: ExitStack, document: Document, workers: int | None, wait: float
         raise TimeoutError(f"The scheduler of DaskCluster {name} did not start. {advice}") from None
     except Exception as error:  # of kr8s, httpx or dask-kubernetes, with no common base
         raise OSError(
-            f"Cannot create DaskCluster {name}: {str(error) or type(error).__name__}. Check that "
+            f"Cannot create DaskCluster {name} ({str(error) or type(error).__name__}). Check that "
             "kubectl get daskclusters works in the current context."
         ) from error
     return Launch(cluster.scheduler_address, manifest["spec"]["worker"]["replicas"], advice)

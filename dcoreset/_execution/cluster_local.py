@@ -12,6 +12,7 @@ from distributed.system import MEMORY_LIMIT
 from dcoreset._execution.cluster_terminal import (
     children_deaf_to_ctrl_c,
     logs_are_wanted,
+    root_cause,
     uninterrupted,
 )
 from dcoreset._execution.cluster_wait import Launch
@@ -44,8 +45,8 @@ def start(stack: ExitStack, workers: int | None, memory_limit: int | None) -> La
                 scheduler_kwargs={"dashboard": False},
                 silence_logs=False if logs_are_wanted() else logging.CRITICAL + 1,
             )
-        except RuntimeError as error:
-            raise OSError(f"Cannot start local workers: {error.__cause__ or error}") from error
+        except Exception as error:  # a bad setting may raise anything
+            raise OSError(f"Cannot start local workers: {root_cause(error)}") from error
         stack.callback(_stop, cluster)
     return Launch(cluster.scheduler_address, workers, "Try fewer --workers.")
 

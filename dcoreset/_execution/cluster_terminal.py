@@ -22,6 +22,13 @@ def count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
+def root_cause(error: BaseException) -> str:
+    """The message at the bottom of a chain such as "Cluster failed to start"."""
+    while error.__cause__ is not None and str(error.__cause__):
+        error = error.__cause__
+    return str(error) or type(error).__name__
+
+
 def logs_are_wanted() -> bool:
     """Whether the user has configured Dask's logging, in either of the places that Dask reads."""
     return any(dask.config.get(key, None) for key in ("logging", "distributed.logging"))

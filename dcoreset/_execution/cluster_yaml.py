@@ -95,9 +95,12 @@ def read_yaml(path: Path) -> Document:
     except yaml.MarkedYAMLError as error:
         marks = [mark.line + 1 for mark in (error.context_mark, error.problem_mark) if mark]
         context = f"{error.context} from line {marks[0]}, " if error.context else ""
-        tab = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
+        fix = " Indent with spaces, not tabs." if "'\\t'" in str(error.problem) else ""
+        if "\xa0" in text:  # as in text copied from a web page
+            line = text.partition("\xa0")[0].count("\n") + 1
+            fix += f" Replace the no-break space on line {line} with a plain one."
         raise ValueError(
-            f"{path}, line {marks[-1]}: not valid YAML: {context}{error.problem}.{tab}"
+            f"{path}, line {marks[-1]}: not valid YAML: {context}{error.problem}.{fix}"
         ) from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1

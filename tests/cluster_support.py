@@ -1,0 +1,158 @@
+"""What the cluster tests share: a table, the command line, and processes on loopback."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+import numpy as np
+import psutil
+import zarr
+
+import dcoreset
+
+CONFIGS = Path(__file__).parents[1] / "cluster_configs"
+DCORESET = [sys.executable, "-m", "dcoreset"]
+GOAL = ["--objective", "pca", "--k", "5", "--eps", "0.05"]
+PATIENCE = 180  # seconds; only a hang should ever use them up
+
+
+def environment(**extra):
+    """This environment, with this Python's scripts first on the PATH."""
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    return os.environ | {"PATH": path, "NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"} | extra
+
+
+def write_table(folder):
+    rows = np.random.default_rng(0).standard_normal((6000, 8)) * np.arange(1, 9)
+    zarr.create_array(folder / "big.zarr", data=rows, chunks=(500, 8))
+
+
+def assert_same_as_in_this_process(folder, out="out.zarr"):
+    expected = dcoreset.summarize(str(folder / "big.zarr"), dcoreset.PCA(k=5), eps=0.05)
+    found = dcoreset.load(str(folder / out))
+    for name in ("indices", "weights", "points", "error"):
+        np.testing.assert_array_equal(getattr(found, name), getattr(expected, name), err_msg=name)
+
+
+def summarize_command(*flags):
+    return [*DCORESET, "summarize", "big.zarr", "out.zarr", *GOAL, *map(str, flags)]
+
+
+def edited(name, folder, *changes):
+    """A copy of a shipped file in `folder`, with each (old, new) replaced."""
+    text = (CONFIGS / name).read_text()
+    for old, new in changes:
+        assert old in text
+        text = text.replace(old, new)
+    (folder / name).write_text(text)
+    return str(folder / name)
+
+
+def on_loopback(name, folder, *changes):
+    return edited(name, folder, ("interface: ib0", "interface: lo"), *changes)
+
+
+def free_ports(count):
+    servers = [socket.create_server(("127.0.0.1", 0)) for _ in range(count)]
+    ports = [server.getsockname()[1] for server in servers]
+    for server in servers:
+        server.close()
+    return ports
+
+
+def until(condition):
+    deadline = time.monotonic() + PATIENCE
+    while not (outcome := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.05)
+    return outcome
+
+
+def is_running(pid):
+    with suppress(psutil.NoSuchProcess):
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    return False
+
+
+def listening_hosts(pids):
+    sockets = [s for pid in pids for s in psutil.Process(pid).net_connections()]
+    return {s.laddr.ip for s in sockets if s.status == psutil.CONN_LISTEN}
+
+
+class Command:
+    """A process that leads its own group, as in a terminal, and writes its output to a file."""
+
+    def __init__(self, arguments, folder, env):
+        self._log = folder / f"output-{time.monotonic_ns()}.log"
+        with self._log.open("w") as log:
+            self.process = subprocess.Popen(
+                arguments, cwd=folder, env=env, stdout=log, stderr=log, start_new_session=True
+            )
+
+    @property
+    def output(self):
+        return self._log.read_text()
+
+    def wait_for(self, text):
+        until(lambda: text in self.output or self.process.poll() is not None)
+        assert text in self.output, self.output
+
+    def finish(self, status=0):
+        assert self.process.wait(PATIENCE) == status, self.output
+        assert "Traceback" not in self.output
+        return self.output
+
+    def signal_group(self, number=signal.SIGINT):
+        os.killpg(self.process.pid, number)
+
+
+@contextmanager
+def running(arguments, folder, **env):
+    # A test runner in the background ignores SIGINT, and its children would inherit that.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    command = Command(arguments, folder, environment(**env))
+    signal.signal(signal.SIGINT, handler)
+    try:
+        yield command
+    finally:
+        if command.process.poll() is None:
+            command.signal_group(signal.SIGKILL)
+            command.process.wait()
+
+
+# Holds a cluster, with a task running on it, until it is interrupted.
+BUSY = """
+import os, sys, time
+from distributed import Event
+from dcoreset._execution.clusters import connect
+
+def work():
+    Event("working").set()
+    time.sleep(3600)
+
+try:
+    with connect(cluster=sys.argv[1], workers=2) as client:
+        task = client.submit(work)
+        Event("working").wait()
+        print("busy:", *client.run(os.getpid).values(), flush=True)
+        task.result()
+except KeyboardInterrupt:
+    sys.exit(130)
+"""
+
+
+def interrupt_busy_cluster(config, folder):
+    """Press Ctrl-C during a task, see the workers end, and return all that was printed."""
+    with running([sys.executable, "-c", BUSY, config], folder) as command:
+        command.wait_for("busy:")
+        pids = [int(pid) for pid in command.output.partition("busy:")[2].split()]
+        assert listening_hosts([command.process.pid, *pids]) == {"127.0.0.1"}
+        command.signal_group()
+        command.finish(130)
+        until(lambda: not any(map(is_running, pids)))
+        return command.output
