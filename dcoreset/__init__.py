@@ -1,1 +1,51 @@
 """Certified coresets of tables bigger than memory."""
+
+from importlib import import_module as _import_module
+from typing import TYPE_CHECKING as _TYPE_CHECKING
+
+from dcoreset._version import __version__
+
+if _TYPE_CHECKING:
+    from dcoreset._api import certify, merge, summarize
+    from dcoreset._objectives import KDE, PCA, SVD, LeastSquares, Mean, OneMean, Queries
+    from dcoreset._result.coreset import Coreset, load
+    from dcoreset._stream import Stream
+
+__all__ = [
+    "KDE",
+    "PCA",
+    "SVD",
+    "Coreset",
+    "LeastSquares",
+    "Mean",
+    "OneMean",
+    "Queries",
+    "Stream",
+    "__version__",
+    "certify",
+    "load",
+    "merge",
+    "summarize",
+]
+
+# Each name is imported on first use, so that importing the package costs nothing.
+_HOMES = {
+    **dict.fromkeys(["certify", "merge", "summarize"], "_api"),
+    **dict.fromkeys(["KDE", "PCA", "SVD", "LeastSquares", "Mean", "OneMean"], "_objectives"),
+    **dict.fromkeys(["Coreset", "load"], "_result.coreset"),
+    "Queries": "_objectives",
+    "Stream": "_stream",
+}
+
+if not _TYPE_CHECKING:
+
+    def __getattr__(name: str) -> object:
+        if name == "paper":
+            return _import_module("dcoreset.paper")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'dcoreset' has no attribute {name!r}")
+        globals()[name] = getattr(_import_module(f"dcoreset.{_HOMES[name]}"), name)
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return [*__all__, "paper"]

@@ -1,0 +1,191 @@
+"""summarize, certify and merge: check the arguments, then call down."""
+
+import os
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dcoreset._arguments import goal_of, weighted_rows
+from dcoreset._core.protocol import Objective
+from dcoreset._core.reduce import finish, judge, reproduces
+from dcoreset._execution.scheduling import Runner
+from dcoreset._jobs import Job
+from dcoreset._objectives import describe
+from dcoreset._result.coreset import Coreset, Reading, deliver
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+
+def summarize(
+    data: Any,
+    objective: Objective,
+    *,
+    eps: float | None = None,
+    size: int | None = None,
+    weights: Any = None,
+    columns: Iterable[str | int] | None = None,
+    nan_policy: Literal["raise", "omit"] = "raise",
+    client: "Client | None" = None,
+    progress: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+) -> Coreset:
+    """Read a table once, and return a few weighted rows that stand in for all of it.
+
+    Parameters
+    ----------
+    data : path, URL, array, DataFrame or tuple
+        Zarr, Parquet, .npy, or a NumPy, Dask, xarray, pandas or SciPy object. The parts of a
+        tuple are put side by side.
+    objective : Mean, OneMean, PCA, SVD, LeastSquares, KDE or Queries
+        What the coreset must keep, and so what its error means.
+    eps : float, optional
+        The largest error allowed. 0 asks for an exact coreset, to rounding.
+    size : int, optional
+        The most rows allowed. With `eps` too, the first reached stops the search, and a missed
+        `eps` gives a warning.
+    weights : path or array, optional
+        One weight for each input row, in any form that `data` can have.
+    columns : sequence of str or int, optional
+        The names or positions of the columns to use.
+    nan_policy : {"raise", "omit"}
+        "omit" leaves out rows that hold NaN or infinity. Indices still count every input row.
+    client : distributed.Client, optional
+        By default the current client, else Dask's configured scheduler.
+    progress : bool, optional
+        By default a bar appears after a second, in terminals and notebooks only.
+    checkpoint : path, optional
+        A folder that all workers see. The same call resumes from the blocks finished in it.
+
+    Returns
+    -------
+    Coreset
+        The same input and chunks give the same bits, on any scheduler and number of workers.
+    """
+    goal = goal_of(eps, size)
+    runner = Runner.of(client, progress)
+    job = Job.open(data, objective, weights, columns, nan_policy)
+    return job.summarize(goal, runner, job.checkpoint(checkpoint, goal))
+
+
+def certify(
+    data: Any,
+    objective: Objective,
+    subset: Coreset | tuple[ArrayLike, ArrayLike],
+    *,
+    weights: Any = None,
+    columns: Iterable[str | int] | None = None,
+    nan_policy: Literal["raise", "omit"] = "raise",
+    client: "Client | None" = None,
+    progress: bool | None = None,
+) -> float:
+    """The worst-case error of any weighted subset of a table, from one pass over it.
+
+    Parameters
+    ----------
+    data, objective, weights, columns, nan_policy, client, progress
+        As in `summarize`. `weights` are those of the input rows.
+    subset : Coreset or (indices, weights)
+        The objective need not be the one that a coreset was made for. Indices may repeat, and
+        their weights are taken as they are, whatever their sum.
+
+    Returns
+    -------
+    float
+        For `KDE` on more than 16,384 rows, an upper bound.
+    """
+    runner = Runner.of(client, progress)
+    is_pair = not isinstance(subset, Coreset)
+    job = Job.open(data, objective, weights, columns, nan_policy, need_lengths=is_pair)
+    if isinstance(subset, Coreset):
+        _require_same_columns(subset, job.table.columns, job.table.n_columns, "The data")
+        return judge(job.measure(runner, None), objective, subset.points, subset.weights).most
+
+    indices, subset_weights = weighted_rows(subset, job.table.n_rows or 0)
+    node = job.measure(runner, indices)
+    assert node.picked is not None
+    if len(missing := indices[~np.isfinite(node.picked).all(axis=1)]):
+        raise ValueError(f"The subset's row {missing[0]} holds NaN or infinity. Leave it out.")
+    return judge(node, objective, node.picked, subset_weights).most
+
+
+def merge(
+    coresets: Iterable[Coreset], *, eps: float | None = None, size: int | None = None
+) -> Coreset:
+    """A coreset of the coresets' inputs, concatenated in order. It needs none of the data.
+
+    Parameters
+    ----------
+    coresets : sequence of Coreset
+        For one objective and the same columns.
+    eps, size
+        As in `summarize`. An `eps` as large as the parts' errors is met. One that their rows
+        cannot support gives a warning, and the least error reached.
+
+    Returns
+    -------
+    Coreset
+        Its error is the exact one for all the data (for `KDE`, as always, an upper bound).
+    """
+    if isinstance(coresets, str) or not isinstance(coresets, Iterable):
+        raise TypeError(f"coresets must be a list of Coresets, not {coresets!r}.")
+    parts = list(coresets)
+    if not parts:
+        raise ValueError("There are no coresets to merge: the list is empty.")
+    for number, part in enumerate(parts):
+        if not isinstance(part, Coreset):
+            raise TypeError(
+                f"Item {number} is a {type(part).__name__}, not a Coreset. "
+                "Open a saved one with dcoreset.load."
+            )
+    goal = goal_of(eps, size)
+    objective = _shared_objective(parts)
+    named = next((part for part in parts if part.columns), parts[0])
+    for number, part in enumerate(parts):
+        _require_same_columns(named, part.columns, part.points.shape[1], f"Coreset {number}")
+    reading = Reading(
+        "omit" if any(part._reading.nan_policy == "omit" for part in parts) else "raise",
+        any(part._reading.weighted for part in parts),
+    )
+    summary = finish([part._node for part in parts], objective, goal)
+    return deliver(summary, goal, objective, named.columns, reading)
+
+
+def _shared_objective(parts: list[Coreset]) -> Objective:
+    """Losses cannot be compared as code, but each coreset holds their values on its rows."""
+    live = next((part for part in parts if getattr(part.objective, "loss", None)), None)
+    model = live or parts[0]
+    for number, part in enumerate(parts):
+        if describe(part.objective) != describe(model.objective):
+            raise ValueError(
+                f"Coreset {number} was made for {part.objective!r}, and another for "
+                f"{model.objective!r}. Only coresets with the same objective can be merged."
+            )
+        if model._rows.mapped is None or part.points.shape[1] != model.points.shape[1]:
+            continue
+        same_width = part._rows.features.shape[1] == model._rows.features.shape[1]
+        if not same_width or (live and not reproduces(live.objective, part._rows)):
+            raise ValueError(
+                f"Coreset {number} was made with a different loss than another. "
+                "Only coresets with the same objective can be merged."
+            )
+    return model.objective
+
+
+def _require_same_columns(
+    coreset: Coreset, columns: tuple[str | int, ...] | None, width: int, other: str
+) -> None:
+    if width != coreset.points.shape[1] or (columns and coreset.columns not in (None, columns)):
+        raise ValueError(
+            f"{other} has {width} columns{_listed(columns)}, but the coreset beside it has "
+            f"{coreset.points.shape[1]}{_listed(coreset.columns)}. They must be the same columns, "
+            "in the same order: choose them with columns=."
+        )
+
+
+def _listed(columns: tuple[str | int, ...] | None) -> str:
+    if not columns:
+        return ""
+    return f" ({', '.join(map(str, columns[:12]))}{', ...' * (len(columns) > 12)})"

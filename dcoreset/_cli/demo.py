@@ -1,0 +1,63 @@
+"""`dcoreset demo`: the whole job on a generated store, against the full data's PCA."""
+
+import tempfile
+from pathlib import Path
+
+import click
+import dask.config
+import numpy as np
+import zarr
+
+from dcoreset._api import certify, summarize
+from dcoreset._core.block import Floats
+from dcoreset._execution.clusters import connect
+from dcoreset._objectives import PCA
+
+_CHUNKS, _CHUNK_ROWS, _COLUMNS, _K, _EPS = 16, 50_000, 24, 3, 0.02
+
+
+def run() -> None:
+    with tempfile.TemporaryDirectory(prefix="dcoreset-demo-") as folder:
+        store = Path(folder) / "table.zarr"
+        click.echo(
+            f"Writing {_CHUNKS * _CHUNK_ROWS:,} rows of {_COLUMNS} columns to Zarr", err=True
+        )
+        mean, covariance = _write(store)
+        click.echo(f"Summarizing on a local cluster: PCA(k={_K}), eps={_EPS}", err=True)
+        with dask.config.set(temporary_directory=folder), connect(workers=2) as client:
+            coreset = summarize(store, PCA(_K), eps=_EPS, client=client)
+            again = certify(store, PCA(_K), (coreset.indices, coreset.weights), client=client)
+
+    variances, axes = np.linalg.eigh(covariance)
+    variances, axes = variances[::-1], axes.T[::-1]
+    ours = coreset.pca()
+    click.echo(f"{coreset!r}\n{coreset.objective._meaning(coreset.error)}")
+    click.echo(f"A second pass over the store finds the error {again:.3g}.\n")
+    click.echo("component  variance, all rows  variance, coreset  angle between axes")
+    for i, (variance, axis) in enumerate(
+        zip(ours.explained_variance_, ours.components_, strict=True)
+    ):
+        angle = np.degrees(np.arccos(min(abs(axis @ axes[i]), 1)))
+        click.echo(f"{i + 1:9}  {variances[i]:18.3f}  {variance:17.3f}  {angle:14.2f} deg")
+    second = covariance + np.outer(mean - ours.mean_, mean - ours.mean_)
+    cost = np.trace(second) - np.trace(ours.components_ @ second @ ours.components_.T)
+    excess = cost / variances[_K:].sum() - 1
+    click.echo(f"\nOn all rows, the coreset's subspace costs {excess:.3%} more than the best one.")
+
+
+def _write(path: Path) -> tuple[Floats, Floats]:
+    """Write heavy-tailed, drifting rows a chunk at a time; return their mean and covariance."""
+    random = np.random.default_rng(0)
+    turn = np.linalg.qr(random.normal(size=(_COLUMNS, _COLUMNS)))[0]
+    mixing = (10 * 0.6 ** np.arange(_COLUMNS) + 0.2)[:, None] * turn
+    n_rows = _CHUNKS * _CHUNK_ROWS
+    array = zarr.create_array(
+        path, shape=(n_rows, _COLUMNS), chunks=(_CHUNK_ROWS, _COLUMNS), dtype="float64"
+    )
+    first, second = np.zeros(_COLUMNS), np.zeros((_COLUMNS, _COLUMNS))
+    for i in range(_CHUNKS):
+        rows = (random.standard_t(6, (_CHUNK_ROWS, _COLUMNS)) + i / _CHUNKS) @ mixing
+        array[i * _CHUNK_ROWS : (i + 1) * _CHUNK_ROWS] = rows
+        first += rows.sum(axis=0) / n_rows
+        second += rows.T @ rows / n_rows
+    return first, second - np.outer(first, first)

@@ -1,0 +1,79 @@
+"""`dcoreset verify`: does a saved coreset tell the truth about this data?"""
+
+import math
+from contextlib import nullcontext
+from typing import Any
+
+import numpy as np
+
+from dcoreset._core.node import ROUNDING, Node
+from dcoreset._core.protocol import PairwiseObjective
+from dcoreset._core.reduce import judge, require_weight
+from dcoreset._execution.scheduling import Runner
+from dcoreset._jobs import Job
+from dcoreset._result.coreset import Coreset, load
+from dcoreset._result.saving import Altered
+from dcoreset._sources import table_shape
+
+
+def verify(
+    out: str, source: str, weights: str | None, progress: bool | None, cluster: dict[str, Any]
+) -> tuple[bool, str]:
+    """Whether the coreset is confirmed, and a line that says so or what differs."""
+    try:
+        coreset = load(out)
+    except Altered as error:
+        return False, f"MISMATCH: {error}"
+    reading = coreset._reading
+    weights = weights or reading.weights_path
+    if reading.weighted and weights is None:
+        raise ValueError("This coreset was made with input weights. Give them with --weights PATH.")
+
+    shape, width = table_shape(source), coreset.points.shape[1]
+    if shape[0] != coreset.n_rows or shape[1] < width or (shape[1] > width and not coreset.columns):
+        return False, (
+            f"MISMATCH: the source has {shape[0]:,} rows and {shape[1]:,} columns, but the coreset "
+            f"was made from {coreset.n_rows:,} and {width:,}."
+        )
+    job = Job.open(
+        source, coreset.objective, weights, coreset.columns, reading.nan_policy, need_lengths=True
+    )
+    if any(value is not None for name, value in cluster.items() if name != "wait"):
+        from dcoreset._execution.clusters import connect
+
+        context: Any = connect(**cluster)
+    else:
+        context = nullcontext()
+    with context as client:
+        node = job.measure(Runner.of(client, progress), coreset.indices)
+    return _compare(coreset, node)
+
+
+def _compare(coreset: Coreset, node: Node) -> tuple[bool, str]:
+    if len(changed := coreset.indices[np.any(node.picked != coreset.points, axis=1)]):
+        return False, (
+            f"MISMATCH: {len(changed):,} of the coreset's rows differ from the source's, "
+            f"first row {changed[0]}."
+        )
+    total, claimed = require_weight(node).weight, float(coreset.weights.sum())
+    if not math.isclose(total, claimed, rel_tol=1e-9):
+        return False, (
+            f"MISMATCH: the source's total weight is {total:.12g}, and the coreset's {claimed:.12g}."
+        )
+    verdict = judge(node, coreset.objective, coreset.points, coreset.weights)
+    found = f"{verdict.most:.6g}"
+    if verdict.least < verdict.most:
+        found = f"between {verdict.least:.6g} and {found}"
+    is_bound = isinstance(coreset.objective, PairwiseObjective)
+    slack = 1e-4 * coreset.error + (1e-7 if is_bound else ROUNDING)
+    if verdict.least > coreset.error + slack or (
+        not is_bound and verdict.most < coreset.error - slack
+    ):
+        return (
+            False,
+            f"MISMATCH: the error on this data is {found}, not the saved {coreset.error:.6g}.",
+        )
+    return True, (
+        f"OK: the {len(coreset):,} rows are the source's, and the error is {found} "
+        f"(saved: {coreset.error:.6g})."
+    )

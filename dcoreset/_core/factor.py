@@ -1,0 +1,80 @@
+"""Square roots of covariance matrices that keep the digits of their small directions.
+
+A covariance formed in float64 loses every direction whose variance is below 1e-16 of the columns'
+own. One huge outlier does that. A root R, with covariance RᵀR, holds twice as many digits.
+"""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from dcoreset._core.block import Floats, Ints, squared_norms
+
+# A tail with at least this share of the variance has 11 good digits in a plain covariance.
+PLAIN_TAIL = 1e-5
+_GOOD_PIVOT = 1e-4
+
+
+def covariance_root(covariance: Floats, rows: Callable[[], Iterable[Floats]], rank: int) -> Floats:
+    """A root of `covariance`, accurate in what lies beyond its `rank` leading directions.
+
+    `rows()` yields fresh arrays whose Gram matrices sum to the covariance. They are read only
+    where columns nearly depend on others: the dependent part is subtracted from the rows
+    themselves, and what is left is measured at its own scale.
+    """
+    triangle, order, pivots = _pivoted_cholesky(covariance)
+    root = _unpivot(triangle, order, len(covariance))
+    n_good = int(np.count_nonzero(pivots > _GOOD_PIVOT))
+    if n_good == len(order):
+        return root
+    if rank < n_good and leading_axes(root, rank)[1].sum() < (1 - PLAIN_TAIL) * np.sum(root**2):
+        return root
+
+    good, poor = order[:n_good], order[n_good:]
+    fit = np.zeros((len(covariance), len(poor)))
+    fit[good] = solve_triangular(triangle[:n_good, :n_good], triangle[:n_good, n_good:])
+    gram = np.zeros_like(covariance)
+    for tile in rows():
+        tile[:, poor] -= tile @ fit
+        gram += tile.T @ tile
+    triangle, order, _ = _pivoted_cholesky(gram)
+    root = _unpivot(triangle, order, len(covariance))
+    root[:, poor] += root @ fit
+    return root
+
+
+def leading_axes(root: Floats, k: int) -> tuple[Floats, Floats]:
+    """Roughly the first `k` principal axes (as columns), and the variance along each.
+
+    A few steps of subspace iteration: far cheaper than an eigendecomposition, and closest to it
+    when the leading axes dominate, which is when it matters.
+    """
+    basis = root[np.argsort(-squared_norms(root), kind="stable")[: 2 * k + 4]].T
+    for _ in range(2):
+        basis = np.linalg.qr(root.T @ np.linalg.qr(root @ basis)[0])[0]
+    _, deviations, turn = np.linalg.svd(root @ basis, full_matrices=False)
+    return basis @ turn[:k].T, deviations[:k] ** 2
+
+
+def _pivoted_cholesky(covariance: Floats) -> tuple[Floats, Ints, Floats]:
+    """The factor of the varying columns, their order in it, and the pivots at unit variance."""
+    varying = np.flatnonzero(np.diagonal(covariance) > 0)
+    scale = np.sqrt(np.diagonal(covariance)[varying])
+    if len(varying) < len(covariance):
+        covariance = covariance[np.ix_(varying, varying)]
+    correlation = covariance / scale
+    correlation /= scale[:, None]
+    factor, order, rank, _ = lapack.dpstrf(correlation.T, tol=1e-15, lower=1, overwrite_a=1)
+    triangle = np.triu(factor.T[:rank])
+    pivots = np.diagonal(triangle).copy()
+    triangle *= scale[order - 1]
+    return triangle, varying[order - 1], pivots
+
+
+def _unpivot(triangle: Floats, order: Ints, n_columns: int) -> Floats:
+    position = np.zeros(n_columns, dtype=np.int64)
+    position[order] = np.arange(len(order))
+    root = np.take(triangle, position, axis=1)
+    root[:, np.setdiff1d(np.arange(n_columns), order)] = 0
+    return root

@@ -1,0 +1,141 @@
+"""Choosing a node's rows, for objectives whose error follows from the moments."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dcoreset._core.block import Block, Floats
+from dcoreset._core.exact import MOST_SUMMANDS, distinct, drop_dependent, recombine
+from dcoreset._core.moments import Moments
+from dcoreset._core.node import ROUNDING, Goal
+from dcoreset._core.protocol import Frame, MomentObjective
+from dcoreset._core.sampling import systematic
+from dcoreset._core.search import Choice, Search
+
+_INNER_POOL = 2048
+_ROOT_POOL = 8192
+_CHEAP_EXACT = 256  # up to this many rows, an exact coreset costs every node less than its reading
+
+
+@dataclass(frozen=True)
+class Fitting:
+    """A node's candidate rows and the moments that they must be fitted to.
+
+    `weights` already meet the children's goal, so the node can always fall back on them. `masses`
+    say how much of the data each row represents. None means one for every row.
+    """
+
+    objective: MomentObjective
+    moments: Moments
+    block: Block
+    weights: Floats | None
+    masses: Floats | None
+    distances: Floats | None = None
+
+    def inner(self, goal: Goal, spares: int) -> tuple[Choice, Choice]:
+        """For a node below the root: rows that meet the goal, and spare ones."""
+        if self.moments.spread == 0:
+            return self._one_row(), self._one_row()
+        spares = max(spares, 4 * (goal.size or 0))
+        if self._wants_exact(goal):
+            exact = self._exact(minimal=False)
+            return exact, exact
+        sample = self._sample(spares)
+        if goal.eps is None or goal.eps < ROUNDING:
+            return sample, sample
+        if self.objective._needs_totals():  # as in a stream: only exact rows suit any totals
+            return self._fallback(minimal=False), sample
+        # Solving is dear, and saves the nodes above little unless it removes most of the rows.
+        n_given = self.block.shape[0] if self.weights is None else np.count_nonzero(self.weights)
+        if n_given <= spares:
+            return self._given, sample
+        rows = self.block.take(sample.rows)
+        if self.frame.check(rows, sample.shares, goal.eps) <= goal.eps:
+            return sample, sample
+        search = Search(self.frame, self.block, self._sample(self._pool_size(_INNER_POOL)).rows)
+        most = min(n_given // 2, max(_CHEAP_EXACT, self._exact_size // 2))
+        if goal.size is not None:
+            most = min(most, 2 * goal.size)
+        if search.reach(goal.eps, most):
+            return search.choice, sample
+        if goal.size is not None and most == 2 * goal.size:
+            return sample, sample  # the root will stop at its size too
+        return self._fallback(minimal=False), sample
+
+    def root(self, goal: Goal) -> tuple[Choice, float]:
+        """The fewest rows that meet the goal, or the best that can be had, and their error."""
+        if self.moments.spread == 0:
+            return self._judged(self._one_row())
+        size = goal.size or self.block.shape[0]
+        options = []
+        if self._wants_exact(goal) or (goal.eps is None and len(self._given) <= size):
+            options.append(self._judged(self._exact(minimal=True)))
+            if options[0][1] <= ROUNDING:
+                return options[0]
+
+        pool = self._sample(max(self._pool_size(_ROOT_POOL), 3 * min(goal.size or 0, 2048))).rows
+        search = Search(self.frame, self.block, pool)
+        if goal.eps and search.reach(goal.eps, size, patience=0.98):
+            return self._judged(search.fewest(goal.eps))
+        search.fill(size)
+        options.append(search.best(size))
+        if not goal.met_by(options[-1][1]) and min(len(self._given), self._exact_size) <= size:
+            if goal.eps is not None or options[-1][1] > ROUNDING:
+                options.append(self._judged(self._fallback(minimal=True)))
+        return min(options, key=lambda option: (max(option[1], ROUNDING**2), len(option[0])))
+
+    @cached_property
+    def frame(self) -> Frame:
+        return self.objective._frame(self.moments)
+
+    @property
+    def _exact_size(self) -> int:
+        return self.objective._exact_size(self.block.shape[1])
+
+    @cached_property
+    def _given(self) -> Choice:
+        weights = np.ones(self.block.shape[0]) if self.weights is None else self.weights
+        shares = weights / weights.sum()
+        rows = np.flatnonzero(shares)
+        return Choice(rows, shares[rows])
+
+    @cached_property
+    def _importance(self) -> Floats:
+        scores = self.objective._scores(self.block, self.moments, self.distances)
+        if self.masses is not None:
+            scores *= self.masses / self.moments.weight
+        return scores
+
+    def _wants_exact(self, goal: Goal) -> bool:
+        if goal.eps is None:
+            return self._exact_size <= min(goal.size or 0, _CHEAP_EXACT)
+        return goal.eps < ROUNDING and self._exact_size <= (goal.size or np.inf)
+
+    def _pool_size(self, rows: int) -> int:
+        return min(rows, max(256, rows * 1024 // self.block.shape[1]))
+
+    def _one_row(self) -> Choice:
+        return Choice(self._given.rows[:1], np.ones(1))
+
+    def _sample(self, count: int) -> Choice:
+        if self.block.shape[0] <= count:
+            masses = np.ones(self.block.shape[0]) if self.masses is None else self.masses
+            return Choice(np.arange(len(masses)), masses / masses.sum())
+        rows, factors = systematic(self._importance, count)
+        return Choice.of(rows, factors if self.masses is None else factors * self.masses[rows])
+
+    def _exact(self, *, minimal: bool) -> Choice:
+        """The given weights' own moments, on fewer rows."""
+        summands = self.objective._summands(self.moments)
+        rows, shares = recombine(self.block, self._given.rows, self._given.shares, summands)
+        if minimal:
+            kept, shares = distinct(self.block.take(rows), shares)
+            rows, shares = drop_dependent(self.block, rows[kept], shares, summands)
+        return Choice.of(rows, shares)
+
+    def _fallback(self, *, minimal: bool) -> Choice:
+        return self._exact(minimal=minimal) if self._exact_size <= MOST_SUMMANDS else self._given
+
+    def _judged(self, choice: Choice) -> tuple[Choice, float]:
+        return choice, self.frame.error(self.block.take(choice.rows), choice.shares)

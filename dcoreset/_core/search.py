@@ -1,0 +1,141 @@
+"""Driving the solver to an error or a size, over more rows than its pool holds."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from dcoreset._core.block import Block, Floats, Ints, tile_rows, tiles
+from dcoreset._core.protocol import Frame
+from dcoreset._core.solver import ActiveSet
+
+# Refinement stops when its steps have cost about this many multiplications.
+_REFINEMENT_WORK = 6e8
+_MOST_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class Choice:
+    """Increasing rows of a block, with positive shares that sum to one."""
+
+    rows: Ints
+    shares: Floats
+
+    @classmethod
+    def of(cls, rows: Ints, weights: Floats) -> "Choice":
+        order = np.argsort(rows)
+        return cls(rows[order], weights[order] / weights.sum())
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+
+class Search:
+    """A solver on a pool of the block's rows, which takes in better rows when it needs them."""
+
+    def __init__(self, frame: Frame, block: Block, pool: Ints) -> None:
+        self._frame, self._block = frame, block
+        self._priced_at = np.inf
+        self._work = 0.0
+        self._use(pool)
+
+    @property
+    def choice(self) -> Choice:
+        return Choice.of(self._pool[self._solver.rows], self._solver.weights)
+
+    def reach(self, eps: float, most: int, *, patience: float = 0.9) -> bool:
+        """Add rows until the error is at most `eps`; false if `most` rows do not get there.
+
+        The certificate is checked only when the residual says that it may pass, and no sooner
+        than the residual has fallen to `patience` times what it was at the last check.
+        """
+        due = np.inf
+        while self._solver.size < most and self._grow():
+            if self._solver.residual <= due:
+                error = self._check(eps)
+                if error <= eps:
+                    return True
+                due = self._solver.residual * float(np.clip((eps / error) ** 0.5, 0.3, patience))
+        return self._check(eps) <= eps
+
+    def fill(self, size: int) -> None:
+        while self._solver.size < size and self._grow():
+            pass
+
+    def fewest(self, eps: float) -> Choice:
+        """From rows that meet `eps`, exchange rows for as long as fewer can meet it."""
+        best, failures, self._work = self.choice, 0, 0.0
+        while len(best) > 1 and failures < 4 and self._work < _REFINEMENT_WORK:
+            failures += 1
+            self._exchange(len(best) - 1, failures)
+            while self._check(eps) <= eps:
+                best, failures = self.choice, 0
+                if len(best) == 1:
+                    break
+                self._exchange(len(best) - 1 - len(best) // 64, 0)
+        return best
+
+    def best(self, size: int) -> tuple[Choice, float]:
+        """From at most `size` rows, exchange rows and keep the choice of least error."""
+        rounds, self._work = [(self._solver.residual, self.choice)], 0.0
+        while len(rounds) <= _MOST_ROUNDS and self._work < _REFINEMENT_WORK:
+            if self._solver.size < size or self._solver.residual < 1e-7:
+                break
+            self._exchange(size, len(rounds))
+            self.fill(size)
+            rounds.append((self._solver.residual, self.choice))
+        rounds.sort(key=lambda entry: entry[0])
+        width = self._block.shape[1]
+        choices = [choice for _, choice in rounds[: max(1, int(_REFINEMENT_WORK / 20 / width**3))]]
+        errors = [self._frame.error(self._block.take(c.rows), c.shares) for c in choices]
+        return choices[int(np.argmin(errors))], min(errors)
+
+    def _exchange(self, size: int, attempt: int) -> None:
+        """Add rows (none at attempt 0), then drop the least useful until `size` are left."""
+        solver = self._solver
+        extra = attempt and size // (2 if attempt % 3 == 0 else 4) + attempt
+        for _ in range(extra):
+            if not solver.grow():
+                break
+        self._work += extra * len(self._pool) * (self._block.shape[1] + 3 * size)
+        while solver.size > size:
+            solver.shrink()
+
+    def _check(self, eps: float) -> float:
+        choice = self.choice
+        return self._frame.check(self._block.take(choice.rows), choice.shares, eps)
+
+    def _grow(self) -> bool:
+        if 3 * self._solver.size > len(self._pool):
+            self._price(keep=self._pool)
+        if self._solver.grow():
+            return True
+        if not 1e-7 < self._solver.residual < 0.99 * self._priced_at:
+            return False
+        self._priced_at = self._solver.residual
+        return self._price(keep=self._pool[self._solver.rows]) and self._solver.grow()
+
+    def _price(self, keep: Ints) -> bool:
+        """Make a new pool of `keep` and the block's rows that point most along the residual."""
+        n_rows, width = self._block.shape
+        if len(self._pool) == n_rows:
+            return False
+        choice = self._pool[self._solver.rows]
+        order = np.argsort(choice)
+        support = self._frame.kernel(self._block.take(choice[order]))
+        slopes = np.empty(n_rows)
+        for span, tile in tiles(self._block, max(128, tile_rows(width + len(choice)))):
+            kernel = self._frame.kernel(tile)
+            reached = self._solver.weights[order] @ support.between(slice(None), kernel)
+            slopes[span] = (kernel.target - reached) / np.sqrt(kernel.diagonal)
+        slopes[keep] = -np.inf
+        ranked = np.argsort(-slopes, kind="stable")
+        # Repeated rows tie; one of each is enough, and leaves room for others.
+        repeat = np.concatenate([[False], slopes[ranked[1:]] == slopes[ranked[:-1]]])
+        ranked = np.concatenate([ranked[~repeat], ranked[repeat]])
+        pool = np.union1d(keep, ranked[: len(self._pool) + 1])
+        self._use(pool, np.searchsorted(pool, choice))
+        return True
+
+    def _use(self, pool: Ints, start: Ints | None = None) -> None:
+        self._pool = pool
+        self._solver = ActiveSet(self._frame.kernel(self._block.take(pool)), start)

@@ -1,0 +1,104 @@
+"""Finished leaves kept in a folder, so that the same call can resume."""
+
+import hashlib
+import json
+import os
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from dcoreset._core.node import Node
+from dcoreset._core.packing import pack, unpack
+from dcoreset._core.protocol import Objective
+from dcoreset._core.reduce import reproduces
+from dcoreset._files import replacing
+
+_MANIFEST = "dcoreset-checkpoint.json"
+_ADVICE = "Delete that folder to start afresh, or choose another."
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One leaf's file. Its stamp names the run and the leaf, and the zip format has checksums."""
+
+    path: Path
+    stamp: str
+
+    def write(self, node: Node) -> None:
+        with replacing(self.path) as file:
+            np.savez(file, allow_pickle=False, stamp=np.array(self.stamp), **pack(node))
+
+    def read(self) -> Node:
+        with self.path.open("rb") as file, np.load(file) as archive:
+            values = {name: archive[name] for name in archive.files}
+        if values["stamp"] != self.stamp:
+            raise ValueError(f"{self.path} belongs to another run. {_ADVICE}")
+        return unpack(values)
+
+    def is_whole(self, objective: Objective) -> bool:
+        try:
+            node = self.read()
+        except (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
+            return False
+        if node.rows is not None and not reproduces(objective, node.rows):
+            raise ValueError(
+                f"The checkpoint in {self.path.parent} was made with another loss. {_ADVICE}"
+            )
+        return True
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    folder: Path
+    digest: str
+
+    @classmethod
+    def open(cls, folder: str | os.PathLike[str], run: Mapping[str, object]) -> "Checkpoint":
+        """Start or resume the run that `run` describes; refuse the folder of any other."""
+        if not isinstance(folder, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a folder, not {folder!r}.")
+        if "://" in str(folder):
+            raise ValueError(f"checkpoint must be a folder that all workers see, not URL {folder}.")
+        path = Path(folder).expanduser().resolve()
+        if path.exists() and not path.is_dir():
+            raise ValueError(f"The checkpoint {path} is a file. Give the path of a folder.")
+        path.mkdir(parents=True, exist_ok=True)
+        text = json.dumps(run, sort_keys=True, indent=1)
+        try:
+            earlier = dict(json.loads((path / _MANIFEST).read_text()))
+        except (FileNotFoundError, ValueError, TypeError):  # the stamps still guard the entries
+            with replacing(path / _MANIFEST) as file:
+                file.write(text.encode())
+        else:
+            _require_same(path, earlier, json.loads(text))
+        return cls(path, hashlib.sha256(text.encode()).hexdigest())
+
+    def entry(self, label: str, number: int) -> Entry:
+        name = f"{label}-{number:07}"
+        return Entry(self.folder / f"{name}.npz", f"{self.digest}-{name}")
+
+    def probe(self) -> None:
+        if not (self.folder / _MANIFEST).exists():
+            raise FileNotFoundError(
+                f"A worker cannot see the checkpoint folder {self.folder}. "
+                "Put it on a file system that the client and all workers share."
+            )
+
+
+def _require_same(path: Path, earlier: Mapping[str, object], now: Mapping[str, object]) -> None:
+    changed = [name for name in now if earlier.get(name) != now[name]]
+    if arguments := [name for name in changed if name != "data"]:
+        changes = "; ".join(
+            f"{name} was {earlier.get(name)}, now {now[name]}" for name in arguments
+        )
+        raise ValueError(
+            f"The checkpoint in {path} was made with other arguments: {changes}. {_ADVICE}"
+        )
+    if changed:
+        raise ValueError(
+            f"The checkpoint in {path} was made from other data or weights, or they have been "
+            f"rewritten since. {_ADVICE}"
+        )

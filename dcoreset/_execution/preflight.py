@@ -1,0 +1,88 @@
+"""What can be known of a cluster before the work starts: its software, its view, its memory."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
+
+from dask.utils import format_bytes
+
+from dcoreset._version import __version__
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+IDLE_WORKER_BYTES = 150 * 2**20  # Python, NumPy, SciPy, Dask and Zarr, once imported
+
+
+def check_cluster(client: "Client", probes: Sequence[Callable[[], None]], read_bytes: int) -> None:
+    _check_versions(client)
+    if not probes and not read_bytes:
+        return
+    workers = client.run(_inspect, probes, on_error="return")
+    for address, answer in workers.items():
+        if isinstance(answer, BaseException):
+            answer.add_note(f"This happened on the worker at {address}.")
+            raise answer
+    _check_memory([answer for answer in workers.values() if answer[0]], read_bytes)
+
+
+def _inspect(probes: Sequence[Callable[[], None]], dask_worker: object) -> tuple[int | None, int]:
+    for probe in probes:
+        probe()
+    return dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads  # type: ignore[attr-defined]
+
+
+def _check_versions(client: "Client") -> None:
+    # Nested, so that it is sent by value and runs where dcoreset is missing.
+    def versions() -> dict[str, str | None]:
+        import importlib
+        import sys
+
+        try:
+            found = {"dcoreset": importlib.import_module("dcoreset").__version__}
+        except (ImportError, AttributeError):
+            found = {"dcoreset": None}
+        loaded = [name for name in ("scipy", "zarr") if name in sys.modules]
+        return found | {name: getattr(sys.modules[name], "__version__", None) for name in loaded}
+
+    found = {f"the worker at {name}": answer for name, answer in client.run(versions).items()}
+    found["the scheduler"] = client.run_on_scheduler(versions)
+    wrong = [
+        f"{place} " + (f"has dcoreset {has['dcoreset']}" if has["dcoreset"] else "lacks dcoreset")
+        for place, has in found.items()
+        if has["dcoreset"] != __version__
+    ]
+    if wrong:
+        more = f"; and {len(wrong) - 3} more" if len(wrong) > 3 else ""
+        raise ValueError(
+            f"The client has dcoreset version {__version__}, but {'; '.join(wrong[:3])}{more}. "
+            "Install the same version on all machines."
+        )
+    for name, here in versions().items():
+        if others := {has.get(name) for has in found.values()} - {here, None}:
+            warnings.warn(
+                f"The client has {name} {here}, and the cluster {', '.join(sorted(others))}. "
+                "Results may differ between runs in their last digits.",
+                stacklevel=2,
+            )
+
+
+def _check_memory(workers: list[tuple[int, int]], read_bytes: int) -> None:
+    """Dask ends a worker at 95% of its limit."""
+    if not workers:
+        return
+    limit, threads = min(workers)
+    need = IDLE_WORKER_BYTES + read_bytes
+    if need > 0.95 * limit:
+        raise ValueError(
+            f"Reading one block of stored chunks takes {format_bytes(read_bytes)}, so a worker needs "
+            f"{format_bytes(int(need / 0.95))}, but the memory limit is {format_bytes(limit)}. "
+            "Raise the limit (--memory-limit), or store the data in chunks of fewer rows."
+        )
+    if IDLE_WORKER_BYTES + threads * read_bytes > 0.95 * limit:
+        warnings.warn(
+            f"Workers with {threads} threads read {threads} blocks of {format_bytes(read_bytes)} "
+            f"at once, and may exceed their memory limit of {format_bytes(limit)}. "
+            "Give them fewer threads or more memory.",
+            stacklevel=2,
+        )

@@ -1,0 +1,77 @@
+"""Replacing files and folders so that a kill or a full disk leaves the old one or the new one."""
+
+import ctypes
+import os
+import shutil
+import sys
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import BinaryIO
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file to write, which takes the place of `path` once it is whole."""
+    draft = _draft_of(path)
+    try:
+        with draft.open("wb") as file:
+            yield file
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing_folder(path: Path, *, overwrite: bool) -> Iterator[Path]:
+    """A folder to fill, which takes the place of `path` once it is whole and on disk."""
+    draft = _draft_of(path)
+    try:
+        draft.mkdir(parents=True)
+        yield draft
+        for item in [*draft.rglob("*"), draft]:
+            _sync(item)
+        earlier = set_aside(path)
+        if not (overwrite and path.exists()):
+            draft.rename(path)  # fails if a folder with contents has appeared meanwhile
+        elif not _exchange(draft, path):
+            shutil.rmtree(earlier, ignore_errors=True)
+            try:
+                path.rename(earlier)
+                draft.rename(path)
+            finally:
+                if not path.exists():
+                    earlier.rename(path)
+        _sync(path.parent)
+        shutil.rmtree(earlier, ignore_errors=True)
+    finally:
+        shutil.rmtree(draft, ignore_errors=True)
+
+
+def set_aside(path: Path) -> Path:
+    """Where the earlier folder is, between two renames, on file systems that cannot swap."""
+    return path.with_name(f".{path.name}.dcoreset-earlier")
+
+
+def _draft_of(path: Path) -> Path:
+    return path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+
+
+def _exchange(one: Path, other: Path) -> bool:
+    """Swap two paths in one step, where Linux and the file system can."""
+    if sys.platform != "linux":
+        return False
+    rename = getattr(ctypes.CDLL(None), "renameat2", None)
+    at_cwd, exchange = -100, 2
+    return bool(rename and rename(at_cwd, bytes(one), at_cwd, bytes(other), exchange) == 0)
+
+
+def _sync(path: Path) -> None:
+    # Not every system can open or sync a folder; a file's failure may mean a full disk.
+    with suppress(*([OSError] if path.is_dir() else [])):
+        descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

@@ -1,0 +1,153 @@
+"""The average over a finite set of queries, each with a loss for every row."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dcoreset._core.block import Block, Floats, Ints, squared_norms, tile_rows, tiles
+from dcoreset._core.moments import Moments
+from dcoreset._core.protocol import MomentObjective, Objective, Summands
+from dcoreset._core.screening import LARGEST_VALUE, BadLoss
+from dcoreset._objectives.mean import MeanFrame
+from dcoreset._objectives.polynomial import LinearSummands
+
+Loss = Callable[[Floats], ArrayLike]
+
+
+class Losses:
+    """A block whose columns are the queries. The loss sees a tile of rows at a time."""
+
+    def __init__(self, block: Block, loss: Loss) -> None:
+        self._block, self._loss = block, loss
+        self._n_queries: int | None = None
+        self._n_queries = self.tile(0, 1).shape[1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._block.shape[0], self._n_queries or 0
+
+    def tile(self, start: int, stop: int) -> Floats:
+        return self.take(np.arange(start, stop))
+
+    def take(self, rows: Ints) -> Floats:
+        step = tile_rows(self._block.shape[1])
+        return np.concatenate([self._call(rows[i : i + step]) for i in range(0, len(rows), step)])
+
+    def _call(self, rows: Ints) -> Floats:
+        values = np.asarray(self._loss(self._block.take(rows)))
+        width = self._n_queries or (values.shape[-1] if values.ndim else 0)
+        if not width or values.shape != (len(rows), width):
+            raise ValueError(
+                f"The loss returned shape {values.shape} for {len(rows)} row(s). It must return "
+                f"shape ({len(rows)}, {self._n_queries or 'number of queries'}): a line for each "
+                "row and a column for each query, even if there is only one."
+            )
+        if values.dtype.kind not in "biuf":
+            raise TypeError(f"The loss must return real numbers, not {values.dtype}.")
+        values = np.ascontiguousarray(values, dtype=np.float64)
+        if not np.abs(values).max() <= LARGEST_VALUE:
+            row, query = np.argwhere(~(np.abs(values) <= LARGEST_VALUE))[0]
+            raise BadLoss(float(values[row, query]), int(rows[row]), int(query))
+        return values
+
+
+class RelativeFrame(MeanFrame):
+    """The root mean square of cost' / cost − 1, when `unit` is the costs times √queries."""
+
+    def error(self, rows: Floats, shares: Floats) -> float:
+        surplus = (shares.sum() - 1) * self.moments.mean / self.unit
+        return float(np.linalg.norm(shares @ self.features(rows) + surplus))
+
+
+@dataclass(frozen=True, repr=False)
+class Queries(MomentObjective):
+    """Keep the summed loss of a finite set of queries, on average over the queries.
+
+    Parameters
+    ----------
+    loss : callable or None
+        Takes an array of rows and returns one with a line for each row and a column for each
+        query. A line may depend on its own row alone. It is None in a loaded coreset, since no
+        code is saved.
+    relative : bool
+        If false, the error is that of `Mean` on ``loss(rows)``. If true, it is the root mean
+        square over queries of ``cost' / cost - 1``, and the data is read twice.
+    """
+
+    loss: Loss | None
+    relative: bool = False
+    _name = "queries"
+    _maps_rows = True
+
+    def __post_init__(self) -> None:
+        if self.loss is not None and not callable(self.loss):
+            raise TypeError(f"loss must be a function of an array of rows, not {self.loss!r}.")
+        if not isinstance(self.relative, bool | np.bool_):
+            raise TypeError(f"relative must be True or False, not {self.relative!r}.")
+
+    def __repr__(self) -> str:
+        name = self.loss and getattr(self.loss, "__name__", type(self.loss).__name__)
+        return f"Queries({name}{', relative=True' if self.relative else ''})"
+
+    def _meaning(self, error: float) -> str:
+        if self.relative:
+            return f"Its costs are off by {100 * error:.3g}%, as a root mean square over queries."
+        return f"The squared error of its mean losses is {error:.3g} of the losses' variance."
+
+    def _settings(self) -> dict[str, object]:
+        return {"relative": bool(self.relative)}
+
+    def _check(self, n_columns: int) -> None:
+        if self.loss is None:
+            raise ValueError(
+                "This Queries objective has no loss function: a saved coreset holds no code. "
+                "Pass Queries(loss) with the function again, from Python."
+            )
+
+    def _features(self, block: Block) -> Block:
+        assert self.loss is not None
+        return Losses(block, self.loss)
+
+    def _needs_totals(self) -> bool:
+        return self.relative
+
+    def _given(self, totals: Moments) -> Objective:
+        if not self.relative:
+            return self
+        costs = np.abs(totals.mean)
+        if len(zero := np.flatnonzero(costs <= 1e-14 * np.abs(totals.origin))):
+            raise ValueError(
+                f"Query {zero[0]} has zero cost on the data, so its relative error is undefined. "
+                "Leave it out of the loss, or use relative=False."
+            )
+        return _WithCosts(self.loss, True, costs * len(costs) ** 0.5)
+
+    def _frame(self, moments: Moments) -> MeanFrame:
+        return MeanFrame(moments, moments.spread)
+
+    def _summands(self, moments: Moments) -> Summands:
+        return LinearSummands(self._frame(moments).features, len(moments.origin))
+
+    def _exact_size(self, n_features: int) -> int:
+        return n_features + 1
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class _WithCosts(Queries):
+    """Relative queries once their costs are known: every node is judged on that one scale."""
+
+    unit: Floats = field(default_factory=lambda: np.ones(0))
+
+    def _needs_totals(self) -> bool:
+        return False
+
+    def _frame(self, moments: Moments) -> MeanFrame:
+        return RelativeFrame(moments, self.unit)
+
+    def _scores(self, block: Block, moments: Moments, distances: Floats | None) -> Floats:
+        frame, scores = self._frame(moments), np.empty(block.shape[0])
+        for span, tile in tiles(block):
+            squared_norms(frame.features(tile), out=scores[span])
+        return scores + (scores.mean() or 1.0)

@@ -1,0 +1,185 @@
+"""The sum of squared distances to any k-dimensional subspace: PCA and SVD."""
+
+import operator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+from scipy.linalg import eigh, qr, svd
+
+from dcoreset._core.block import Block, Floats, squared_norms, tiles
+from dcoreset._core.factor import PLAIN_TAIL, leading_axes
+from dcoreset._core.moments import Moments
+from dcoreset._core.protocol import Frame, Kernel, MomentObjective, Summands
+from dcoreset._objectives.certificate import Mismatch
+from dcoreset._objectives.least_squares import LeastSquaresFrame, second_moment_summands
+from dcoreset._objectives.polynomial import quadratic_kernel, quadratic_size, with_ones
+from dcoreset._objectives.whitening import Whitening, check_width, second_moment_root
+from dcoreset._objectives.wording import within
+
+# Beyond this many tails, a leading variance changes the error by less than a part in 1e8 and
+# only costs digits, so its axis is shrunk to it.
+_LARGEST_VARIANCE = 1e8
+_TAIL_WEIGHT = 3.0
+
+
+@dataclass(frozen=True)
+class SubspaceFrame(Frame):
+    """The data's principal axes, scaled so that the variances after the k-th sum to one."""
+
+    moments: Moments
+    affine: bool
+    k: int
+    matrix: Floats  # from rows to coordinates
+    variances: Floats
+    whitening: Whitening | None = None  # if the axes were found in the row space alone
+
+    def kernel(self, rows: Floats) -> Kernel:
+        coordinates = self._coordinates(rows)
+        tail = _TAIL_WEIGHT * squared_norms(coordinates[:, self.k :])
+        softened = self.variances + 1 / self.k
+        coordinates /= np.sqrt(softened)
+        second_moments = self.variances / softened
+        if self.affine:
+            coordinates, second_moments = with_ones(coordinates), with_ones(second_moments)
+        linear_mean = np.array([1.0, _TAIL_WEIGHT])
+        return quadratic_kernel(with_ones(tail[:, None]), linear_mean, coordinates, second_moments)
+
+    def error(self, rows: Floats, shares: Floats) -> float:
+        if self.whitening and not self.whitening.spans(rows, shares):
+            return np.inf
+        return self._mismatch(rows, shares).worst()
+
+    def check(self, rows: Floats, shares: Floats, eps: float) -> float:
+        return self._mismatch(rows, shares).check(eps)
+
+    def _coordinates(self, rows: Floats) -> Floats:
+        return (self.moments.centre(rows) if self.affine else rows) @ self.matrix
+
+    def _mismatch(self, rows: Floats, shares: Floats) -> Mismatch:
+        coordinates = self._coordinates(rows)
+        first = self.affine * (shares @ coordinates)
+        coordinates *= np.sqrt(shares[:, None])
+        second = coordinates.T @ coordinates
+        second[np.diag_indices_from(second)] -= self.variances
+        surplus = self.affine * float(shares.sum() - 1)
+        n_columns, rank = self.matrix.shape
+        return Mismatch(self.variances, second, first, surplus, self.k, n_columns - rank)
+
+
+@dataclass(frozen=True)
+class _Subspaces(MomentObjective):
+    k: int
+    _affine: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        if isinstance(self.k, bool) or not hasattr(self.k, "__index__"):
+            raise TypeError(f"k, the subspace's dimension, must be an integer, not {self.k!r}.")
+        object.__setattr__(self, "k", operator.index(self.k))
+        if self.k < 1:
+            raise ValueError(f"k must be at least 1, not {self.k}. For a point, use OneMean().")
+
+    def _meaning(self, error: float) -> str:
+        kind = "affine subspace" if self._affine else "subspace through the origin"
+        return (
+            f"For every {self.k}-dimensional {kind}, its sum of squared distances is "
+            f"{within(error)}."
+        )
+
+    def _check(self, n_columns: int) -> None:
+        check_width(self, n_columns)
+        if self.k >= n_columns:
+            fix = f"k from 1 to {n_columns - 1}" if n_columns > 1 else "OneMean()"
+            raise ValueError(
+                f"k={self.k} is too large for {n_columns} column(s): such a subspace holds every "
+                f"row. Use {fix}."
+            )
+
+    def _rank(self, n_columns: int) -> int:
+        return self.k
+
+    def _frame(self, moments: Moments) -> Frame:
+        root, size = second_moment_root(moments, self._affine)
+        variances, axes = eigh(root.T @ root, driver="evd", overwrite_a=True, check_finite=False)
+        variances, axes = np.maximum(variances[::-1], 0), axes[:, ::-1]
+        tail = variances[self.k :].sum()
+        if tail > PLAIN_TAIL * variances.sum():
+            matrix = np.ascontiguousarray(axes / (size * tail**0.5))
+            return SubspaceFrame(moments, self._affine, self.k, matrix, variances / tail)
+
+        whitening = Whitening.of(moments, self._affine)
+        if whitening.rank <= self.k:
+            # A subspace can then hold all but any one direction of the data: least squares.
+            return LeastSquaresFrame(whitening)
+        # In whitened coordinates the principal axes are left singular vectors. Pivoting first
+        # sorts the scales, so that the small singular values keep their digits.
+        loadings = (whitening.axes * whitening.deviations).T * (whitening.scales / size)
+        turn, graded, _ = qr(loadings, mode="economic", pivoting=True)
+        _, deviations, left = svd(graded.T, full_matrices=False, lapack_driver="gesvd")
+        relative = np.minimum(deviations / deviations[self.k], 1e100) ** 2
+        variances = np.minimum(relative / relative[self.k :].sum(), _LARGEST_VARIANCE)
+        matrix = whitening.matrix @ (turn @ left.T) * np.sqrt(variances)
+        return SubspaceFrame(moments, self._affine, self.k, matrix, variances, whitening)
+
+    def _summands(self, moments: Moments) -> Summands:
+        return second_moment_summands(moments, self._affine)
+
+    def _exact_size(self, n_features: int) -> int:
+        return quadratic_size(n_features, self._affine)
+
+    def _scores(self, block: Block, moments: Moments, distances: Floats | None) -> Floats:
+        """Distance to the mean, or sensitivity where the leading axes would drown the others."""
+        assert moments.root is not None
+        axes, variances = leading_axes(moments.root, self.k)
+        tail = max(1 - variances.sum(), 1e-13)
+        if tail > 0.1:
+            return super()._scores(block, moments, distances)
+        # The score is 1 + Σ head² / (variance + tail/k) + (distance − Σ head²) / (tail/k). Rounding
+        # can only misrank rows here, so the origin is taken off after the product, where it is cheap.
+        if distances is None:
+            scores, origin = moments.distances(block), moments.mean
+        else:
+            scores, origin = distances, moments.origin
+        scores *= self.k / tail
+        axes *= np.sqrt(self.k / tail - 1 / (variances + tail / self.k)) / moments.spread
+        axes, shift = np.ascontiguousarray(axes), (origin @ axes)[:, None]
+        for span, tile in tiles(block):
+            head = axes.T @ tile.T
+            head -= shift
+            head *= head
+            scores[span] -= head.sum(axis=0)
+        np.maximum(scores, 0, out=scores)
+        scores += 1
+        return scores
+
+
+@dataclass(frozen=True)
+class PCA(_Subspaces):
+    """Keep the sum of squared distances to every affine subspace of dimension `k`.
+
+    The error is the largest ``abs(cost' / cost - 1)`` over all of them.
+
+    Parameters
+    ----------
+    k : int
+        From 1 to one less than the number of columns.
+    """
+
+    _name = "pca"
+    _affine = True
+
+
+@dataclass(frozen=True)
+class SVD(_Subspaces):
+    """Keep the sum of squared distances to every subspace of dimension `k` through the origin.
+
+    The error is the largest ``abs(cost' / cost - 1)`` over all of them.
+
+    Parameters
+    ----------
+    k : int
+        From 1 to one less than the number of columns.
+    """
+
+    _name = "svd"
+    _affine = False

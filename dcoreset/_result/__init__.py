@@ -1,0 +1,1 @@
+"""The result: `Coreset`, its saved format and its display."""

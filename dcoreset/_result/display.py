@@ -1,0 +1,97 @@
+"""A coreset as a line of text, an HTML card and a plot."""
+
+from html import escape
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from dcoreset._extras import require
+from dcoreset._result.pca import principal_axes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from dcoreset._result.coreset import Coreset
+
+_CARD_ROWS, _CARD_COLUMNS = 5, 8
+# Text inherits the page's colour and all else is translucent grey, so any theme suits it.
+_LINE = "1px solid rgba(128,128,128,.4)"
+_CELL = "padding:2px 8px;text-align:right;white-space:nowrap"
+
+
+def headline(coreset: "Coreset") -> str:
+    omitted = f" ({coreset.n_omitted:,} omitted)" if coreset.n_omitted else ""
+    width = coreset.points.shape[1]
+    return f"{len(coreset):,} of {coreset.n_rows:,} rows{omitted}, {width:,} column" + "s" * (
+        width != 1
+    )
+
+
+def card(coreset: "Coreset") -> str:
+    heaviest = np.argsort(-coreset.weights, kind="stable")[:_CARD_ROWS]
+    names = _names(coreset)
+    more = ["…"] * (len(names) > _CARD_COLUMNS)
+    head = _line("th", ["row", "weight", *names[:_CARD_COLUMNS], *more])
+    body = "".join(
+        _line(
+            "td",
+            [
+                str(coreset.indices[i]),
+                _number(coreset.weights[i]),
+                *map(_number, coreset.points[i, :_CARD_COLUMNS]),
+                *more,
+            ],
+        )
+        for i in heaviest
+    )
+    return (
+        f'<div style="display:inline-block;box-sizing:border-box;max-width:100%;padding:10px 14px;'
+        f'border:{_LINE};border-radius:8px;background:rgba(128,128,128,.06);line-height:1.6">'
+        f"<div><b>Coreset for {escape(repr(coreset.objective))}</b>: {headline(coreset)}</div>"
+        f"<div><b>Error {coreset.error:.3g}.</b> "
+        f"{escape(coreset.objective._meaning(coreset.error))}</div>"
+        '<div style="margin-top:6px;opacity:.75">Heaviest rows</div><div style="overflow-x:auto">'
+        '<table style="margin:0;border-collapse:collapse;table-layout:auto;color:inherit">'
+        f'<thead style="border-bottom:{_LINE}">{head}</thead><tbody>{body}</tbody>'
+        "</table></div></div>"
+    )
+
+
+def plot(coreset: "Coreset", ax: "Axes | None") -> "Axes":
+    if ax is None:
+        pyplot = require("matplotlib.pyplot", "plot", "Coreset.plot")
+        _, ax = pyplot.subplots(layout="constrained")
+    points, weights = coreset.points, coreset.weights
+    if points.shape[1] == 1:
+        x, y = points[:, 0], weights
+        # A dollar sign would start mathematical text.
+        labels = [_names(coreset)[0].replace("$", r"\$"), "weight"]
+    else:
+        axes = principal_axes(points, weights, coreset.mean(), 2, coreset.n_rows)
+        x, y = axes.transform(points).T
+        shares = enumerate(axes.explained_variance_ratio_, start=1)
+        labels = [f"principal axis {i} ({share:.0%} of the variance)" for i, share in shares]
+    areas = weights / weights.max() * min(500, 12_000 * weights.max() / weights.sum())
+    # The outline keeps rows of tiny weight, which are often the outliers, in sight.
+    ax.scatter(x, y, s=areas, facecolor=("C0", 0.45), edgecolor="C0", linewidth=1.2)
+    ax.margins(0.08)
+    ax.set_xlabel(labels[0])
+    ax.set_ylabel(labels[1])
+    ax.set_title(
+        f"{len(coreset):,} of {coreset.n_rows:,} rows, area by weight\n"
+        f"{coreset.objective!r}, error {coreset.error:.3g}"
+    )
+    return ax
+
+
+def _names(coreset: "Coreset") -> list[str]:
+    columns = coreset.columns or range(coreset.points.shape[1])
+    return [name if isinstance(name, str) else f"column {name}" for name in columns]
+
+
+def _number(value: float) -> str:
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def _line(tag: str, cells: list[str]) -> str:
+    return f"<tr>{''.join(f'<{tag} style={_CELL!r}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
