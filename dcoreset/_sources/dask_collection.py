@@ -67,18 +67,24 @@ def collection_graph(sources: Sequence[Source]) -> Graph:
     collections = [source for source in sources if isinstance(source, Collection)]
     if not collections:
         return {}
-    from dask._task_spec import convert_legacy_graph
-    from dask.array.optimization import optimize
+    from dask._task_spec import convert_legacy_graph, cull
+    from dask.blockwise import optimize_blockwise
     from dask.highlevelgraph import HighLevelGraph
+    from dask.utils import ensure_dict
 
-    graphs = []
-    for source in collections:
-        tasks = source.tasks()
-        if not isinstance(tasks, HighLevelGraph):
-            tasks = HighLevelGraph.from_collections(source.token, tasks, dependencies=())
-        graphs.append(tasks)
     keys = [key for source in collections for key in _needed_keys(source)]
-    return convert_legacy_graph(dict(optimize(HighLevelGraph.merge(*graphs), keys)))
+    graphs = [source.tasks() for source in collections]
+    layered = [graph for graph in graphs if isinstance(graph, HighLevelGraph)]
+    tasks: Graph = {}
+    for graph in graphs:
+        if not isinstance(graph, HighLevelGraph):
+            tasks.update(graph)
+    # Dask's other fusions can drop an array that another is made from, or break `from_delayed`.
+    # A DataFrame's tasks may need any layer, so with those none is fused.
+    merged = HighLevelGraph.merge(*layered)
+    if not tasks:
+        merged = optimize_blockwise(merged, keys=keys)
+    return cull(convert_legacy_graph(tasks | ensure_dict(merged)), keys)
 
 
 def with_lengths(sources: Sequence[Source]) -> list[Source]:

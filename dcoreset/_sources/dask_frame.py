@@ -20,6 +20,11 @@ class DaskFrame(Collection):
     partitions: Sequence[Any] = ()  # its keys
 
     def select(self, chosen: Ints | None) -> Self:
+        if chosen is not None and not self.frame.columns.is_unique:
+            raise ValueError(
+                f"Some columns of {self.label} have the same name, so Dask cannot choose among "
+                "them. Rename them."
+            )
         frame = self.frame if chosen is None else self.frame.iloc[:, chosen.tolist()]
         check_frame(self.label, frame._meta)
         # A full `optimize` would merge partitions by how many columns are read, so that a frame

@@ -33,7 +33,8 @@ class NumpyArray(InMemory):
 
 def open_array(data: Any, label: str) -> NumpyArray:
     try:
-        array = np.asanyarray(data)
+        masked = isinstance(data, list) and np.ma.MaskedArray in set(map(type, data))
+        array = np.ma.array(data) if masked else np.asanyarray(data)
     except ValueError as error:
         raise ValueError(
             f"Cannot make an array of {label} ({error}). Give every row the same length; "

@@ -52,7 +52,8 @@ def open_table(
 
     labels = tuple(source.label for source in inputs.sources)
     join = partial(_join, labels, len(inputs.data), inputs.order)
-    leaves = [combine(join, row) for row in zip(*pieces, strict=True)]
+    alone = len(pieces) == 1 and inputs.order is None
+    leaves = pieces[0] if alone else [combine(join, row) for row in zip(*pieces, strict=True)]
     weight_bytes = 0 if inputs.weights is None else 8 * max(n or 0 for n in lengths)
     return Table(
         parts=[Part(leaf.read, leaf.keys, n) for leaf, n in zip(leaves, lengths, strict=True)],

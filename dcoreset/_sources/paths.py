@@ -10,7 +10,7 @@ from dcoreset._sources.npy_file import open_npy
 from dcoreset._sources.parquet import SUFFIXES, is_part, open_parquet
 from dcoreset._sources.source import Source
 
-ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
+_ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 
 def open_path(text: str) -> Source:
@@ -53,7 +53,7 @@ def _parquet_files(root: Path) -> list[str]:
     """The Parquet files beneath a folder that is not a Zarr node."""
     files: list[str] = []
     for folder, folders, names in os.walk(root, followlinks=True):
-        if not set(names).isdisjoint(ZARR_METADATA):
+        if not set(names).isdisjoint(_ZARR_METADATA):
             folders.clear()
             continue
         if "_delta_log" in folders:

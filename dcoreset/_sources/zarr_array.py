@@ -8,6 +8,7 @@ from typing import Any
 
 import numcodecs
 import numpy as np
+import zarr
 
 from dcoreset._core.block import Block, Floats, Ints
 from dcoreset._execution.table import Loaded
@@ -16,6 +17,7 @@ from dcoreset._sources.errors import changed, check_array, read_or_explain, unse
 from dcoreset._sources.packing import Packing, Unpacked, packing_of
 from dcoreset._sources.source import Chunked, Graph, Piece, add_data
 from dcoreset._sources.zarr_files import Layout, layout_of, read_files, stripes_of
+from dcoreset._sources.zarr_guard import guarded
 from dcoreset._sources.zarr_location import Location
 
 _LEAVES_IN_A_WHOLE_SHARD = 2  # a longer shard is cut between its chunks
@@ -67,6 +69,7 @@ class Stored:
 
     def fetch(self, array: Any, start: int, stop: int) -> Block:
         """Packed rows, as Zarr reads them."""
+        array = guarded(array)
         if self.chosen is not None and array.ndim == 2:
             read, chosen = (
                 partial(array.oindex.__getitem__, (slice(start, stop), self.chosen)),
@@ -134,11 +137,15 @@ class ZarrArray(Chunked):
         """Counts a compressed chunk as no smaller than a decoded one."""
         decoded = n_row_chunks * self._n_stripes * self._chunk_bytes
         if self._layout is None:
-            return 3 * decoded  # Zarr may hold all chunks encoded, decoded, and in its output
+            # Beside its output, Zarr holds the chunks in flight both encoded and decoded.
+            file_bytes = (
+                math.prod(self.array.shards or self.array.chunks) * self.array.dtype.itemsize
+            )
+            return decoded + 2 * min(decoded, zarr.config.get("async.concurrency") * file_bytes)
         if self._layout.compressor is None:
             return decoded
         in_place = self._layout.compressor["id"] in ("zstd", "blosc")
-        return decoded + (1 if in_place else 3) * self._chunk_bytes
+        return decoded + (1 if in_place else 4) * self._chunk_bytes
 
     def take(self, rows: Ints) -> Floats:
         taken = []

@@ -17,13 +17,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._core.block import Block, Ints
-from dcoreset._sources.blocks import Indexed, array_block, stack
+from dcoreset._sources.blocks import Columns, Indexed, array_block, stack
 from dcoreset._sources.errors import read_or_explain
+from dcoreset._sources.zarr_guard import check_blosc
 
 Bytes = NDArray[np.uint8]
 
 _COMPRESSORS = frozenset({"zstd", "blosc", "gzip", "zlib", "lz4", "bz2", "lzma"})
 _NOT_WRITTEN = 2**64 - 1  # in a shard's index
+# NumPy copies short runs slowly, so few columns in narrow stripes go faster one by one.
+_NARROW_STRIPE = 4
+_FEW_COLUMNS = 128
 
 
 @dataclass(frozen=True)
@@ -103,11 +107,13 @@ def stripes_of(shape: Sequence[int], chunks: Sequence[int], chosen: Ints | None)
     if len(shape) == 1:
         return Stripes([()], 1, np.zeros(1, np.int64))
     columns = np.arange(math.prod(shape[1:])) if chosen is None else chosen
-    cells, within = np.divmod(np.array(np.unravel_index(columns, shape[1:])).T, chunks[1:])
-    needed, stripe = np.unique(cells, axis=0, return_inverse=True)
+    along_axes = map(np.divmod, np.unravel_index(columns, shape[1:]), chunks[1:])
+    cells, within = zip(*along_axes, strict=True)
+    needed, stripe = np.unique(np.ravel_multi_index(cells, shape[1:]), return_inverse=True)
+    indices = np.transpose(np.unravel_index(needed, shape[1:])).tolist()
     width = math.prod(chunks[1:])
-    places = stripe.ravel() * width + np.ravel_multi_index(tuple(within.T), chunks[1:])
-    return Stripes([tuple(index) for index in needed.tolist()], width, places)
+    places = stripe * width + np.ravel_multi_index(within, chunks[1:])
+    return Stripes([tuple(index) for index in indices], width, places)
 
 
 @dataclass(frozen=True)
@@ -172,7 +178,12 @@ def read_files(
         tables = zip(firsts, buffer.reshape(len(firsts), -1, height), strict=True)
         return stack([columns(table.T[: stop - first]) for first, table in tables])
     rows = buffer.reshape(n_stripes, -1, stripes.width)[:, : stop - start]
-    return columns(rows[0]) if n_stripes == 1 else Striped(rows, stripes.places, stripes.leading)
+    if n_stripes == 1:
+        return columns(rows[0])
+    if stripes.width <= _NARROW_STRIPE and len(stripes.places) <= _FEW_COLUMNS:
+        places = (divmod(place, stripes.width) for place in stripes.places.tolist())
+        return Columns([rows[stripe, :, within] for stripe, within in places], stop - start)
+    return Striped(rows, stripes.places, stripes.leading)
 
 
 class _Reader:
@@ -263,12 +274,6 @@ def _decode(codec: Any, encoded: Bytes, out: Bytes) -> None:
         decoded = np.frombuffer(codec.decode(encoded), np.uint8)
         _check_size(len(decoded), len(out))
         out[:] = decoded
-
-
-def check_blosc(header: bytes, size: int) -> None:
-    """Refuse a Blosc chunk that is cut short: its decoder would read on past the end."""
-    if size < 16 or size < int.from_bytes(header[12:16], "little"):
-        raise EOFError(f"the chunk has {size} bytes, fewer than its header says")
 
 
 def _zstd_size(header: bytes) -> int | None:

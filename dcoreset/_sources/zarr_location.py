@@ -15,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 import zarr
 from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import sync
+from zarr.core.sync import collect_aiterator, sync
 from zarr.errors import NodeTypeValidationError
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
 
@@ -35,7 +35,7 @@ class Location:
     zarr_format: Literal[2, 3] | None = None
 
     def __str__(self) -> str:
-        root = "a store in memory" if self.in_memory else str(self.root)
+        root = "<in memory>" if self.in_memory else str(self.root)
         return f"{root}/{self.path}" if self.path else root
 
     @property
@@ -80,7 +80,7 @@ class Location:
         for zarr_format in (self.zarr_format,) if self.zarr_format else (3, 2):
             try:
                 node = _open_node(StorePath(self.store(), self.path), zarr_format)
-            except (ValueError, TypeError, KeyError, zipfile.BadZipFile) as error:
+            except (ValueError, TypeError, KeyError, AttributeError, zipfile.BadZipFile) as error:
                 raise ValueError(
                     f"Cannot open the store {self} ({type(error).__name__}: {error}). Its metadata "
                     "is damaged, or names a codec or data type that is not installed: install the "
@@ -94,6 +94,18 @@ class Location:
             if node is not None:
                 return node
         return None
+
+    def children(self) -> list[str]:
+        """The names beneath it that may be nodes; none if the store cannot be listed."""
+        if self.folder is not None:
+            return [entry.name for entry in self.folder.iterdir() if entry.is_dir()]
+        store = self.store()
+        with suppress(*_unreachable_errors()):
+            names = collect_aiterator(store.list_dir(self.path)) if store.supports_listing else ()
+            # A web server's index page also links to "..", and to itself as "?sort=...".
+            found = {name.strip("/") for name in names if not name.startswith((".", "?"))}
+            return list(found - {"", "zarr.json"})
+        return []
 
     def strings(self, length: int) -> tuple[str, ...] | None:
         """The node's values, if it is an array of `length` strings."""

@@ -1,16 +1,15 @@
 """From a Zarr array, group or store to the one table that it holds."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import zarr
 from zarr.abc.store import Store
-from zarr.core.sync import collect_aiterator
 from zarr.storage import StorePath
 
 from dcoreset._sources.anndata_store import is_anndata, open_anndata
 from dcoreset._sources.errors import listing
-from dcoreset._sources.paths import ZARR_METADATA
 from dcoreset._sources.source import Source
 from dcoreset._sources.zarr_array import open_zarr_array
 from dcoreset._sources.zarr_location import Location, locate
@@ -38,8 +37,8 @@ def open_zarr(location: Location) -> Source:
     nodes = _nodes_beneath(location, node, _IMPLICIT_DEPTH)
     if node is None and not nodes:
         raise FileNotFoundError(
-            f"There is no Zarr array or group at {location}: none of {listing(ZARR_METADATA)} "
-            "was found. Check the path."
+            f"There is no Zarr array or group at {location}: no zarr.json, .zarray or .zgroup "
+            "was found, and no Parquet file. Check the path."
         )
     names = _data_names(nodes)
     if not names:
@@ -60,7 +59,7 @@ def _nodes_beneath(location: Location, group: Any, depth: int) -> dict[str, Any]
     if group is not None and group.metadata.consolidated_metadata is not None:
         names = list(group.metadata.consolidated_metadata.metadata)
     else:
-        names = _children(location)
+        names = location.children()
     nodes = {}
     for name in sorted(names):
         node = location.child(name).node()
@@ -72,16 +71,6 @@ def _nodes_beneath(location: Location, group: Any, depth: int) -> dict[str, Any]
             below = _nodes_beneath(location.child(name), node, depth - (node is None))
             nodes.update({f"{name}/{path}": found for path, found in below.items()})
     return nodes
-
-
-def _children(location: Location) -> list[str]:
-    if location.folder is not None:
-        return [entry.name for entry in location.folder.iterdir() if entry.is_dir()]
-    store = location.store()
-    if not store.supports_listing:
-        return []
-    names = {name.strip("/") for name in collect_aiterator(store.list_dir(location.path))}
-    return [name for name in names if name and name[0] not in ".?" and name not in ZARR_METADATA]
 
 
 def _data_names(nodes: dict[str, Any]) -> list[str]:
@@ -111,4 +100,6 @@ def _coordinate_names(location: Location, array: Any) -> tuple[str, ...] | None:
     dimensions, parent = _dimensions(array), location.parent()
     if len(dimensions) != 2 or not dimensions[1] or parent is None:
         return None
-    return parent.child(dimensions[1]).strings(array.shape[1])
+    with suppress(OSError, ValueError):  # an array's neighbours need not be readable
+        return parent.child(dimensions[1]).strings(array.shape[1])
+    return None

@@ -1,0 +1,138 @@
+"""Run a table's parts as the tree does, and serve folders over HTTP."""
+
+import threading
+import uuid
+from collections import Counter
+from contextlib import contextmanager
+from functools import partial
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+
+import dask
+import numpy as np
+import zarr
+from dask.task_spec import Task, TaskRef
+from zarr.storage import WrapperStore
+
+from dcoreset._sources import open_table
+
+# Whole numbers that every type in the tests holds exactly.
+TABLE = np.random.default_rng(0).integers(1, 120, (230, 6)).astype(np.float64)
+TABLE.flags.writeable = False
+
+
+def opened(data, leaf_rows=50, **options):
+    return open_table(data, leaf_rows=lambda n_columns: leaf_rows, **options)
+
+
+def leaves(table, get=dask.get):
+    name = f"leaf-{uuid.uuid4().hex}"
+    tasks = [
+        Task((name, i), part.read, *map(TaskRef, part.keys)) for i, part in enumerate(table.parts)
+    ]
+    graph = {**table.graph, **{task.key: task for task in tasks}}
+    return list(get(graph, [task.key for task in tasks]))
+
+
+def rows_of(table, get=dask.get):
+    """All rows, by way of tiles that straddle chunks; `take` has to agree with them."""
+    blocks = []
+    for part, leaf in zip(table.parts, leaves(table, get), strict=True):
+        n_rows, n_columns = leaf.block.shape
+        assert part.n_rows in (None, n_rows)
+        assert n_columns == table.n_columns
+        tiles = [leaf.block.tile(start, start + 17) for start in range(0, n_rows, 17)]
+        picks = np.arange(1, n_rows, 3)
+        taken = leaf.block.take(picks)
+        for array in (*tiles, taken):
+            assert type(array) is np.ndarray
+            assert array.dtype == np.float64
+            assert array.flags.c_contiguous
+        blocks.append(np.vstack([np.empty((0, n_columns)), *tiles]))
+        np.testing.assert_array_equal(taken, blocks[-1][picks])
+    return np.vstack(blocks)
+
+
+def assert_reads(data, expected, **options):
+    np.testing.assert_array_equal(rows_of(opened(data, **options)), expected, strict=True)
+
+
+def weights_of(table):
+    return np.concatenate([leaf.weights for leaf in leaves(table)])
+
+
+def store(path, data=TABLE, **options):
+    options.setdefault("chunks", (20, *data.shape[1:]))
+    array = zarr.create_array(path, shape=data.shape, **{"dtype": data.dtype, **options})
+    array[:] = data
+    return path
+
+
+class CountingStore(WrapperStore):
+    """Counts how often each chunk is fetched."""
+
+    def __init__(self, store):
+        super().__init__(store)
+        self.fetched = Counter()
+
+    async def get(self, key, prototype, byte_range=None):
+        if "c" in key.split("/"):
+            self.fetched[key] += 1
+        return await super().get(key, prototype, byte_range)
+
+
+def write_anndata(path, matrix, names, entries_per_chunk=64):
+    """The layout that anndata 0.12 writes."""
+    root = zarr.create_group(path, attributes={"encoding-type": "anndata"})
+    var = root.create_group("var", attributes={"encoding-type": "dataframe", "_index": "_index"})
+    var.create_array("_index", shape=(len(names),), dtype=str)[:] = names
+    if isinstance(matrix, np.ndarray):
+        root.create_array("X", data=matrix, chunks=(60, 2))
+        return path
+    attributes = {"encoding-type": f"{matrix.format}_matrix", "shape": list(matrix.shape)}
+    group = root.create_group("X", attributes=attributes)
+    for name in ("data", "indices", "indptr"):
+        group.create_array(name, data=getattr(matrix, name), chunks=(entries_per_chunk,))
+    return path
+
+
+class _Files(BaseHTTPRequestHandler):
+    """Serves byte ranges with an ETag, and refuses to list folders."""
+
+    def __init__(self, folder, *arguments):
+        self.folder = folder
+        super().__init__(*arguments)
+
+    def do_GET(self):
+        path = self.folder / self.path.lstrip("/")
+        if not path.is_file():
+            self.send_error(403 if path.is_dir() else 404)
+            return
+        body, wanted = path.read_bytes(), self.headers["Range"]
+        self.send_response(206 if wanted else 200)
+        if wanted:
+            first, last = wanted.removeprefix("bytes=").split("-")
+            body = body[int(first) : int(last or len(body)) + 1] if first else body[-int(last) :]
+        self.send_header("Content-Length", str(len(body)))
+        self.send_header("ETag", f'"{path.stat().st_mtime_ns}"')
+        self.end_headers()
+        if self.command == "GET":
+            self.wfile.write(body)
+
+    do_HEAD = do_GET
+
+    def log_message(self, *arguments):
+        pass
+
+
+class _Server(ThreadingHTTPServer):
+    request_queue_size = 64
+
+
+@contextmanager
+def served(folder):
+    with _Server(("127.0.0.1", 0), partial(_Files, folder)) as server:
+        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}"
+        finally:
+            server.shutdown()
