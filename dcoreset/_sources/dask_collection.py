@@ -79,7 +79,7 @@ def collection_graph(sources: Sequence[Source]) -> Graph:
     for graph in graphs:
         if not isinstance(graph, HighLevelGraph):
             tasks.update(graph)
-    # Dask's other fusions can drop an array that another is made from, or break `from_delayed`.
+    # Fusing task by task is slow, and fails on a DataFrame's `from_delayed`.
     # A DataFrame's tasks may need any layer, so with those none is fused.
     merged = HighLevelGraph.merge(*layered)
     if not tasks:
