@@ -47,9 +47,7 @@ def sampled_coreset(
     delta = checked_fraction("delta", delta)
     if delta > 0.9:
         raise ValueError(f"delta must be above 0 and at most 0.9, not {delta}.")
-    n_rows, n_columns = table_shape(data)
-    if n_rows == 0 or n_columns == 0:
-        raise ValueError(f"data must have rows and columns, not the shape {(n_rows, n_columns)}.")
+    n_rows, _ = table_shape(data)
 
     rng = np.random.default_rng(seed)
     n_samples = math.floor(-3.5 * math.log(delta)) + 1
