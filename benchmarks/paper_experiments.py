@@ -1,0 +1,162 @@
+"""Redraw the paper's experiments: error and time against coreset size, for the mean and k-SVD.
+
+    python benchmarks/paper_experiments.py                        # the public tables
+    python benchmarks/paper_experiments.py buzz.parquet --k 40    # your own
+
+Prints every measurement, and writes paper-mean.png and paper-svd.png.
+"""
+
+import argparse
+import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import dask
+import numpy as np
+import realdata
+from paper_methods import Method, mean_methods, svd_methods
+from paper_plots import Measurement, draw
+from samplers import Floats, Subset
+from threadpoolctl import threadpool_limits
+
+import dcoreset as dc
+from dcoreset._sources import read_rows, table_shape
+
+MEAN_TABLES = ("flights3m", "census1980", "baseball")
+SVD_TABLES = (("nycflights", 5), ("baseball", 5), ("baseball", 40))
+MEAN_SIZES = (8, 16, 32, 64, 128, 256)
+SVD_SIZES = (50, 100, 200, 400, 800)
+DOCS_IMAGES = Path(__file__).resolve().parents[1] / "docs" / "images"
+
+Judge = Callable[[Subset], dict[str, float]]
+
+
+def mean_judge(table: Floats) -> Judge:
+    mean, variance = table.mean(axis=0), table.var(axis=0).sum()
+    if variance == 0:
+        raise ValueError("All rows are the same, so there is no error to compare.")
+
+    def judge(subset: Subset) -> dict[str, float]:
+        indices, weights = subset
+        gap = np.average(table[indices] - mean, axis=0, weights=weights)
+        return {"error of the mean": gap @ gap / variance}
+
+    return judge
+
+
+def svd_judge(table: Floats, k: int) -> Judge:
+    factor = np.linalg.qr(table, mode="r")  # has the table's cost on every subspace
+    rank = np.linalg.matrix_rank(factor)
+    if not 1 <= k < rank:
+        raise ValueError(f"--k must be at least 1 and below the table's rank, {rank}, not {k}.")
+    least_cost = (np.linalg.svd(factor, compute_uv=False)[k:] ** 2).sum()
+
+    def judge(subset: Subset) -> dict[str, float]:
+        indices, weights = subset
+        normals = np.linalg.svd(np.sqrt(weights)[:, None] * table[indices]).Vh[k:]
+        cost = ((factor @ normals.T) ** 2).sum()
+        return {
+            "excess cost": abs(cost / least_cost - 1),
+            "worst case": dc.certify(table, dc.SVD(k), subset),
+        }
+
+    return judge
+
+
+def measure(
+    case: str, methods: Sequence[Method], judge: Judge, sizes: Sequence[int], n_seeds: int
+) -> Iterator[Measurement]:
+    """Every method at every size; for a random method, each figure is the median over seeds."""
+    for method in methods:
+        seeds = [(seed,) for seed in range(n_seeds)] if method.is_random else [()]
+        method.build(min(sizes), *seeds[0])  # untimed: a first call pays for imports and memory
+        for size in sorted(sizes):
+            runs = []
+            for seed in seeds:
+                start = time.process_time()
+                subset = method.build(size, *seed)
+                seconds = time.process_time() - start
+                runs.append({**judge(subset), "CPU seconds": seconds, "rows kept": len(subset[0])})
+            medians = {name: float(np.median([run[name] for run in runs])) for name in runs[0]}
+            figures = "  ".join(f"{name} {value:<8.3g}" for name, value in medians.items())
+            print(f"{case:18}  {method.name:26}  size {size:<4}  {figures}".rstrip(), flush=True)
+            yield Measurement(case, method.name, size, medians)
+
+
+def read_table(path: Path) -> Floats:
+    """A whole table in memory; of a Parquet file or folder, the numeric columns."""
+    if not path.exists():
+        raise FileNotFoundError(f"{path} does not exist.")
+    if path.suffix in (".parquet", ".pq"):
+        import pandas as pd
+
+        return pd.read_parquet(path).select_dtypes("number").to_numpy(np.float64, na_value=np.nan)
+    return read_rows(path, np.arange(table_shape(path)[0]))
+
+
+def complete_rows(table: np.ndarray) -> Floats:
+    kept = table[np.isfinite(table).all(axis=1)]
+    if kept.size == 0:
+        raise ValueError(f"The table, of shape {table.shape}, has no row of finite numbers.")
+    return np.ascontiguousarray(kept, dtype=np.float64)
+
+
+def run(options: argparse.Namespace) -> None:
+    if options.table is None:
+        names = {*MEAN_TABLES, *(name for name, _ in SVD_TABLES)}
+        tables = {name: complete_rows(realdata.load(name)) for name in names}
+        mean_cases, svd_cases = list(MEAN_TABLES), list(SVD_TABLES)
+    else:
+        name = options.table.stem
+        tables = {name: complete_rows(read_table(options.table))}
+        ranks = options.k or [min(5, tables[name].shape[1] - 1)]
+        mean_cases, svd_cases = [name], [(name, k) for k in ranks]
+
+    # The judges come first, since they are what refuses a table or a k.
+    experiments = {
+        "mean": [
+            (name, mean_methods(tables[name]), mean_judge(tables[name]), options.mean_sizes)
+            for name in mean_cases
+        ],
+        "svd": [
+            (
+                f"{name}, k = {k}",
+                svd_methods(tables[name], k),
+                svd_judge(tables[name], k),
+                options.svd_sizes,
+            )
+            for name, k in svd_cases
+        ],
+    }
+    out = options.out or (DOCS_IMAGES if options.table is None else Path())
+    out.mkdir(parents=True, exist_ok=True)
+    for problem, cases in experiments.items():
+        measurements = [m for case in cases for m in measure(*case, options.seeds)]
+        draw(measurements, out / f"paper-{problem}.png")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    add = parser.add_argument
+    add("table", nargs="?", type=Path, help="a .npy, Zarr or .parquet table that fits in memory")
+    add("--k", type=int, nargs="+", help="subspace dimensions for your table (default: 5)")
+    add("--mean-sizes", type=int, nargs="+", default=MEAN_SIZES, metavar="ROWS")
+    add("--svd-sizes", type=int, nargs="+", default=SVD_SIZES, metavar="ROWS")
+    add("--seeds", type=int, default=25, help="runs of each random method (default: 25)")
+    add("--out", type=Path, help="folder for the plots (default: docs/images; with a table, .)")
+    options = parser.parse_args(arguments)
+    if options.k and options.table is None:
+        parser.error("--k needs a table of your own")
+    if options.seeds < 1 or min(*options.mean_sizes, *options.svd_sizes) < 5:
+        parser.error("--seeds must be at least 1, and every size at least 5")
+    try:
+        with threadpool_limits(1), dask.config.set(scheduler="synchronous"):
+            run(options)
+    except (FileNotFoundError, ValueError) as error:
+        parser.error(str(error))
+
+
+if __name__ == "__main__":
+    main()
