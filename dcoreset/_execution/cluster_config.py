@@ -64,6 +64,12 @@ def read_cluster_file(name: str) -> ClusterFile:
     if document.content.keys() & {"apiVersion", "kind", "spec"}:
         _check_manifest(document)
         return ClusterFile("kubernetes", document)
+    if "dcoreset" in document.content:
+        raise document.error(
+            ("dcoreset",),
+            "dcoreset's own settings change the result, which must not depend on the cluster. "
+            "Move this section to a file in ~/.config/dask.",
+        )
     document.check(_config_schema("jobqueue" in document.content), dask_config=True)
     _check_tls_files(document)
     if "jobqueue" not in document.content:
@@ -103,7 +109,6 @@ def _config_schema(with_jobqueue: bool) -> Schema:
             **_packaged_yaml("dask", "dask-schema.yaml")["properties"],
             **_packaged_yaml("distributed", "distributed-schema.yaml")["properties"],
             "logging": {"type": "object"},
-            "dcoreset": {"type": "object"},
             "jobqueue": _jobqueue_schema() if with_jobqueue else {},
         }
     }

@@ -91,7 +91,7 @@ def cluster_options(document: Document, memory_limit: int | None) -> dict[str, A
     arguments = settings["worker-extra-args"] or settings["extra"] or []
     if settings["worker-command"] == "distributed.cli.dask_worker":  # a later option wins
         arguments = ["--dashboard-address", "127.0.0.1:0", *arguments]
-    security = Security()
+    security: Any = Security()  # its attributes are made at run time
     # The key may be inside the certificate's file, but a job would be told "--tls-key None".
     security.tls_worker_key = security.tls_worker_key or security.tls_worker_cert
     return {

@@ -68,7 +68,7 @@ def uninterrupted() -> Iterator[None]:
 
 @contextmanager
 def children_deaf_to_ctrl_c() -> Iterator[None]:
-    """Keep Ctrl-C from the threads started in this block, and from all processes that they start.
+    """Keep Ctrl-C and hang-ups from the threads started here, and from the processes they start.
 
     A terminal signals the whole process group, and each worker would print a traceback. A blocked
     signal is inherited, so it also covers a worker that is still importing, or is restarted later.
@@ -77,7 +77,8 @@ def children_deaf_to_ctrl_c() -> Iterator[None]:
         if sys.platform != "win32":
             from multiprocessing import resource_tracker
 
-            resource_tracker.ensure_running()  # its first start unblocks SIGINT
-            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT, signal.SIGHUP})
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGHUP})
             stack.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+            resource_tracker.ensure_running()  # a hang-up would kill it; its start unblocks SIGINT
+            signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
         yield
