@@ -9,6 +9,7 @@ import time
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import dask
 import numpy as np
 import psutil
 import zarr
@@ -18,13 +19,15 @@ import dcoreset
 CONFIGS = Path(__file__).parents[1] / "cluster_configs"
 DCORESET = [sys.executable, "-m", "dcoreset"]
 GOAL = ["--objective", "pca", "--k", "5", "--eps", "0.05"]
+LEAF_SIZE = "32kB"  # twelve leaves, for the workers to share
 PATIENCE = 180  # seconds; only a hang should ever use them up
 
 
 def environment(**extra):
-    """This environment, with this Python's scripts first on the PATH."""
+    """This environment, with small leaves, and this Python's scripts first on the PATH."""
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    return os.environ | {"PATH": path, "NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"} | extra
+    direct = {"NO_PROXY": "127.0.0.1", "no_proxy": "127.0.0.1"}
+    return os.environ | {"PATH": path, "DASK_DCORESET__LEAF_SIZE": LEAF_SIZE} | direct | extra
 
 
 def write_table(folder):
@@ -33,7 +36,8 @@ def write_table(folder):
 
 
 def assert_same_as_in_this_process(folder, out="out.zarr"):
-    expected = dcoreset.summarize(str(folder / "big.zarr"), dcoreset.PCA(k=5), eps=0.05)
+    with dask.config.set({"dcoreset.leaf-size": LEAF_SIZE}, scheduler="sync"):
+        expected = dcoreset.summarize(str(folder / "big.zarr"), dcoreset.PCA(k=5), eps=0.05)
     found = dcoreset.load(str(folder / out))
     for name in ("indices", "weights", "points", "error"):
         np.testing.assert_array_equal(getattr(found, name), getattr(expected, name), err_msg=name)
@@ -127,7 +131,7 @@ def running(arguments, folder, **env):
 
 # Holds a cluster, with a task running on it, until it is interrupted.
 BUSY = """
-import os, sys, time
+import os, signal, sys, time
 from distributed import Event
 from dcoreset._execution.clusters import connect
 
@@ -135,6 +139,7 @@ def work():
     Event("working").set()
     time.sleep(3600)
 
+signal.signal(signal.SIGHUP, signal.default_int_handler)
 try:
     with connect(cluster=sys.argv[1], workers=2) as client:
         task = client.submit(work)
@@ -146,13 +151,13 @@ except KeyboardInterrupt:
 """
 
 
-def interrupt_busy_cluster(config, folder):
-    """Press Ctrl-C during a task, see the workers end, and return all that was printed."""
+def interrupt_busy_cluster(config, folder, number=signal.SIGINT):
+    """Signal the group during a task, see the workers end, and return all that was printed."""
     with running([sys.executable, "-c", BUSY, config], folder) as command:
         command.wait_for("busy:")
         pids = [int(pid) for pid in command.output.partition("busy:")[2].split()]
         assert listening_hosts([command.process.pid, *pids]) == {"127.0.0.1"}
-        command.signal_group()
+        command.signal_group(number)
         command.finish(130)
         until(lambda: not any(map(is_running, pids)))
         return command.output

@@ -66,6 +66,7 @@ def test_a_mistake_is_named_with_its_line(tmp_path, name, old, new, message):
     [
         (b"", "found no 'key: value'"),
         (b"- slurm", "found no 'key: value'"),
+        (b"dcoreset: {fan-in: 2}", "must not depend on the cluster"),
         (b"jobqueue:\n", "jobqueue must be a section"),
         (b"jobqueue: {slurm: {}, pbs: {}}", "one section"),
         (b"distributed: {}\n---\narray: {}", "line 2: .*single document"),
