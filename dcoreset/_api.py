@@ -66,7 +66,8 @@ def summarize(
     """
     goal = goal_of(eps, size)
     runner = Runner.of(client, progress)
-    job = Job.open(data, objective, weights, columns, nan_policy)
+    with runner.as_current():
+        job = Job.open(data, objective, weights, columns, nan_policy)
     return job.summarize(goal, runner, job.checkpoint(checkpoint, goal))
 
 
@@ -98,7 +99,8 @@ def certify(
     """
     runner = Runner.of(client, progress)
     is_pair = not isinstance(subset, Coreset)
-    job = Job.open(data, objective, weights, columns, nan_policy, need_lengths=is_pair)
+    with runner.as_current():
+        job = Job.open(data, objective, weights, columns, nan_policy, need_lengths=is_pair)
     if isinstance(subset, Coreset):
         _require_same_columns(subset, job.table.columns, job.table.n_columns, "The data")
         return judge(job.measure(runner, None), objective, subset.points, subset.weights).most

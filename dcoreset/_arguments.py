@@ -73,4 +73,4 @@ def weighted_rows(subset: object, n_rows: int) -> tuple[Ints, Floats]:
     if not weights.any():
         raise ValueError("The subset is empty or all its weights are zero. One must be positive.")
     rows, labels = np.unique(indices[weights > 0], return_inverse=True)
-    return rows, np.bincount(labels, weights[weights > 0].astype(np.float64))
+    return rows, np.bincount(labels, weights[weights > 0].astype(float)).astype(np.float64)

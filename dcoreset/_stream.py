@@ -132,8 +132,8 @@ class Stream:
         width = self._rows.shape[1] or batch.shape[1]
         if batch.shape[1] != width or (columns and self._columns not in (None, columns)):
             raise ValueError(
-                f"The batch has {batch.shape[1]} columns {columns or ''}, but the stream has {width} "
-                f"{self._columns or ''}. They must be the same columns, in the same order."
+                f"The batch has {batch.shape[1]} columns {columns or ''}, but the stream has "
+                f"{width} {self._columns or ''}. They must be the same columns, in the same order."
             )
         self._objective._check(width)
         block = Dense(batch)

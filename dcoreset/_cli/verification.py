@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset._core.node import ROUNDING, Node
+from dcoreset._core.node import Node
 from dcoreset._core.protocol import PairwiseObjective
 from dcoreset._core.reduce import judge, require_weight
 from dcoreset._execution.scheduling import Runner
@@ -29,15 +29,14 @@ def verify(
     if reading.weighted and weights is None:
         raise ValueError("This coreset was made with input weights. Give them with --weights PATH.")
 
-    shape, width = table_shape(source), coreset.points.shape[1]
-    if shape[0] != coreset.n_rows or shape[1] < width or (shape[1] > width and not coreset.columns):
+    shape, width = table_shape(source, columns=coreset.columns), coreset.points.shape[1]
+    if shape != (coreset.n_rows, width):
         return False, (
             f"MISMATCH: the source has {shape[0]:,} rows and {shape[1]:,} columns, but the coreset "
             f"was made from {coreset.n_rows:,} and {width:,}."
         )
-    job = Job.open(
-        source, coreset.objective, weights, coreset.columns, reading.nan_policy, need_lengths=True
-    )
+    # A NaN that was not there before is a mismatch, of the total weight, and no bad input.
+    job = Job.open(source, coreset.objective, weights, coreset.columns, "omit", need_lengths=True)
     if any(value is not None for name, value in cluster.items() if name != "wait"):
         from dcoreset._execution.clusters import connect
 
@@ -58,14 +57,14 @@ def _compare(coreset: Coreset, node: Node) -> tuple[bool, str]:
     total, claimed = require_weight(node).weight, float(coreset.weights.sum())
     if not math.isclose(total, claimed, rel_tol=1e-9):
         return False, (
-            f"MISMATCH: the source's total weight is {total:.12g}, and the coreset's {claimed:.12g}."
+            f"MISMATCH: the source's total weight is {total:.12g}, the coreset's {claimed:.12g}."
         )
     verdict = judge(node, coreset.objective, coreset.points, coreset.weights)
     found = f"{verdict.most:.6g}"
     if verdict.least < verdict.most:
         found = f"between {verdict.least:.6g} and {found}"
     is_bound = isinstance(coreset.objective, PairwiseObjective)
-    slack = 1e-4 * coreset.error + (1e-7 if is_bound else ROUNDING)
+    slack = 1e-4 * coreset.error + verdict.rounding
     if verdict.least > coreset.error + slack or (
         not is_bound and verdict.most < coreset.error - slack
     ):

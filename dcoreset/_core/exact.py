@@ -49,7 +49,7 @@ def distinct(points: Floats, shares: Floats) -> tuple[Ints, Floats]:
     keys = (points + 0.0).view(np.dtype((np.void, 8 * points.shape[1]))).ravel()
     _, first, labels = np.unique(keys, return_index=True, return_inverse=True)
     order = np.argsort(first)
-    return first[order], np.bincount(labels, shares)[order]
+    return first[order], np.bincount(labels, shares).astype(np.float64)[order]
 
 
 def _merge_repeats(block: Block, rows: Ints, shares: Floats, size: int) -> tuple[Ints, Floats]:
@@ -57,7 +57,7 @@ def _merge_repeats(block: Block, rows: Ints, shares: Floats, size: int) -> tuple
     if len(kept) > size:
         raise ValueError(
             f"An exact coreset of this table needs up to {size:,} rows, and dcoreset finds those "
-            f"of at most {MOST_SUMMANDS:,}. Ask for a larger eps or for a size, or use fewer columns."
+            f"of at most {MOST_SUMMANDS:,}. Ask for a larger eps or a size, or fewer columns."
         )
     return rows[kept], shares
 

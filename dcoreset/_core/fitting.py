@@ -8,8 +8,8 @@ import numpy as np
 from dcoreset._core.block import Block, Floats
 from dcoreset._core.exact import MOST_SUMMANDS, distinct, drop_dependent, recombine
 from dcoreset._core.moments import Moments
-from dcoreset._core.node import ROUNDING, Goal
-from dcoreset._core.protocol import Frame, MomentObjective
+from dcoreset._core.node import Goal
+from dcoreset._core.protocol import ROUNDING, Frame, MomentObjective
 from dcoreset._core.sampling import systematic
 from dcoreset._core.search import Choice, Search
 
@@ -47,7 +47,7 @@ class Fitting:
         if self.objective._needs_totals():  # as in a stream: only exact rows suit any totals
             return self._fallback(minimal=False), sample
         # Solving is dear, and saves the nodes above little unless it removes most of the rows.
-        n_given = self.block.shape[0] if self.weights is None else np.count_nonzero(self.weights)
+        n_given = self.block.shape[0] if self.weights is None else len(self._given)
         if n_given <= spares:
             return self._given, sample
         rows = self.block.take(sample.rows)
@@ -71,7 +71,7 @@ class Fitting:
         options = []
         if self._wants_exact(goal) or (goal.eps is None and len(self._given) <= size):
             options.append(self._judged(self._exact(minimal=True)))
-            if options[0][1] <= ROUNDING:
+            if options[0][1] <= self.frame.rounding:
                 return options[0]
 
         pool = self._sample(max(self._pool_size(_ROOT_POOL), 3 * min(goal.size or 0, 2048))).rows
@@ -80,10 +80,10 @@ class Fitting:
             return self._judged(search.fewest(goal.eps))
         search.fill(size)
         options.append(search.best(size))
-        if not goal.met_by(options[-1][1]) and min(len(self._given), self._exact_size) <= size:
-            if goal.eps is not None or options[-1][1] > ROUNDING:
-                options.append(self._judged(self._fallback(minimal=True)))
-        return min(options, key=lambda option: (max(option[1], ROUNDING**2), len(option[0])))
+        unmet = options[-1][1] > (ROUNDING if goal.eps is None else goal.eps)
+        if unmet and len(options) == 1 and self._fallback_size <= size:
+            options.append(self._judged(self._fallback(minimal=True)))
+        return min(options, key=lambda option: option[1])
 
     @cached_property
     def frame(self) -> Frame:
@@ -92,6 +92,11 @@ class Fitting:
     @property
     def _exact_size(self) -> int:
         return self.objective._exact_size(self.block.shape[1])
+
+    @property
+    def _fallback_size(self) -> int:
+        reducible = self._exact_size <= MOST_SUMMANDS
+        return min(len(self._given), self._exact_size) if reducible else len(self._given)
 
     @cached_property
     def _given(self) -> Choice:

@@ -9,8 +9,6 @@ from dcoreset._core.block import Floats, Ints
 from dcoreset._core.moments import Moments, pool
 from dcoreset._core.protocol import Objective
 
-ROUNDING = 1e-9  # an error this small is exact, for all that float64 can tell
-
 
 @dataclass(frozen=True)
 class Goal:
@@ -23,8 +21,9 @@ class Goal:
             return self
         return replace(self, eps=self.eps * (1 - 0.2 * 0.8**level))
 
-    def met_by(self, error: float) -> bool:
-        return self.eps is not None and error <= max(self.eps, ROUNDING * (self.eps < ROUNDING))
+    def met_by(self, error: float, rounding: float) -> bool:
+        """An eps within rounding of zero is met by any error that is too."""
+        return self.eps is not None and error <= (self.eps if self.eps >= rounding else rounding)
 
 
 @dataclass(frozen=True)

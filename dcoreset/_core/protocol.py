@@ -6,6 +6,8 @@ from typing import ClassVar, Protocol, Self
 from dcoreset._core.block import Block, Floats, Ints
 from dcoreset._core.moments import Moments
 
+ROUNDING = 1e-9  # an error this small is exact, for all that float64 can tell
+
 
 class Kernel(Protocol):
     """Some rows as vectors of a feature space, where the data's mean is to be approached."""
@@ -39,6 +41,11 @@ class Frame(ABC):
     def check(self, rows: Floats, shares: Floats, eps: float) -> float:
         """An estimate of the error, perhaps cheaper, that is at most `eps` only if the error is."""
         return self.error(rows, shares)
+
+    @property
+    def rounding(self) -> float:
+        """The error that rounding alone may leave in an exact coreset."""
+        return ROUNDING
 
     def resolves(self, rows: Floats) -> bool:
         """Whether float64 was enough to see all the variation of this sample that matters."""

@@ -32,6 +32,7 @@ class Summary:
     """The root, whose rows are the coreset."""
 
     node: Node  # its bound is the error
+    missed: bool  # whether an eps was asked for and not met
     resolved: bool  # false where float64 could not see all the variation that the error is about
 
 
@@ -41,6 +42,7 @@ class Verdict:
 
     least: float
     most: float
+    rounding: float
 
 
 @one_blas_thread()
@@ -91,10 +93,11 @@ def finish(nodes: Sequence[Node], objective: Objective, goal: Goal) -> Summary:
     objective = objective._given(moments)
     chooser = _chooser(objective, node, Dense(rows.features), rows.weights, _masses(rows))
     choice, error = chooser.root(goal)
-    resolved = isinstance(chooser, Thinning) or chooser.frame.resolves(rows.features)
+    frame = chooser.frame if isinstance(chooser, Fitting) else None
+    missed = goal.eps is not None and not goal.met_by(error, frame.rounding if frame else 0.0)
     weights = choice.shares * moments.weight
     node = replace(node, rows=rows.subset(choice.rows, weights, weights), bound=error)
-    return Summary(node, resolved)
+    return Summary(node, missed, frame is None or frame.resolves(rows.features))
 
 
 @one_blas_thread()
@@ -105,13 +108,14 @@ def judge(node: Node, objective: Objective, points: Floats, weights: Floats) -> 
     shares = weights / moments.weight
     objective = objective._given(moments)
     if isinstance(objective, MomentObjective):
-        error = objective._frame(moments).error(features, shares)
-        return Verdict(error, error)
+        frame = objective._frame(moments)
+        error = frame.error(features, shares)
+        return Verdict(error, error, frame.rounding)
     assert isinstance(objective, PairwiseObjective)
     assert node.rows is not None
     frame = objective._frame(node.rows.features, node.rows.weights / moments.weight)
     error = frame.error(features, shares)
-    return Verdict(max(error - node.bound, 0), error + node.bound)
+    return Verdict(max(error - node.bound, 0), error + node.bound, frame.rounding)
 
 
 def reproduces(objective: Objective, rows: Rows) -> bool:

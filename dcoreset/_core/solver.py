@@ -39,7 +39,7 @@ class ActiveSet:
     def residual(self) -> float:
         """The distance from the weighted sum to the target."""
         reached = self._target[: self.size]
-        return float(max(self._kernel.energy - reached @ reached, 0.0) ** 0.5)
+        return max(self._kernel.energy - float(reached @ reached), 0.0) ** 0.5
 
     def grow(self) -> bool:
         """Add the row that lowers the residual most. False if none does."""

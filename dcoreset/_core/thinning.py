@@ -51,7 +51,7 @@ class Thinning:
         size = goal.size or len(rows)
         whole = Choice(rows, shares), start.bound
         slack = (goal.eps or 0) - start.bound
-        if len(rows) <= size and (slack < _RESOLUTION or len(rows) > _MOST_ROOT_ROWS):
+        if len(rows) <= size and (slack < _RESOLUTION or not 1 < len(rows) <= _MOST_ROOT_ROWS):
             return whole
 
         frame = self.objective._frame(points, shares)

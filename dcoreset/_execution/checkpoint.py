@@ -3,10 +3,10 @@
 import hashlib
 import json
 import os
-import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from dcoreset._core.reduce import reproduces
 from dcoreset._files import replacing
 
 _MANIFEST = "dcoreset-checkpoint.json"
+_DRAFTS = (f".{_MANIFEST}", ".block-")
 _ADVICE = "Delete that folder to start afresh, or choose another."
 
 
@@ -28,8 +29,9 @@ class Entry:
     stamp: str
 
     def write(self, node: Node) -> None:
+        arrays: dict[str, Any] = pack(node) | {"stamp": np.array(self.stamp)}
         with replacing(self.path) as file:
-            np.savez(file, allow_pickle=False, stamp=np.array(self.stamp), **pack(node))
+            np.savez(file, **arrays)
 
     def read(self) -> Node:
         with self.path.open("rb") as file, np.load(file) as archive:
@@ -41,7 +43,7 @@ class Entry:
     def is_whole(self, objective: Objective) -> bool:
         try:
             node = self.read()
-        except (OSError, ValueError, KeyError, EOFError, NotImplementedError, zipfile.BadZipFile):
+        except Exception:  # damage can surface as nearly any error of zipfile or NumPy
             return False
         if node.rows is not None and not reproduces(objective, node.rows):
             raise ValueError(
@@ -74,10 +76,13 @@ class Checkpoint:
                 file.write(text.encode())
         else:
             _require_same(path, earlier, json.loads(text))
+        for draft in path.glob(".*.partial"):  # of writers that were killed
+            if draft.is_file() and draft.name.startswith(_DRAFTS):
+                draft.unlink(missing_ok=True)
         return cls(path, hashlib.sha256(text.encode()).hexdigest())
 
     def entry(self, label: str, number: int) -> Entry:
-        name = f"{label}-{number:07}"
+        name = f"block-{number:07}-{label}"
         return Entry(self.folder / f"{name}.npz", f"{self.digest}-{name}")
 
     def probe(self) -> None:

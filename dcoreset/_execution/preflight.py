@@ -75,9 +75,10 @@ def _check_memory(workers: list[tuple[int, int]], read_bytes: int) -> None:
     need = IDLE_WORKER_BYTES + read_bytes
     if need > 0.95 * limit:
         raise ValueError(
-            f"Reading one block of stored chunks takes {format_bytes(read_bytes)}, so a worker needs "
-            f"{format_bytes(int(need / 0.95))}, but the memory limit is {format_bytes(limit)}. "
-            "Raise the limit (--memory-limit), or store the data in chunks of fewer rows."
+            f"Reading one block of stored chunks takes {format_bytes(read_bytes)}, so a worker "
+            f"needs {format_bytes(int(need / 0.95))}, but the memory limit is "
+            f"{format_bytes(limit)}. Raise the limit (--memory-limit), or store the data in "
+            "chunks of fewer rows."
         )
     if IDLE_WORKER_BYTES + threads * read_bytes > 0.95 * limit:
         warnings.warn(

@@ -2,10 +2,11 @@
 
 import sys
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import dask.config
 from dask import threaded
 from dask.base import get_scheduler
 from dask.callbacks import Callback
@@ -31,7 +32,9 @@ class Runner:
         if progress is not None and not isinstance(progress, bool):
             raise TypeError(f"progress must be True, False or None, not {progress!r}.")
         if client is None:
-            get = get_scheduler() or threaded.get
+            # Asking Dask imports `distributed`, which is slow, and only it can hold a client.
+            chosen = "distributed" in sys.modules or dask.config.get("scheduler", None)
+            get = (chosen and get_scheduler()) or threaded.get
             owner = getattr(get, "__self__", None)
             return cls(owner if _is_client(owner) else None, get, progress)
         if not _is_client(client):
@@ -42,6 +45,10 @@ class Runner:
         if client.status != "running":
             raise ValueError(f"The client is {client.status}. Pass one that is running.")
         return cls(client, client.get, progress)
+
+    def as_current(self) -> AbstractContextManager[object]:
+        """Send here whatever Dask computes on the side, such as unknown chunk sizes."""
+        return nullcontext() if self.client is None else self.client.as_current()
 
     def run(self, graph: dict, key: Any, label: str, counted: str, total: int) -> Any:
         """Compute `key`. Progress is the finished share of the `total` tasks named `counted`."""

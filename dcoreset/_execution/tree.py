@@ -121,7 +121,7 @@ class Tree:
         before = self.table.parts[:number]
         known = sum(part.n_rows or 0 for part in before)
         name = f"length-{uuid.uuid4().hex}"
-        counts = {
+        counts: dict = {
             (name, i): Task((name, i), _length, part.read, *map(TaskRef, part.keys))
             for i, part in enumerate(before)
             if part.n_rows is None
@@ -129,7 +129,7 @@ class Tree:
         if not counts:
             return known
         total = Task(f"total-{name}", sum, List(*map(TaskRef, counts)))
-        graph = {**self.table.graph, **counts, total.key: total}
+        graph: dict = {**self.table.graph, **counts, total.key: total}
         return known + runner.run(graph, total.key, "locate a bad value", name, len(counts))
 
 

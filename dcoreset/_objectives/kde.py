@@ -73,6 +73,10 @@ class DensityFrame(Frame):
             density[stop:] += self.shares[start:stop] @ strip[:, _STRIP:]
         return density
 
+    @property
+    def rounding(self) -> float:
+        return 1e-7
+
     def _scaled(self, rows: Floats) -> Floats:
         return (rows - self._origin) / self.bandwidth
 

@@ -33,6 +33,10 @@ class LeastSquaresFrame(Frame):
         weighted = self._coordinates(rows) * np.sqrt(shares[:, None])
         return float(np.abs(np.linalg.eigvalsh(weighted.T @ weighted) - 1).max(initial=0))
 
+    @property
+    def rounding(self) -> float:
+        return self.whitening.rounding
+
     def resolves(self, rows: Floats) -> bool:
         return self.whitening.resolves(rows)
 

@@ -88,7 +88,7 @@ class Queries(MomentObjective):
             raise TypeError(f"relative must be True or False, not {self.relative!r}.")
 
     def __repr__(self) -> str:
-        name = self.loss and getattr(self.loss, "__name__", type(self.loss).__name__)
+        name = getattr(self.loss, "__name__", type(self.loss).__name__) if self.loss else None
         return f"Queries({name}{', relative=True' if self.relative else ''})"
 
     def _meaning(self, error: float) -> str:

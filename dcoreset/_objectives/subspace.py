@@ -53,6 +53,10 @@ class SubspaceFrame(Frame):
     def check(self, rows: Floats, shares: Floats, eps: float) -> float:
         return self._mismatch(rows, shares).check(eps)
 
+    @property
+    def rounding(self) -> float:
+        return self.whitening.rounding if self.whitening else super().rounding
+
     def _coordinates(self, rows: Floats) -> Floats:
         return (self.moments.centre(rows) if self.affine else rows) @ self.matrix
 
@@ -134,8 +138,8 @@ class _Subspaces(MomentObjective):
         tail = max(1 - variances.sum(), 1e-13)
         if tail > 0.1:
             return super()._scores(block, moments, distances)
-        # The score is 1 + Σ head² / (variance + tail/k) + (distance − Σ head²) / (tail/k). Rounding
-        # can only misrank rows here, so the origin is taken off after the product, where it is cheap.
+        # The score is 1 + Σ head² / (variance + tail/k) + (distance − Σ head²) / (tail/k).
+        # Rounding can only misrank rows here, so the origin is taken off after the product.
         if distances is None:
             scores, origin = moments.distances(block), moments.mean
         else:

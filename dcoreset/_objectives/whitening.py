@@ -1,14 +1,16 @@
 """Coordinates in which the data's second moments are the identity, whatever the columns' scales."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.linalg import svd
 
 from dcoreset._core.block import Floats, squared_norms
 from dcoreset._core.moments import Moments
+from dcoreset._core.protocol import ROUNDING
 
-MOST_COLUMNS = 8192
+MOST_COLUMNS = 4096
 
 
 def check_width(objective: object, n_columns: int) -> None:
@@ -57,6 +59,11 @@ class Whitening:
         return len(self.deviations)
 
     @property
+    def rounding(self) -> float:
+        """Whitening magnifies the rounding of each row by the condition number."""
+        return max(ROUNDING, 1e-14 / self.deviations.min(initial=1))
+
+    @cached_property
     def matrix(self) -> Floats:
         return _divide(self.axes.T, self.scales).T / self.deviations
 
@@ -68,14 +75,14 @@ class Whitening:
         if self.rank == len(self.scales):
             return True
         rows = self._about_origin(rows)
-        return not rows[:, self.scales == 0].any() and shares @ self._outside(rows) < 1e-6
+        return not rows[:, self.scales == 0].any() and float(shares @ self._outside(rows)) < 1e-6
 
     def resolves(self, rows: Floats) -> bool:
         """False if neighbours in a sample differ mostly in directions taken for rounding."""
         steps = np.diff(rows[:512], axis=0)
         lengths = squared_norms(_divide(steps, self.scales))
         lost = np.count_nonzero(self._outside(steps) > 1e-4 * lengths)
-        return 2 * lost <= np.count_nonzero(lengths)
+        return bool(2 * lost <= np.count_nonzero(lengths))
 
     def _about_origin(self, rows: Floats) -> Floats:
         return self.moments.centre(rows) if self.affine else rows

@@ -171,7 +171,7 @@ def deliver(
 ) -> Coreset:
     """The coreset, with a warning for each way in which it falls short."""
     coreset = Coreset(summary.node, objective, columns, reading)
-    if goal.eps is not None and not goal.met_by(coreset.error):
+    if summary.missed:
         cause = (
             f"size={goal.size} allows no better; raise it"
             if len(coreset) == goal.size

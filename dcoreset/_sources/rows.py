@@ -8,9 +8,9 @@ from dcoreset._core.block import Floats, Ints
 from dcoreset._sources.inputs import Inputs, open_inputs
 
 
-def table_shape(data: Any) -> tuple[int, int]:
+def table_shape(data: Any, *, columns: Any = None) -> tuple[int, int]:
     """The numbers of rows and columns. Only Dask chunks of unknown length are computed."""
-    inputs = open_inputs(data).with_lengths()
+    inputs = open_inputs(data, columns=columns).with_lengths()
     inputs.require_rows()
     return inputs.n_rows, inputs.n_columns
 

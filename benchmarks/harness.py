@@ -1,0 +1,82 @@
+"""What the benchmarks share: stores, schedulers, side-by-side timing and Markdown tables."""
+
+import shutil
+import time
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import dask
+import numpy as np
+import realdata
+import zarr
+
+from dcoreset._execution.clusters import connect
+
+# The table that rows are drawn from, the number of rows, and how they are stored.
+STORES: dict[str, tuple[str, int, dict[str, Any]]] = {
+    "wide, zstd": ("baseball", 2_000_000, {"chunks": (125_000, 69)}),
+    "wide, uncompressed": ("baseball", 2_000_000, {"chunks": (125_000, 69), "compressors": None}),
+    "thin, zstd": ("flights3m", 16_000_000, {"chunks": (1_000_000, 5)}),
+    "wide, tiny chunks": ("baseball", 2_000_000, {"chunks": (500, 69)}),
+    "wide, shards": ("baseball", 2_000_000, {"chunks": (5_000, 69), "shards": (125_000, 69)}),
+    "wide, column chunks": ("baseball", 2_000_000, {"chunks": (125_000, 8)}),
+    "wide, 0.8M rows": ("baseball", 800_000, {"chunks": (125_000, 69)}),
+    "wide, 8M rows": ("baseball", 8_000_000, {"chunks": (125_000, 69)}),
+    "wide, double chunks": ("baseball", 2_000_000, {"chunks": (250_000, 69)}),
+}
+
+
+def store(name: str) -> str:
+    """The path of a store of real rows, drawn with replacement, plus 1% of noise. Built once."""
+    path = realdata.CACHE / "stores" / ("-".join(name.replace(",", "").split()) + ".zarr")
+    if not path.exists():
+        source, n_rows, layout = STORES[name]
+        table, random = realdata.load(source), np.random.default_rng(0)
+        draft = path.with_suffix(".partial")
+        shutil.rmtree(draft, ignore_errors=True)
+        array = zarr.create_array(draft, shape=(n_rows, table.shape[1]), dtype="f8", **layout)
+        step, noise = max(125_000, layout["chunks"][0]), 0.01 * table.std(axis=0)
+        for start in range(0, n_rows, step):
+            rows = table[random.integers(0, len(table), min(step, n_rows - start))]
+            array[start : start + step] = rows + noise * random.standard_normal(rows.shape)
+        Path(draft).rename(path)
+    return str(path)
+
+
+@contextmanager
+def scheduler(name: str, workers: int = 2) -> Iterator[None]:
+    """Dask's threads, or a LocalCluster of single-threaded processes."""
+    if name == "threads":
+        with dask.config.set(scheduler="threads", num_workers=workers):
+            yield
+    else:
+        with connect(workers=workers):
+            yield
+
+
+def race(runners: Mapping[Any, Callable[[], object]], repeats: int) -> dict[Any, float]:
+    """Run each in turn, `repeats` times over, and return the best seconds of each."""
+    best = dict.fromkeys(runners, np.inf)
+    for _ in range(repeats):
+        for name, run in runners.items():
+            start = time.perf_counter()
+            run()
+            best[name] = min(best[name], time.perf_counter() - start)
+    return best
+
+
+def heading(title: str, *columns: str) -> None:
+    print(f"\n## {title}\n")
+    row(*columns)
+    print("|---" * len(columns) + "|")
+
+
+def row(*cells: object) -> None:
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
+
+
+def against(value: float, limit: float, form: str = ".2f") -> str:
+    """The figure, marked if it misses its limit."""
+    return f"{value:{form}}" + " MISSED" * (not value <= limit)

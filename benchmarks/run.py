@@ -1,0 +1,41 @@
+"""Measure dcoreset beside its baselines, and print the tables of docs/performance.md.
+
+    pip install '.[benchmarks]'
+    python benchmarks/run.py              # everything
+    python benchmarks/run.py speed memory
+
+The stores take 13 GB. They are built on first use, beside the tables of realdata.py.
+"""
+
+import os
+import platform
+
+import accuracy
+import click
+import scale
+import speed
+from threadpoolctl import threadpool_info
+
+SECTIONS = {
+    section.__name__: section
+    for section in (
+        *(accuracy.accuracy, speed.speed, speed.layouts, speed.rivals, speed.columns),
+        *(speed.stream, speed.kde, scale.memory, scale.workers, scale.graph, scale.width),
+    )
+}
+
+
+@click.command(help=__doc__)
+@click.argument("sections", nargs=-1, type=click.Choice(SECTIONS))
+@click.option("--repeats", default=5, help="Runs of each job, of which the best counts.")
+def main(sections: tuple[str, ...], repeats: int) -> None:
+    blas = threadpool_info()[0]
+    print(
+        f"{os.cpu_count()} cores, {platform.machine()}, {blas['internal_api']} {blas.get('architecture')}"
+    )
+    for name in sections or SECTIONS:
+        SECTIONS[name](repeats)
+
+
+if __name__ == "__main__":
+    main()

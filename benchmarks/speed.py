@@ -1,0 +1,193 @@
+"""The time of a summary, as a ratio to what Dask takes for the plain statistic."""
+
+from collections.abc import Callable
+from functools import partial
+from importlib.util import find_spec
+
+import dask
+import dask.array as da
+import numpy as np
+import realdata
+import zarr
+from harness import against, heading, race, row, scheduler, store
+from threadpoolctl import threadpool_limits
+
+import dcoreset as dc
+
+# The store, the objective, its goal, and the most time allowed over the baseline's.
+JOBS = [
+    *[
+        (name, objective, {"eps": 0.01}, limit)
+        for name, limit in [("wide, zstd", 1.15), ("wide, uncompressed", 1.3), ("thin, zstd", 1.3)]
+        for objective in (dc.Mean(), dc.OneMean())
+    ],
+    ("wide, zstd", dc.PCA(5), {"size": 100}, 1.3),
+    ("wide, zstd", dc.PCA(5), {"eps": 0.05}, 2.0),
+    ("thin, zstd", dc.PCA(2), {"eps": 0.01}, 1.3),
+]
+LAYOUTS = [
+    (f"wide, {layout}", dc.OneMean(), {"eps": 0.01}, 1.15)
+    for layout in ("tiny chunks", "shards", "column chunks")
+]
+
+
+def mean(path: str) -> object:
+    return da.from_zarr(path).mean(axis=0).compute()
+
+
+def gram(path: str) -> object:
+    x = da.from_zarr(path)
+    return (x.T @ x).compute()
+
+
+def read_only(path: str) -> object:
+    blocks = da.from_zarr(path).to_delayed().ravel()
+    return dask.compute(*map(dask.delayed(len), blocks))
+
+
+def on_one_blas_thread(run: Callable[[], object]) -> object:
+    """BLAS threads inside Dask's threads slow a baseline down, so it gets to run both ways."""
+    with threadpool_limits(1, "blas"):
+        return run()
+
+
+def _compare(title: str, jobs: list, repeats: int) -> None:
+    for where in "threads", "LocalCluster":
+        heading(
+            f"{title}, on {where}",
+            "store",
+            "job",
+            "baseline",
+            "its seconds",
+            "ours",
+            "limit",
+            "read only",
+        )
+        with scheduler(where):
+            for name, objective, goal, limit in jobs:
+                path, baseline = store(name), gram if isinstance(objective, dc.PCA) else mean
+                runners = {
+                    "ours": partial(dc.summarize, path, objective, progress=False, **goal),
+                    "theirs": partial(baseline, path),
+                    "read": partial(read_only, path),
+                }
+                if baseline is gram and where == "threads":
+                    runners["alone"] = partial(on_one_blas_thread, runners["theirs"])
+                best = race(runners, repeats)
+                theirs = min(best["theirs"], best.get("alone", np.inf))
+                ratio = against(best["ours"] / theirs, limit)
+                job = f"`{objective}`, " + " ".join(map(str, *goal.items()))
+                row(
+                    name,
+                    job,
+                    baseline.__name__,
+                    f"{theirs:.2f}",
+                    ratio,
+                    limit,
+                    f"{best['read'] / theirs:.2f}",
+                )
+
+
+def speed(repeats: int) -> None:
+    _compare("Time over the baseline's", JOBS, repeats)
+
+
+def layouts(repeats: int) -> None:
+    _compare("Other layouts", LAYOUTS, repeats)
+
+
+def rivals(repeats: int) -> None:
+    """Other ways to a PCA of the same store, none of which gives rows or a bound."""
+
+    def svd(path: str) -> object:
+        return dask.compute(*da.linalg.svd(da.from_zarr(path))[1:])
+
+    def dask_ml(path: str, k: int) -> object:
+        from dask_ml.decomposition import PCA
+
+        return PCA(k, svd_solver="full").fit(da.from_zarr(path))
+
+    columns = ["`da.linalg.svd`", *["dask-ml `PCA`"] * bool(find_spec("dask_ml"))]
+    heading("Time of other PCAs over ours", "scheduler", "store", "our seconds", *columns)
+    for where in "threads", "LocalCluster":
+        with scheduler(where), threadpool_limits(1, "blas"):
+            for name, objective, goal, _ in JOBS[-2:]:
+                path = store(name)
+                runners = {
+                    "ours": partial(dc.summarize, path, objective, progress=False, **goal),
+                    **dict(
+                        zip(
+                            columns,
+                            [partial(svd, path), partial(dask_ml, path, objective.k)],
+                            strict=False,
+                        )
+                    ),
+                }
+                best = race(runners, min(repeats, 2))
+                ratios = [f"{best[column] / best['ours']:.1f}" for column in columns]
+                row(where, name, f"{best['ours']:.2f}", *ratios)
+
+
+def columns(repeats: int) -> None:
+    pictures = realdata.load("fashion_mnist")
+    x, floats = da.from_array(pictures, chunks=(4375, -1)), pictures.astype(np.float64)
+    ours = partial(dc.summarize, x, dc.PCA(10), size=200, progress=False)
+
+    def dask_gram() -> object:
+        return (x.astype("f8").T @ x.astype("f8")).compute()
+
+    with scheduler("threads"):
+        best = race(
+            {
+                "ours": ours,
+                "Dask": dask_gram,
+                "Dask alone": partial(on_one_blas_thread, dask_gram),
+                "NumPy": lambda: floats.T @ floats,
+            },
+            repeats,
+        )
+    heading("fashion_mnist, `PCA(10)`, size 200", "figure", "ours", "limit")
+    row("error", against(ours().error, 0.125, ".3f"), 0.125)
+    row("seconds", f"{best['ours']:.2f}", "")
+    ratio = best["ours"] / min(best["Dask"], best["Dask alone"])
+    row("time over Dask's `x.T @ x` in float64", against(ratio, 5), 5)
+    row("time over NumPy's, on float64 in memory", against(best["ours"] / best["NumPy"], 5), 5)
+
+
+def stream(repeats: int) -> None:
+    heading(
+        "1,000 inserts and a coreset, over one `summarize`",
+        "store",
+        "batch",
+        "job",
+        "time",
+        "limit",
+        "rows",
+    )
+    for name, objective, goal, _ in JOBS[1], *JOBS[-2:]:
+        for batch in 10, 100, 1000:
+            rows = zarr.open_array(store(name), mode="r")[: 1000 * batch]
+
+            def streamed(rows=rows, objective=objective, goal=goal) -> dc.Coreset:
+                running = dc.Stream(objective, **goal)
+                for piece in np.split(rows, 1000):
+                    running.insert(piece)
+                return running.coreset()
+
+            whole = partial(dc.summarize, rows, objective, progress=False, **goal)
+            best = race({"stream": streamed, "whole": whole}, repeats)
+            ratio = against(best["stream"] / best["whole"], 3)
+            row(
+                name, batch, f"`{objective}`", ratio, 3, f"{len(streamed())} against {len(whole())}"
+            )
+
+
+def kde(repeats: int) -> None:
+    heading("`KDE`, size 128, on flights3m", "rows", "seconds", "seconds per 100,000 rows")
+    table = realdata.load("flights3m")
+    table = (table - table.mean(axis=0)) / table.std(axis=0)
+    for n_rows in 25_000, 100_000, 400_000:
+        rows = table[:: len(table) // n_rows]
+        run = partial(dc.summarize, rows, dc.KDE(5**0.5), size=128, progress=False)
+        seconds = race({"ours": run}, min(repeats, 2))["ours"]
+        row(f"{len(rows):,}", f"{seconds:.1f}", f"{seconds / len(rows) * 1e5:.1f}")

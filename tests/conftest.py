@@ -1,0 +1,34 @@
+import os
+
+import dask
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.register_profile(
+    "thorough", settings.get_profile("seeded"), max_examples=3000, derandomize=False
+)
+settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+
+
+@pytest.fixture
+def deep_tree():
+    """Leaves of 8 kB that must solve, three to a node: 4,000 x 6 makes three levels below the root."""
+    shape = {"dcoreset.leaf-size": "8kB", "dcoreset.fan-in": 3, "dcoreset.spare-rows": 16}
+    with dask.config.set(shape, scheduler="sync"):
+        yield
+
+
+@pytest.fixture
+def table():
+    """Skewed, correlated, off-centre rows."""
+    random = np.random.default_rng(0)
+    rows = random.standard_t(5, (4000, 6)) * [9, 5, 3, 1, 1, 0.5] @ random.normal(size=(6, 6))
+    return rows + np.arange(6) + random.exponential(size=(4000, 1))

@@ -1,0 +1,131 @@
+"""Errors worked out from the rows themselves, sharing no code with dcoreset."""
+
+import mpmath
+import numpy as np
+from scipy.spatial.distance import cdist
+
+import dcoreset as dc
+
+
+def losses(rows):
+    """Five queries of positive cost, for tables of any width and scale."""
+    angles = np.arcsinh(rows).sum(axis=1, keepdims=True)
+    return (1.5 + np.sin(angles * np.arange(1, 6))) * 10.0 ** np.arange(5)
+
+
+OBJECTIVES = [
+    dc.Mean(),
+    dc.OneMean(),
+    dc.PCA(2),
+    dc.SVD(2),
+    dc.LeastSquares(),
+    dc.LeastSquares(intercept=False),
+    dc.KDE(30.0),
+    dc.Queries(losses),
+    dc.Queries(losses, relative=True),
+]
+
+
+def mmd(data, weights, points, subset_weights, bandwidth):
+    rows = np.vstack([data, points])
+    signed = np.concatenate([weights / weights.sum(), -subset_weights / subset_weights.sum()])
+    total = sum(
+        signed[i : i + 500]
+        @ np.exp(-cdist(rows[i : i + 500], rows, "sqeuclidean") / (2 * bandwidth**2))
+        @ signed
+        for i in range(0, len(rows), 500)
+    )
+    return max(total, 0) ** 0.5
+
+
+def exact_moments(rows, weights):
+    """The sum of w (1, x)(1, x)ᵀ with no rounding: every float is an integer over a power of 2."""
+
+    def integers(values):
+        ratios = [float(value).as_integer_ratio() for value in values.ravel()]
+        scale = max(denominator for _, denominator in ratios)
+        whole = [numerator * (scale // denominator) for numerator, denominator in ratios]
+        return np.array(whole, dtype=object).reshape(values.shape), scale
+
+    rows, row_scale = integers(np.column_stack([np.ones(len(rows)), rows]))
+    weights, weight_scale = integers(weights)
+    return mpmath.matrix(((rows.T * weights) @ rows).tolist()) / (row_scale**2 * weight_scale)
+
+
+def _centred(moments):
+    weight, mean = moments[0, 0], moments[1:, 0] / moments[0, 0]
+    return weight, mean, moments[1:, 1:] - weight * mean * mean.T
+
+
+def _holds(objective, data, subset, error):
+    """Whether no query is off by more than `error`, from the two sets' exact moments."""
+    n_columns = data.rows - 1
+    affine = not isinstance(objective, dc.SVD) and getattr(objective, "intercept", True)
+    k = n_columns - 1 if isinstance(objective, dc.LeastSquares) else getattr(objective, "k", 0)
+    for sign in (1, -1):
+        t = 1 + sign * mpmath.mpf(error)
+        if affine:
+            (w, mean, scatter), (w2, mean2, scatter2) = _centred(data), _centred(subset)
+            if sign * (t * w - w2) <= 0:
+                return False
+            shift = mean2 - mean
+            gap = scatter2 - t * scatter + t * w * w2 / (t * w - w2) * shift * shift.T
+        else:
+            gap = subset[1:, 1:] - t * data[1:, 1:]
+        values = sorted(mpmath.eigsy(sign * gap, eigvals_only=True))
+        if sum(values[k:]) > mpmath.mpf(10) ** -100 * mpmath.mnorm(data[1:, 1:], 1):
+            return False
+    return True
+
+
+def assert_true_error(error, objective, data, weights, points, subset_weights):
+    """`error` is not below the truth and, unless it is only a bound, not 1% above it."""
+    data = np.asarray(data, dtype=float)
+    weights = np.ones(len(data)) if weights is None else np.asarray(weights, dtype=float)
+    if isinstance(objective, dc.KDE):
+        assert error >= mmd(data, weights, points, subset_weights, objective.bandwidth) - 1e-7
+        return
+    if isinstance(objective, dc.Queries):
+        data, points = objective.loss(data), objective.loss(points)
+        if objective.relative:
+            ratios = (subset_weights @ points) / (weights @ data)
+            np.testing.assert_allclose(error, np.sqrt(np.mean((ratios - 1) ** 2)), 1e-6, 1e-12)
+            return
+    with mpmath.workdps(130):
+        whole, subset = exact_moments(data, weights), exact_moments(points, subset_weights)
+        if isinstance(objective, dc.Mean | dc.Queries):
+            (weight, mean, scatter), (_, other, _) = _centred(whole), _centred(subset)
+            variance = sum(scatter[i, i] for i in range(scatter.rows)) / weight
+            variance += mpmath.mpf(10) ** -100 * mpmath.norm(mean) ** 2
+            truth = mpmath.norm(other - mean) ** 2 / variance if variance else 0
+            np.testing.assert_allclose(error, float(truth), 1e-5, 1e-15)
+            return
+        assert _holds(objective, whole, subset, error * (1 + 1e-4) + 1e-6), "below the truth"
+        assert error < 1e-6 or not _holds(objective, whole, subset, error / 1.01), "above the truth"
+
+
+def assert_contract(coreset, data, weights=None, eps=None, size=None, objective=None):
+    data = np.asarray(data, dtype=float)
+    assert coreset.indices.dtype == np.int64
+    assert coreset.points.dtype == np.float64
+    assert np.all(np.diff(coreset.indices) > 0)
+    assert np.array_equal(coreset.points, data[coreset.indices])
+    assert np.all(coreset.weights > 0)
+    total = len(data) if weights is None else np.sum(weights, dtype=float)
+    np.testing.assert_allclose(coreset.weights.sum(), total, rtol=1e-12)
+    assert coreset.n_rows == len(data)
+    if weights is not None:
+        assert np.all(np.asarray(weights)[coreset.indices] > 0)
+    if eps is not None:
+        assert coreset.error <= (eps or 1e-8)
+    if size is not None:
+        assert len(coreset) <= size
+    objective = objective or coreset.objective
+    assert_true_error(coreset.error, objective, data, weights, coreset.points, coreset.weights)
+
+
+def assert_same_bits(one, other):
+    assert np.array_equal(one.indices, other.indices)
+    assert np.array_equal(one.points, other.points)
+    assert np.array_equal(one.weights, other.weights)
+    assert one.error == other.error

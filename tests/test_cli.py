@@ -1,0 +1,167 @@
+"""The command line. Most tests share one cluster; a few start the command's own."""
+
+import json
+import subprocess
+
+import numpy as np
+import pandas as pd
+import pytest
+import zarr
+from click.testing import CliRunner
+from cluster_support import DCORESET, environment
+from oracles import assert_contract, assert_same_bits, losses
+from support import local_client, write_store
+
+import dcoreset as dc
+from dcoreset._cli import main
+from dcoreset._result import saving
+
+
+@pytest.fixture(scope="module")
+def scheduler():
+    with local_client(1) as client:
+        yield client.scheduler.address
+
+
+@pytest.fixture
+def cli(table, tmp_path, monkeypatch, scheduler):
+    monkeypatch.chdir(tmp_path)
+    write_store("x.zarr", table, 1000)
+
+    def invoke(line, status=0):
+        words = line.split() + ["--scheduler", scheduler] * line.startswith("summarize")
+        result = CliRunner().invoke(main, words, catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result
+
+    return invoke
+
+
+def test_summarize_on_its_own_cluster_then_info_and_verify(table, tmp_path):
+    def run(line):
+        options = {"cwd": tmp_path, "env": environment(), "text": True, "capture_output": True}
+        done = subprocess.run([*DCORESET, *line.split()], **options)
+        assert (done.returncode, done.stderr) == (0, "")
+        return done.stdout
+
+    write_store(tmp_path / "x.zarr", table, 500)
+    out = run("summarize x.zarr c.zarr --objective pca --k 2 --eps 0.05 --workers 2")
+    coreset = dc.load(tmp_path / "c.zarr")
+    assert_contract(coreset, table, eps=0.05)
+    assert f"{len(coreset)} of 4,000 rows" in out
+    assert out.startswith(run("info c.zarr"))
+    facts = json.loads(run("info c.zarr --json"))
+    expected = {"objective": "pca", "k": 2, "error": coreset.error, "size": len(coreset)}
+    assert expected.items() <= facts.items()
+    assert run("verify c.zarr x.zarr").startswith("OK")
+
+
+def test_the_demo_compares_and_cleans_up(tmp_path):
+    env = environment(TMPDIR=str(tmp_path), DASK_DCORESET__LEAF_SIZE="64MiB")
+    done = subprocess.run(
+        [*DCORESET, "demo"], cwd=tmp_path, env=env, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    lines = [line.split() for line in done.stdout.splitlines() if line.endswith("deg")]
+    assert len(lines) == 3
+    assert all(float(line[2]) == pytest.approx(float(line[1]), rel=0.05) for line in lines)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("flags", "objective"),
+    [
+        ("mean", dc.Mean()),
+        ("one-mean", dc.OneMean()),
+        ("svd --k 2", dc.SVD(2)),
+        ("least-squares", dc.LeastSquares()),
+        ("kde --bandwidth 30", dc.KDE(30)),
+    ],
+)
+@pytest.mark.parametrize("goal", [("size", 5), ("eps", 0)], ids=str)
+def test_every_objective_gives_the_librarys_result_and_verifies(cli, flags, objective, goal):
+    cli(f"summarize x.zarr c.zarr --objective {flags} --{goal[0]} {goal[1]}")
+    assert_same_bits(dc.load("c.zarr"), dc.summarize("x.zarr", objective, **dict([goal])))
+    cli("verify c.zarr x.zarr")
+
+
+def test_verify_reads_as_summarize_did(cli, table, tmp_path, monkeypatch):
+    table[5, 0] = np.nan
+    pd.DataFrame(table, columns=list("abcdef")).assign(city="x").to_parquet("x.parquet")
+    np.save("w.npy", np.arange(4000))
+    flags = "--objective pca --k 1 --size 9 --columns d,a,b --nan-policy omit --weights w.npy"
+    assert "(1 omitted)" in cli(f"summarize x.parquet c.zarr {flags}").stdout
+    assert dc.load("c.zarr").columns == ("d", "a", "b")
+    np.save("other.npy", np.arange(4000) + 1)
+    assert "total weight" in cli("verify c.zarr x.parquet --weights other.npy", 1).stdout
+    (tmp_path / "elsewhere").mkdir()
+    monkeypatch.chdir("elsewhere")
+    cli("verify ../c.zarr ../x.parquet")
+
+
+def test_verify_finds_each_kind_of_mismatch(cli, table):
+    cli("summarize x.zarr c.zarr --objective pca --k 2 --eps 0.05")
+    chosen = dc.load("c.zarr").indices
+    other = np.setdiff1d(np.arange(4000), chosen)[0]
+    for name, rows, message in [
+        ("short", table[:-1], "3,999 rows"),
+        ("narrow", table[:, :5], "5 columns"),
+        ("moved", table + (np.arange(4000) == chosen[3])[:, None], f"first row {chosen[3]}"),
+        ("outlier", table + 1e3 * (np.arange(4000) == other)[:, None], "the error on this data"),
+        ("gap", np.where((np.arange(4000) == other)[:, None], np.nan, table), "total weight"),
+    ]:
+        write_store(name, rows, 1000)
+        assert message in cli(f"verify c.zarr {name}", 1).stdout
+    saving.write("liar.zarr", saving.read("c.zarr") | {"error": 0.001}, overwrite=False)
+    assert "not the saved 0.001" in cli("verify liar.zarr x.zarr", 1).stdout
+    zarr.open_array("c.zarr/weights")[0] = 1
+    assert "checksum" in cli("verify c.zarr x.zarr", 1).stdout
+
+
+def test_verify_says_what_it_lacks(cli, table):
+    dc.summarize(table, dc.Mean(), size=3, weights=np.arange(4000)).save("weighted.zarr")
+    assert "--weights" in cli("verify weighted.zarr x.zarr", 2).stderr
+    dc.summarize(table, dc.Queries(losses), size=3).save("queries.zarr")
+    assert "holds no code" in cli("verify queries.zarr x.zarr", 2).stderr
+
+
+def test_outputs_are_replaced_only_when_asked(cli, table):
+    cli("summarize x.zarr c.zarr --objective mean --size 3")
+    assert "--overwrite" in cli("summarize x.zarr c.zarr --objective mean --size 4", 2).stderr
+    assert len(dc.load("c.zarr")) == 3
+    cli("summarize x.zarr c.zarr --objective mean --size 4 --overwrite")
+    assert len(dc.load("c.zarr")) == 4
+    cli("summarize x.zarr x.zarr --objective mean --size 4 --overwrite", 2)
+    assert np.array_equal(zarr.open_array("x.zarr")[:], table)
+
+
+def test_a_warning_is_one_line_on_standard_error(cli):
+    result = cli("summarize x.zarr c.zarr --objective mean --size 2 --eps 1e-8")
+    assert result.stderr.startswith("Warning: eps=1e-08 was missed")
+    assert result.stderr.count("\n") == 1
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("summarize absent.zarr c.zarr --objective mean --size 3", "absent.zarr"),
+        ("summarize x.zarr c.zarr --objective mean", "eps"),
+        ("summarize x.zarr c.zarr --objective pca --size 3", "needs --k"),
+        ("summarize x.zarr c.zarr --objective mean --k 2 --size 3", "--k has no meaning"),
+        ("summarize x.zarr c.zarr --objective pca --k 6 --size 3", "too large"),
+        ("summarize x.zarr c.zarr --objective mean --size 3 --columns a", "no column"),
+        ("summarize x.zarr c.zarr --objective mean --size 3 --checkpoint c.zarr/ck", "inside"),
+        ("summarize nan.zarr c.zarr --objective mean --size 3", "row 1, column 0"),
+        ("summarize corrupt.zarr c.zarr --objective mean --size 3", "rows 2 to"),
+        ("info x.zarr", "not a coreset"),
+        ("verify absent.zarr x.zarr", "does not exist"),
+    ],
+)
+def test_bad_input_is_one_message_and_status_2(cli, tmp_path, line, message):
+    write_store("nan.zarr", np.array([[1], [np.nan]]), 1)
+    write_store("corrupt.zarr", np.ones((4, 2)), 2)
+    (tmp_path / "corrupt.zarr/c/1/0").write_text("junk")
+    result = cli(line, 2)
+    assert message in result.stderr
+    assert (result.stdout, result.stderr.count("\n")) == ("", 1)
+    assert not (tmp_path / "c.zarr").exists()

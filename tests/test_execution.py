@@ -1,0 +1,169 @@
+"""The tree on real schedulers and worker processes."""
+
+import io
+import os
+import sys
+import time
+
+import dask
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+from cluster_support import until
+from oracles import OBJECTIVES, assert_contract, assert_same_bits
+from support import counting, local_client, write_store
+
+import dcoreset as dc
+from dcoreset._execution import progress
+
+
+@pytest.fixture(scope="module")
+def client():
+    with local_client(2) as client:
+        yield client
+
+
+@pytest.fixture
+def store(table, tmp_path):
+    return write_store(tmp_path / "x.zarr", table, 150)
+
+
+@pytest.mark.parametrize("objective", OBJECTIVES[:7], ids=repr)
+def test_each_chunk_is_read_once(deep_tree, store, objective):
+    array, reads = counting(store)
+    coreset = dc.summarize(array, objective, eps=0.05)
+    assert list(reads.values()) == [1] * 27
+    dc.certify(array, objective, (coreset.indices, coreset.weights))
+    assert list(reads.values()) == [2] * 27
+
+
+def test_each_dask_block_is_computed_once_even_after_a_filter(deep_tree, table):
+    calls = []
+
+    def note(block, block_id):
+        calls.append(block_id)
+        return block
+
+    data = da.from_array(table, chunks=(100, 6)).map_blocks(note, meta=table[:0])
+    coreset = dc.summarize(data[data[:, 0] > 0], dc.PCA(2), eps=0.05)
+    assert sorted(calls) == [(i, 0) for i in range(40)]
+    assert_contract(coreset, table[table[:, 0] > 0], eps=0.05)
+
+
+def test_the_same_bits_on_every_scheduler(deep_tree, store, client):
+    jobs = [(objective, {"eps": 0.03}) for objective in OBJECTIVES[:7]]
+    jobs += [(dc.PCA(2), {"size": 14}), (dc.PCA(2), {"eps": 0})]
+    jobs.append((dc.Queries(lambda rows: rows**2, relative=True), {"eps": 0.01}))
+    with local_client(1, threads_per_worker=3) as other:
+        for objective, goal in jobs:
+            expected = dc.summarize(store, objective, **goal)
+            for cluster in client, other:
+                assert_same_bits(dc.summarize(store, objective, client=cluster, **goal), expected)
+            with dask.config.set(scheduler="threads"):
+                assert_same_bits(dc.summarize(store, objective, **goal), expected)
+
+
+def test_the_same_bits_where_blas_would_use_threads(client):
+    rows = np.random.default_rng(0).normal(size=(3000, 300)) * 0.98 ** np.arange(300)
+    with dask.config.set({"dcoreset.leaf-size": "2MB"}, scheduler="threads"):
+        expected = dc.summarize(rows, dc.PCA(3), size=40)
+        assert_same_bits(dc.summarize(rows, dc.PCA(3), size=40, client=client), expected)
+
+
+def test_the_current_client_is_the_default(store, client):
+    def refuse_locally(rows, here=os.getpid()):  # noqa: B008
+        assert os.getpid() != here
+        return rows
+
+    with client.as_current():
+        assert dc.summarize(store, dc.Queries(refuse_locally), eps=0.1).error <= 0.1
+
+
+def test_a_rewritten_store_is_read_again_and_nothing_stays_on_the_cluster(store, table, client):
+    dc.summarize(store, dc.Mean(), eps=0, client=client)
+    zarr.open_array(store)[:] = 2 * table
+    coreset = dc.summarize(store, dc.Mean(), eps=0, client=client)
+    np.testing.assert_allclose(coreset.mean(), 2 * table.mean(axis=0))
+    until(lambda: not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)))
+
+
+def test_no_task_takes_more_as_the_rows_grow(deep_tree, table):
+    def largest_input(copies):
+        sizes = []
+
+        def get(graph, key):
+            values = dict(zip(graph, dask.get(graph, list(graph)), strict=True))
+            nodes = [[values[k] for k in task.dependencies] for task in graph.values()]
+            sizes.extend(sum(sys.getsizeof(node) for node in group) for group in nodes)
+            return values[key]
+
+        with dask.config.set(scheduler=get):
+            dc.summarize(np.tile(table, (copies, 1)), dc.PCA(2), eps=0.05)
+        return max(sizes)
+
+    assert largest_input(20) < 1.5 * largest_input(2)
+
+
+def test_errors_cross_from_workers_with_global_rows(deep_tree, table, tmp_path, client):
+    table[3210, 4] = np.nan
+    with pytest.raises(ValueError, match="row 3210, column 4"):
+        dc.summarize(
+            write_store(tmp_path / "nan.zarr", table, 150), dc.Mean(), size=5, client=client
+        )
+
+
+@pytest.mark.parametrize("on_cluster", [False, True])
+def test_progress_counts_blocks_while_they_run(deep_tree, table, client, monkeypatch, on_cluster):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    def slow(block):
+        time.sleep(0.25)
+        return block
+
+    data = da.from_array(table, chunks=(250, 6)).map_blocks(slow)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0.1)
+    dc.summarize(data, dc.Mean(), size=5, client=client if on_cluster else None)
+    shown = sys.stderr.getvalue()
+    assert any(f" {done}/16" in shown for done in range(1, 16))
+    assert "16/16" in shown
+
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 1e6)  # all work is then short
+    dc.summarize(table, dc.Mean(), size=5, client=client if on_cluster else None)
+    assert sys.stderr.getvalue() == ""
+
+
+def test_progress_keeps_out_of_logs_unless_asked(table, capsys, monkeypatch):
+    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
+    dc.summarize(table, dc.Mean(), size=5)
+    assert capsys.readouterr() == ("", "")
+    dc.summarize(table, dc.Mean(), size=5, progress=True)
+    assert "1/1" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("package", "message"),
+    [("raise ImportError", "lacks dcoreset"), ("__version__ = '0.0.1'", "has dcoreset 0.0.1")],
+)
+def test_workers_without_this_dcoreset_are_reported_first(store, tmp_path, package, message):
+    (tmp_path / "dcoreset.py").write_text(package)
+    with local_client(1) as client:
+        client.run(lambda: sys.path.insert(0, str(tmp_path)))
+        with pytest.raises(ValueError, match=f"worker at tcp://127.0.0.1:\\d+ {message}"):
+            dc.summarize(store, dc.Mean(), size=5, client=client)
+        assert client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1] == 0
+
+
+def test_a_chunk_too_large_for_the_workers_is_refused_first(tmp_path):
+    array = zarr.create_array(
+        tmp_path / "x.zarr", shape=(10**7, 10), chunks=(10**7, 10), dtype="f8"
+    )
+    (tmp_path / "x.zarr/c/0").mkdir(parents=True)
+    (tmp_path / "x.zarr/c/0/0").write_text("never read")
+    with local_client(1, memory_limit="600MB") as client:
+        with pytest.raises(ValueError, match="memory limit is 572.*chunks of fewer rows"):
+            dc.summarize(array, dc.Mean(), size=5, client=client)

@@ -1,0 +1,65 @@
+import numpy as np
+import pandas as pd
+import pytest
+from oracles import OBJECTIVES, assert_contract, losses
+
+import dcoreset as dc
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("objective", OBJECTIVES, ids=repr)
+@pytest.mark.parametrize(("part_eps", "goal"), [(0.01, {"eps": 0.02}), (0.01, {"size": 5})])
+def test_saved_coresets_merge_to_the_true_error(table, tmp_path, objective, part_eps, goal):
+    table[2500:] += 20
+    for day, rows in enumerate(np.split(table, [1000, 1001, 2500])):
+        dc.summarize(rows, objective, eps=part_eps).save(tmp_path / f"{day}.zarr")
+    merged = dc.merge((dc.load(tmp_path / f"{day}.zarr") for day in range(4)), **goal)
+    assert_contract(merged, table, objective=objective, **goal)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("eps", [0, 0.05])
+def test_merging_again_and_again_keeps_eps(table, eps):
+    running, *others = (dc.summarize(rows, dc.PCA(2), eps=eps) for rows in np.split(table, 20))
+    for part in others:
+        running = dc.merge([running, part], eps=eps)
+    assert_contract(running, table, eps=eps, size=28)
+
+
+def test_omitted_rows_keep_their_numbers(table):
+    table[1990:2000] = np.nan
+    parts = [dc.summarize(rows, dc.Mean(), eps=0, nan_policy="omit") for rows in np.split(table, 2)]
+    merged = dc.merge(parts, eps=0)
+    assert (merged.n_rows, merged.n_omitted) == (4000, 10)
+    assert np.array_equal(merged.points, table[merged.indices])
+
+
+@pytest.mark.parametrize("objective", [dc.PCA(2), dc.KDE(30.0)], ids=repr)
+@pytest.mark.parametrize("eps", [0, 1e-4])
+def test_an_eps_that_the_parts_cannot_support_warns(table, objective, eps):
+    parts = [dc.summarize(rows, objective, size=5) for rows in np.split(table, 2)]
+    with pytest.warns(UserWarning, match="was missed.*smaller eps") as caught:
+        merged = dc.merge(parts, eps=eps)
+    assert f"{merged.error:.3g}" in str(caught[0].message)
+    assert merged.error <= max(part.error for part in parts)
+    assert_contract(merged, table)
+
+
+def test_unlike_coresets_are_refused(table):
+    def made(data=table, objective=dc.PCA(2)):  # noqa: B008
+        return dc.summarize(data, objective, size=5)
+
+    frame = pd.DataFrame(table, columns=list("abcdef"))
+    queries = made(objective=dc.Queries(losses))
+    for parts, message in [
+        ([made(), made(objective=dc.PCA(3))], r"PCA\(k=3\).*PCA\(k=2\)"),
+        ([made(), made(objective=dc.SVD(2))], "same objective"),
+        ([made(), made(table[:, :5])], "5 columns.*6"),
+        ([made(), made(frame), made(frame[list("bacdef")])], "b, a, c.*a, b, c"),
+        ([queries, made(objective=dc.Queries(lambda rows: 2 * losses(rows)))], "different loss"),
+        ([], "no coresets"),
+        ([made(), "day2.zarr"], "dcoreset.load"),
+        (made(), "list"),
+    ]:
+        with pytest.raises((ValueError, TypeError), match=message):
+            dc.merge(parts, eps=0.1)
