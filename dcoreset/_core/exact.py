@@ -17,8 +17,6 @@ _PANEL = 48
 def recombine(block: Block, rows: Ints, shares: Floats, summands: Summands) -> tuple[Ints, Floats]:
     """At most `summands.size` of these rows, with positive shares that keep the summed features."""
     size = summands.size
-    if size > MOST_SUMMANDS:
-        return _merge_repeats(block, rows, shares, size)
     n_groups = max(2 * size, min(16 * size, 2**20 // size))
     while len(rows) > size:
         height = -(-len(rows) // n_groups)
@@ -50,16 +48,6 @@ def distinct(points: Floats, shares: Floats) -> tuple[Ints, Floats]:
     _, first, labels = np.unique(keys, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return first[order], np.bincount(labels, shares).astype(np.float64)[order]
-
-
-def _merge_repeats(block: Block, rows: Ints, shares: Floats, size: int) -> tuple[Ints, Floats]:
-    kept, shares = distinct(block.take(rows), shares)
-    if len(kept) > size:
-        raise ValueError(
-            f"An exact coreset of this table needs up to {size:,} rows, and dcoreset finds those "
-            f"of at most {MOST_SUMMANDS:,}. Ask for a larger eps or a size, or fewer columns."
-        )
-    return rows[kept], shares
 
 
 def _group_sums(block: Block, shares: Floats, height: int, summands: Summands) -> Floats:

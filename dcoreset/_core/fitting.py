@@ -33,16 +33,29 @@ class Fitting:
     masses: Floats | None
     distances: Floats | None = None
 
-    def inner(self, goal: Goal, spares: int) -> tuple[Choice, Choice]:
-        """For a node below the root: rows that meet the goal, and spare ones."""
+    def inner(self, goal: Goal, spares: int, *, alone: bool) -> tuple[Choice, Choice]:
+        """For a node below the root: rows that meet the goal, and spare ones.
+
+        Where the size has room for an exact coreset, it is made if that is cheap, or if the node is
+        `alone` on its level, since the root's solver would then take longer.
+        """
         if self.moments.spread == 0:
             return self._one_row(), self._one_row()
         spares = max(spares, 4 * (goal.size or 0))
-        if self._wants_exact(goal):
-            exact = self._exact(minimal=False)
+        affordable = goal.eps is not None or self._exact_size <= (
+            MOST_SUMMANDS if alone else _CHEAP_EXACT
+        )
+        if goal.seeks_exact and affordable and self._exact_size <= (goal.size or np.inf):
+            exact = self._fallback(minimal=False)
+            if len(exact) > self._exact_size:
+                raise ValueError(
+                    f"An exact coreset of this table needs up to {self._exact_size:,} rows, and "
+                    f"dcoreset finds those of at most {MOST_SUMMANDS:,}. Ask for a larger eps or "
+                    "for a size, or use fewer columns."
+                )
             return exact, exact
         sample = self._sample(spares)
-        if goal.eps is None or goal.eps < ROUNDING:
+        if goal.eps is None or goal.seeks_exact:
             return sample, sample
         if self.objective._needs_totals():  # as in a stream: only exact rows suit any totals
             return self._fallback(minimal=False), sample
@@ -68,22 +81,20 @@ class Fitting:
         if self.moments.spread == 0:
             return self._judged(self._one_row())
         size = goal.size or self.block.shape[0]
-        options = []
-        if self._wants_exact(goal) or (goal.eps is None and len(self._given) <= size):
-            options.append(self._judged(self._exact(minimal=True)))
-            if options[0][1] <= self.frame.rounding:
-                return options[0]
+        can_fall_back = self._fallback_size <= size
+        if goal.seeks_exact and can_fall_back and self._given_error <= self.frame.rounding:
+            return self._judged(self._fallback(minimal=True))
 
         pool = self._sample(max(self._pool_size(_ROOT_POOL), 3 * min(goal.size or 0, 2048))).rows
         search = Search(self.frame, self.block, pool)
-        if goal.eps and search.reach(goal.eps, size, patience=0.98):
+        if goal.eps and search.reach(goal.eps, size, sparing=True):
             return self._judged(search.fewest(goal.eps))
         search.fill(size)
-        options.append(search.best(size))
-        unmet = options[-1][1] > (ROUNDING if goal.eps is None else goal.eps)
-        if unmet and len(options) == 1 and self._fallback_size <= size:
-            options.append(self._judged(self._fallback(minimal=True)))
-        return min(options, key=lambda option: option[1])
+        choice, error = search.best(size)
+        unmet = error > (ROUNDING if goal.eps is None else goal.eps)
+        if unmet and can_fall_back and self._given_error < error:
+            return self._judged(self._fallback(minimal=True))
+        return choice, error
 
     @cached_property
     def frame(self) -> Frame:
@@ -112,13 +123,13 @@ class Fitting:
             scores *= self.masses / self.moments.weight
         return scores
 
-    def _wants_exact(self, goal: Goal) -> bool:
-        if goal.eps is None:
-            return self._exact_size <= min(goal.size or 0, _CHEAP_EXACT)
-        return goal.eps < ROUNDING and self._exact_size <= (goal.size or np.inf)
+    @cached_property
+    def _given_error(self) -> float:
+        return self._judged(self._given)[1]
 
     def _pool_size(self, rows: int) -> int:
-        return min(rows, max(256, rows * 1024 // self.block.shape[1]))
+        """Every step reads the whole pool, so wide rows get a smaller one."""
+        return min(rows, max(256, rows * 400 // self.block.shape[1]))
 
     def _one_row(self) -> Choice:
         return Choice(self._given.rows[:1], np.ones(1))
@@ -130,17 +141,18 @@ class Fitting:
         rows, factors = systematic(self._importance, count)
         return Choice.of(rows, factors if self.masses is None else factors * self.masses[rows])
 
-    def _exact(self, *, minimal: bool) -> Choice:
-        """The given weights' own moments, on fewer rows."""
-        summands = self.objective._summands(self.moments)
-        rows, shares = recombine(self.block, self._given.rows, self._given.shares, summands)
-        if minimal:
-            kept, shares = distinct(self.block.take(rows), shares)
-            rows, shares = drop_dependent(self.block, rows[kept], shares, summands)
-        return Choice.of(rows, shares)
-
     def _fallback(self, *, minimal: bool) -> Choice:
-        return self._exact(minimal=minimal) if self._exact_size <= MOST_SUMMANDS else self._given
+        """The given weights' own moments, on fewer rows where that can be had."""
+        rows, shares = self._given.rows, self._given.shares
+        summands = self.objective._summands(self.moments)
+        if summands.size <= MOST_SUMMANDS:
+            rows, shares = recombine(self.block, rows, shares, summands)
+        if minimal or summands.size > MOST_SUMMANDS:
+            kept, shares = distinct(self.block.take(rows), shares)
+            rows = rows[kept]
+        if minimal:
+            rows, shares = drop_dependent(self.block, rows, shares, summands)
+        return Choice.of(rows, shares)
 
     def _judged(self, choice: Choice) -> tuple[Choice, float]:
         return choice, self.frame.error(self.block.take(choice.rows), choice.shares)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcoreset._core.block import Floats, Ints
 from dcoreset._core.moments import Moments, pool
-from dcoreset._core.protocol import Objective
+from dcoreset._core.protocol import ROUNDING, Objective
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,11 @@ class Goal:
         if self.eps is None:
             return self
         return replace(self, eps=self.eps * (1 - 0.2 * 0.8**level))
+
+    @property
+    def seeks_exact(self) -> bool:
+        """Whether no error short of zero ends the search."""
+        return self.eps is None or self.eps < ROUNDING
 
     def met_by(self, error: float, rounding: float) -> bool:
         """An eps within rounding of zero is met by any error that is too."""

@@ -24,6 +24,10 @@ class Kernel(Protocol):
     def energy(self) -> float:
         """The inner product of the data's mean with itself."""
 
+    @property
+    def cost(self) -> int:
+        """The multiplications in one inner product."""
+
     def between(self, rows: Ints | slice, other: Self) -> Floats:
         """The inner products of these `rows`, one a line, with all the rows of `other`."""
 

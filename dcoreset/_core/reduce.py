@@ -25,6 +25,7 @@ class Step:
     objective: Objective
     goal: Goal | None
     spares: int
+    alone: bool = False  # on its level
 
 
 @dataclass(frozen=True)
@@ -189,7 +190,7 @@ def _choose(
         thinned = chooser.inner(step.goal, spares)
         weights = thinned.choice.shares * moments.weight
         return thinned.choice.rows, weights, weights, thinned.bound
-    fitted, sample = chooser.inner(step.goal, spares)
+    fitted, sample = chooser.inner(step.goal, spares, alone=step.alone)
     rows = np.union1d(fitted.rows, sample.rows)
     weights, masses = np.zeros((2, len(rows)))
     weights[np.searchsorted(rows, fitted.rows)] = fitted.shares * moments.weight

@@ -5,6 +5,7 @@ import numpy as np
 from dcoreset._core.block import Floats, Ints
 
 _GOLDEN = (5**0.5 - 1) / 2
+_RUN = 32
 
 
 def _marks(count: int) -> Floats:
@@ -55,5 +56,15 @@ def systematic(importance: Floats, count: int) -> tuple[Ints, Floats]:
 
 def _locate(importance: Floats, marks: Floats) -> Ints:
     """The rows in which these fractions of the cumulated importance fall."""
-    cumulated = np.cumsum(importance)
-    return np.searchsorted(cumulated, marks * cumulated[-1], side="left")
+    if len(importance) < 4 * _RUN * len(marks):
+        cumulated = np.cumsum(importance)
+        return np.searchsorted(cumulated, marks * cumulated[-1], side="left")
+    # Cumulating is slow, so find each mark's run of rows from the runs' sums, then look inside it.
+    starts = np.arange(0, len(importance), _RUN)
+    cumulated = np.concatenate([[0], np.cumsum(np.add.reduceat(importance, starts))])
+    levels = marks * cumulated[-1]
+    runs = np.searchsorted(cumulated, levels, side="left") - 1
+    rows = starts[runs, None] + np.arange(_RUN)
+    inside = np.cumsum(importance.take(rows, mode="clip") * (rows < len(importance)), axis=1)
+    left = np.minimum(levels - cumulated[runs], inside[:, -1])
+    return starts[runs] + np.count_nonzero(inside < left[:, None], axis=1)

@@ -42,11 +42,11 @@ class Search:
     def choice(self) -> Choice:
         return Choice.of(self._pool[self._solver.rows], self._solver.weights)
 
-    def reach(self, eps: float, most: int, *, patience: float = 0.9) -> bool:
+    def reach(self, eps: float, most: int, *, sparing: bool = False) -> bool:
         """Add rows until the error is at most `eps`; false if `most` rows do not get there.
 
-        The certificate is checked only when the residual says that it may pass, and no sooner
-        than the residual has fallen to `patience` times what it was at the last check.
+        The certificate is checked only when the residual says that it may pass. To be `sparing`
+        of rows takes smaller strides, and so more checks.
         """
         due = np.inf
         while self._solver.size < most and self._grow():
@@ -54,12 +54,15 @@ class Search:
                 error = self._check(eps)
                 if error <= eps:
                     return True
-                due = self._solver.residual * float(np.clip((eps / error) ** 0.5, 0.3, patience))
+                stride = min((eps / error) ** 0.5, 0.98) if sparing else 0.85 * eps / error
+                due = self._solver.residual * max(stride, 0.3 if sparing else 0.15)
         return self._check(eps) <= eps
 
     def fill(self, size: int) -> None:
-        while self._solver.size < size and self._grow():
-            pass
+        """Add rows up to `size`, unless they come to displace others more than they add."""
+        for _ in range(500 + size * 3 // 2):
+            if self._solver.size >= size or not self._grow():
+                break
 
     def fewest(self, eps: float) -> Choice:
         """From rows that meet `eps`, exchange rows for as long as fewer can meet it."""
@@ -138,4 +141,6 @@ class Search:
 
     def _use(self, pool: Ints, start: Ints | None = None) -> None:
         self._pool = pool
-        self._solver = ActiveSet(self._frame.kernel(self._block.take(pool)), start)
+        n_rows = self._block.shape[0]
+        rows = self._block.tile(0, n_rows) if len(pool) == n_rows else self._block.take(pool)
+        self._solver = ActiveSet(self._frame.kernel(rows), start)

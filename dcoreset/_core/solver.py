@@ -7,6 +7,9 @@ from dcoreset._core.block import Floats, Ints
 from dcoreset._core.protocol import Kernel
 
 _DEPENDENT = 1e-11  # a row with less of its squared length outside the span adds only rounding
+_SHORTLIST = 32
+_SHORTLIST_FROM = 400
+_NEARLY_BEST = 0.7
 
 
 class ActiveSet:
@@ -26,6 +29,9 @@ class ActiveSet:
         self._coordinates = np.empty((0, len(self._slope)))  # basis vector x pool row
         self._inverse = np.empty((0, 0))  # of the members' coordinates
         self._target = np.empty(0)  # its coordinates
+        # Some rows' inner products with all, less the part inside the span.
+        self._shortlist = np.empty(0, dtype=np.int64)
+        self._remainders = np.empty((0, len(self._slope)))
         self.size = 0
         self.weights: Floats = np.empty(0)
         if start is not None and len(start):
@@ -51,6 +57,8 @@ class ActiveSet:
         if not gain[row] > 1e-16 * self._kernel.energy:
             return False
         before = self.residual
+        if self.size + self._kernel.cost >= _SHORTLIST_FROM:
+            row = self._from_shortlist(gain, gain[row])
         self._add(row)
         self._settle(np.append(self.weights, 0.0))
         return self.residual < before
@@ -60,6 +68,26 @@ class ActiveSet:
         inverse = self._inverse[: self.size, : self.size]
         member = int((self.weights**2 / np.vecdot(inverse, inverse)).argmin())
         self._settle(self._drop(member, self.weights))
+
+    def _from_shortlist(self, gain: Floats, best: float) -> int:
+        """A row that is nearly the best, whose remainder is already worked out.
+
+        With many members or columns, a matrix-vector product waits on memory. One matrix product
+        finds the remainders of many promising rows in a few times that.
+        """
+        if gain[self._shortlist].max(initial=0) < _NEARLY_BEST * best:
+            rows = np.sort(np.argsort(-gain, kind="stable")[:_SHORTLIST])
+            coordinates = self._coordinates[: self.size]
+            self._shortlist, self._remainders = rows, self._kernel.between(rows, self._kernel)
+            self._remainders -= coordinates[:, rows].T @ coordinates
+        return int(self._shortlist[gain[self._shortlist].argmax()])
+
+    def _turn_remainders(self, direction: Floats, sign: float) -> None:
+        """Give the shortlist's remainders a direction that left the span, or take one away."""
+        if len(self._shortlist):
+            blas.dger(
+                sign, direction, direction[self._shortlist], a=self._remainders.T, overwrite_a=1
+            )
 
     def _settle(self, feasible: Floats) -> None:
         """Walk from `feasible` to the best weights, dropping rows at zero (Lawson and Hanson)."""
@@ -79,9 +107,13 @@ class ActiveSet:
         inside = self._coordinates[:m, row].copy()
         length = self._outside[row] ** 0.5
         new = self._coordinates[m]
-        column = self._kernel.between(slice(row, row + 1), self._kernel)[0]
-        np.subtract(column, inside @ self._coordinates[:m], out=new)
+        if len(listed := np.flatnonzero(self._shortlist == row)):
+            new[:] = self._remainders[listed[0]]
+        else:
+            column = self._kernel.between(slice(row, row + 1), self._kernel)[0]
+            np.subtract(column, inside @ self._coordinates[:m], out=new)
         new /= length
+        self._turn_remainders(new, -1.0)
         self._inverse[:m, m] = self._inverse[:m, :m] @ inside / -length
         self._inverse[m, :m] = 0
         self._inverse[m, m] = 1 / length
@@ -104,6 +136,7 @@ class ActiveSet:
         freed = mirror @ coordinates
         self._slope += (mirror @ target) * freed
         self._outside += freed * freed
+        self._turn_remainders(freed, 1.0)
 
         sign = 1.0 if mirror[last] >= 0 else -1.0
         mirror[last] += sign

@@ -56,7 +56,7 @@ class Thinning:
 
         frame = self.objective._frame(points, shares)
         search = Search(frame, Dense(points), spaced(len(rows), max(2 * _ROOT_ROWS, 2 * size)))
-        if slack > 0 and search.reach(slack, size, patience=0.98):
+        if slack > 0 and search.reach(slack, size, sparing=True):
             choice = search.fewest(slack)
         elif len(rows) <= size:
             return whole

@@ -107,7 +107,7 @@ class Tree:
 
     def _step(self, level: int, n_nodes: int) -> Step:
         goal = self.goal and self.goal.at_level(level)
-        return Step(self.objective, goal, self.settings.spares(level, n_nodes))
+        return Step(self.objective, goal, self.settings.spares(level, n_nodes), n_nodes == 1)
 
     def _picks(self) -> Sequence[Ints | None]:
         if self.pick is None:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import lapack
 
 from dcoreset._core.block import Floats
 
@@ -34,9 +34,12 @@ class Mismatch:
     def worst(self) -> float:
         """The least error that no subspace exceeds, by Dinkelbach's form of Newton's method."""
         error = self._start()
-        for sign in self._signs():
-            while (found := self._best_against(error, sign)) > error:
-                error = _just_above(found)
+        n_axes = len(self.variances)
+        # The worst subspace lies mostly along the leading axes, where searching is cheap.
+        for width in [n_axes // 4, n_axes] if n_axes > max(256, 8 * self.k) else [n_axes]:
+            for sign in self._signs():
+                while (found := self._best_against(error, sign, width)) > error:
+                    error = _just_above(found)
         return error
 
     def check(self, eps: float) -> float:
@@ -45,7 +48,7 @@ class Mismatch:
         error = self._start()
         for sign in self._signs():
             if error <= bar:
-                error = max(error, self._best_against(bar, sign))
+                error = max(error, self._best_against(bar, sign, len(self.variances)))
         return error if error <= bar else max(error, eps * (1 + _MARGIN))
 
     def _signs(self) -> tuple[int, int]:
@@ -55,18 +58,27 @@ class Mismatch:
     def _start(self) -> float:
         return _just_above(self._error_at(np.eye(len(self.variances), self.k)))
 
-    def _best_against(self, error: float, sign: int) -> float:
-        """The error of the subspace that maximizes sign·(cost' − cost) − error·cost."""
+    def _best_against(self, error: float, sign: int, width: int) -> float:
+        """The error of the subspace that maximizes sign·(cost' − cost) − error·cost.
+
+        Its directions are taken from the span of the first `width` axes.
+        """
         if sign < 0 and error >= 1:
             return 0.0
-        matrix = np.outer(self.first, self.first / (error - sign * self.surplus))
-        matrix += sign * self.second
-        matrix[np.diag_indices_from(matrix)] -= error * self.variances
-        values, axes = eigh(
-            matrix.T, subset_by_index=(0, self.k - 1), overwrite_a=True, check_finite=False
+        first = self.first[:width]
+        matrix = np.outer(first, first / (error - sign * self.surplus))
+        matrix += sign * self.second[:width, :width]
+        matrix.flat[:: width + 1] -= error * self.variances[:width]
+        values, vectors, _, _, failed = lapack.dsyevr(
+            matrix.T, range="I", iu=self.k, lwork=64 * width, overwrite_a=1
         )
+        if failed:
+            raise np.linalg.LinAlgError(f"The eigenvalues did not converge (LAPACK code {failed}).")
         # An empty axis has eigenvalue zero, so it takes the place of a positive one.
-        return self._error_at(axes[:, : max(np.count_nonzero(values < 0), self.k - self.n_empty)])
+        count = max(int(np.count_nonzero(values[: self.k] < 0)), self.k - self.n_empty)
+        axes = np.zeros((len(self.variances), count))
+        axes[:width] = vectors[:, :count]
+        return self._error_at(axes)
 
     def _error_at(self, axes: Floats) -> float:
         """The worst error among the subspaces parallel to these orthonormal axes."""

@@ -43,6 +43,10 @@ class GaussianKernel:
     target: Floats
     energy: float
 
+    @property
+    def cost(self) -> int:
+        return self.points.shape[1]
+
     def between(self, rows: Ints | slice, other: Self) -> Floats:
         return _gaussian(self.points[rows], other.points, other.norms) + _CONSTANT
 

@@ -22,6 +22,10 @@ class PolynomialKernel:
     target: Floats
     energy: float
 
+    @property
+    def cost(self) -> int:
+        return self.linear.shape[1] + (0 if self.squared is None else self.squared.shape[1])
+
     def between(self, rows: Ints | slice, other: Self) -> Floats:
         products = self.linear[rows] @ other.linear.T
         if self.squared is not None and other.squared is not None:

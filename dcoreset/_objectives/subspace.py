@@ -7,20 +7,23 @@ from typing import ClassVar
 import numpy as np
 from scipy.linalg import eigh, qr, svd
 
-from dcoreset._core.block import Block, Floats, squared_norms, tiles
+from dcoreset._core.block import Block, Dense, Floats, squared_norms, tile_rows, tiles
 from dcoreset._core.factor import PLAIN_TAIL, leading_axes
 from dcoreset._core.moments import Moments
 from dcoreset._core.protocol import Frame, Kernel, MomentObjective, Summands
 from dcoreset._objectives.certificate import Mismatch
 from dcoreset._objectives.least_squares import LeastSquaresFrame, second_moment_summands
-from dcoreset._objectives.polynomial import quadratic_kernel, quadratic_size, with_ones
+from dcoreset._objectives.polynomial import quadratic_kernel, quadratic_size
 from dcoreset._objectives.whitening import Whitening, check_width, second_moment_root
 from dcoreset._objectives.wording import within
 
 # Beyond this many tails, a leading variance changes the error by less than a part in 1e8 and
 # only costs digits, so its axis is shrunk to it.
 _LARGEST_VARIANCE = 1e8
-_TAIL_WEIGHT = 3.0
+# These only steer the solver. They lie in a broad optimum over eleven problems on real and generated
+# tables, with k from 1 to 20.
+_SOFTENING = 2.5
+_TAIL_WEIGHT = 2.5
 
 
 @dataclass(frozen=True)
@@ -35,15 +38,16 @@ class SubspaceFrame(Frame):
     whitening: Whitening | None = None  # if the axes were found in the row space alone
 
     def kernel(self, rows: Floats) -> Kernel:
-        coordinates = self._coordinates(rows)
-        tail = _TAIL_WEIGHT * squared_norms(coordinates[:, self.k :])
-        softened = self.variances + 1 / self.k
-        coordinates /= np.sqrt(softened)
-        second_moments = self.variances / softened
-        if self.affine:
-            coordinates, second_moments = with_ones(coordinates), with_ones(second_moments)
-        linear_mean = np.array([1.0, _TAIL_WEIGHT])
-        return quadratic_kernel(with_ones(tail[:, None]), linear_mean, coordinates, second_moments)
+        """K = (z·z')² + t t' + 1, with z the softly whitened row and t its energy in the tail."""
+        softened = self.variances + _SOFTENING / self.k**0.5
+        squared = np.ones((len(rows), self.affine + len(softened)))
+        linear = np.ones((len(rows), 2))
+        for span, tile in tiles(Dense(rows), max(512, tile_rows(rows.shape[1]))):
+            coordinates = self._coordinates(tile)
+            linear[span, 1] = _TAIL_WEIGHT * squared_norms(coordinates[:, self.k :])
+            np.multiply(coordinates, softened**-0.5, out=squared[span, self.affine :])
+        second_moments = np.concatenate([[1.0] * self.affine, self.variances / softened])
+        return quadratic_kernel(linear, np.array([1.0, _TAIL_WEIGHT]), squared, second_moments)
 
     def error(self, rows: Floats, shares: Floats) -> float:
         if self.whitening and not self.whitening.spans(rows, shares):
@@ -144,16 +148,17 @@ class _Subspaces(MomentObjective):
             scores, origin = moments.distances(block), moments.mean
         else:
             scores, origin = distances, moments.origin
-        scores *= self.k / tail
         axes *= np.sqrt(self.k / tail - 1 / (variances + tail / self.k)) / moments.spread
-        axes, shift = np.ascontiguousarray(axes), (origin @ axes)[:, None]
+        axes, shift, ones = (
+            np.ascontiguousarray(axes),
+            (origin @ axes)[:, None],
+            np.ones(len(axes.T)),
+        )
         for span, tile in tiles(block):
             head = axes.T @ tile.T
             head -= shift
             head *= head
-            scores[span] -= head.sum(axis=0)
-        np.maximum(scores, 0, out=scores)
-        scores += 1
+            scores[span] = np.maximum(scores[span] * (self.k / tail) - ones @ head, 0) + 1
         return scores
 
 
