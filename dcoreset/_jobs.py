@@ -11,6 +11,7 @@ from dcoreset._core.block import Ints
 from dcoreset._core.node import Goal, Node
 from dcoreset._core.protocol import Objective, PairwiseObjective
 from dcoreset._core.reduce import Step, combine, finish, require_weight
+from dcoreset._core.thinning import EXACT_ROWS
 from dcoreset._execution.checkpoint import Checkpoint
 from dcoreset._execution.preflight import check_cluster
 from dcoreset._execution.scheduling import Runner
@@ -21,8 +22,6 @@ from dcoreset._objectives import describe
 from dcoreset._result.coreset import Coreset, Reading, deliver
 from dcoreset._sources import open_table
 from dcoreset._version import __version__
-
-_REFERENCE_ROWS = 16384  # up to this many, a kernel distance is computed from all pairs of rows
 
 
 @dataclass(frozen=True)
@@ -86,7 +85,7 @@ class Job:
         """What `judge` needs to know of the data, and the rows numbered `pick`."""
         # A node keeps four times the size that it is asked for.
         pairwise = isinstance(self.objective, PairwiseObjective)
-        goal = Goal(None, _REFERENCE_ROWS // 4) if pairwise else None
+        goal = Goal(None, EXACT_ROWS // 4) if pairwise else None
         tree = replace(self._tree(goal, runner, None), pick=pick, label="certify")
         node = self._gather(tree, runner)
         self._warn_of_fill(node)

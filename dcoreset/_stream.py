@@ -12,7 +12,7 @@ from dcoreset._core.node import Node
 from dcoreset._core.packing import pack, unpack
 from dcoreset._core.protocol import Objective
 from dcoreset._core.reduce import Step, combine, finish, reduce_block
-from dcoreset._core.screening import BadValue, check_weights, find_usable_rows
+from dcoreset._core.screening import BadValue, check_weights, find_usable_rows, is_clean
 from dcoreset._execution.settings import Settings
 from dcoreset._objectives import describe, rebuild
 from dcoreset._result import saving
@@ -136,6 +136,8 @@ class Stream:
                 f"{width} {self._columns or ''}. They must be the same columns, in the same order."
             )
         self._objective._check(width)
+        if weights is None and not self._objective._maps_rows and is_clean(batch):
+            return self._n_features
         block = Dense(batch)
         try:
             usable = find_usable_rows(block, omit=self._omit)

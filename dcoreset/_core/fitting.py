@@ -66,7 +66,9 @@ class Fitting:
         rows = self.block.take(sample.rows)
         if self.frame.check(rows, sample.shares, goal.eps) <= goal.eps:
             return sample, sample
-        search = Search(self.frame, self.block, self._sample(self._pool_size(_INNER_POOL)).rows)
+        pool_size = self._pool_size(_INNER_POOL)
+        suits = min(4 * self._exact_size, pool_size) <= len(sample) <= pool_size
+        search = Search(self.frame, self.block, (sample if suits else self._sample(pool_size)).rows)
         most = min(n_given // 2, max(_CHEAP_EXACT, self._exact_size // 2))
         if goal.size is not None:
             most = min(most, 2 * goal.size)

@@ -55,11 +55,16 @@ class BadLoss(BadValue):
         )
 
 
+def is_clean(values: Floats) -> bool:
+    """True only if all values and their squares are finite. One quick BLAS call."""
+    return bool(np.vdot(values, values) < np.inf)
+
+
 def find_usable_rows(block: Block, *, omit: bool) -> Ints:
     """The rows free of NaN and infinity. Raises at the first other one, unless `omit`."""
     usable = np.ones(block.shape[0], dtype=bool)
     for span, tile in tiles(block):
-        if np.vdot(tile, tile) < np.inf:  # one quick BLAS call clears nearly every tile
+        if is_clean(tile):
             continue
         bad = ~(np.abs(tile) <= LARGEST_VALUE)
         if omit:

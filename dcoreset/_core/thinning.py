@@ -18,8 +18,7 @@ from dcoreset._core.sampling import spaced
 from dcoreset._core.search import Choice, Search
 
 _CELL = 2048
-_ROOT_ROWS = 4096
-_MOST_ROOT_ROWS = 32768  # the kernel sums of this many rows take a few seconds
+EXACT_ROWS = 16384  # the root sums the kernel over all pairs of this many rows, in about a second
 _NEGLIGIBLE = 1e-5
 _RESOLUTION = 3e-7  # of a distance that is the root of a difference of kernel sums
 
@@ -34,8 +33,8 @@ class Thinning:
     bound: float
 
     def inner(self, goal: Goal, spares: int) -> "Thinning":
-        """Thin towards `spares` rows, as far as half of eps allows."""
-        current, enough = self, max(spares, 4 * (goal.size or 0))
+        """Thin towards twice `spares` rows, as far as half of eps allows."""
+        current, enough = self, max(2 * spares, 4 * (goal.size or 0))
         while len(current.choice) > enough:
             thinned = current._round(goal, enough)
             if len(thinned.choice) > 0.8 * len(current.choice):
@@ -44,18 +43,18 @@ class Thinning:
         return current
 
     def root(self, goal: Goal) -> tuple[Choice, float]:
-        start = self.inner(goal, _ROOT_ROWS)
+        start = self.inner(goal, EXACT_ROWS // 2)
         points = self.block.take(start.choice.rows)
         kept, shares = distinct(points, start.choice.shares)
         rows, points = start.choice.rows[kept], points[kept]
         size = goal.size or len(rows)
         whole = Choice(rows, shares), start.bound
         slack = (goal.eps or 0) - start.bound
-        if len(rows) <= size and (slack < _RESOLUTION or not 1 < len(rows) <= _MOST_ROOT_ROWS):
+        if len(rows) <= size and (slack < _RESOLUTION or not 1 < len(rows) <= 2 * EXACT_ROWS):
             return whole
 
         frame = self.objective._frame(points, shares)
-        search = Search(frame, Dense(points), spaced(len(rows), max(2 * _ROOT_ROWS, 2 * size)))
+        search = Search(frame, Dense(points), np.arange(len(rows)))
         if slack > 0 and search.reach(slack, size, sparing=True):
             choice = search.fewest(slack)
         elif len(rows) <= size:
@@ -69,9 +68,11 @@ class Thinning:
     def _round(self, goal: Goal, enough: int) -> "Thinning":
         """Thin every cell once. A round spends a fixed share of what is left of half of eps."""
         allowed = _NEGLIGIBLE if goal.eps is None else max(goal.eps / 2 - self.bound, 0) / 4
-        keep = 1.0 if goal.size is None else max(1 / 8, enough / len(self.choice))
+        keep, n_rows = 1.0, len(self.choice)
+        if goal.size is not None:  # keeping more than a quarter of a cell is slow, for little gain
+            keep = max(1 / 8, min(enough / n_rows, 1 / 4), 2 * goal.size / n_rows)
         rows, weights, bound = [], [], self.bound
-        for cell in _cells(Chosen(self.block, self.choice.rows), np.arange(len(self.choice))):
+        for cell in _cells(Chosen(self.block, self.choice.rows), np.arange(n_rows)):
             members, shares = self.choice.rows[cell], self.choice.shares[cell]
             share = shares.sum()
             most = max(1, int(keep * len(cell)))
