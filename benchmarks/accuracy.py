@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 
 import dcoreset as dc
 
-# The table, the objective, its goal, and the limit: on the error for a size, on the rows for an eps.
+# The table, the objective, its goal, and the limit on the error (given a size) or on the rows.
 CASES = [
     ("baseball", dc.Mean(), {"size": 20}, 2.0e-6),
     ("spambase", dc.Mean(), {"size": 10}, 1.8e-6),
@@ -65,3 +65,11 @@ def accuracy(_: int) -> None:
         )
         truth = squared**0.5 / len(rows)
         row(name, limit, against(truth, min(limit, coreset.error), ".2g"), f"{coreset.error:.2g}")
+
+
+def sizes(_: int) -> None:
+    tables, goals = ("flights3m", "nycflights", "baseball"), (0.2, 0.05, 0.01)
+    heading(f"Rows for an eps of {' / '.join(map(str, goals))}", "objective", *tables)
+    for objective in dc.Mean(), dc.OneMean(), dc.PCA(2), dc.PCA(4), dc.LeastSquares():
+        counts = [[figure(name, objective, {"eps": eps}) for eps in goals] for name in tables]
+        row(f"`{objective}`", *(" / ".join(map(str, line)) for line in counts))

@@ -19,8 +19,9 @@ from threadpoolctl import threadpool_info
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(accuracy.accuracy, speed.speed, speed.layouts, speed.rivals, speed.columns),
-        *(speed.stream, speed.kde, scale.memory, scale.workers, scale.graph, scale.width),
+        *(accuracy.accuracy, accuracy.sizes, speed.speed, speed.layouts, speed.rivals),
+        *(speed.columns, speed.stream, speed.kde),
+        *(scale.memory, scale.workers, scale.graph, scale.width),
     )
 }
 
@@ -30,9 +31,8 @@ SECTIONS = {
 @click.option("--repeats", default=5, help="Runs of each job, of which the best counts.")
 def main(sections: tuple[str, ...], repeats: int) -> None:
     blas = threadpool_info()[0]
-    print(
-        f"{os.cpu_count()} cores, {platform.machine()}, {blas['internal_api']} {blas.get('architecture')}"
-    )
+    kernels = f"{blas['internal_api']} {blas.get('architecture')}"
+    print(f"{os.cpu_count()} cores, {platform.machine()}, {kernels}")
     for name in sections or SECTIONS:
         SECTIONS[name](repeats)
 

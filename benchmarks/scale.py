@@ -55,8 +55,8 @@ def _command(source: str, *flags: str) -> tuple[float, int, int, int, bool]:
 def worker_formula(chunk_rows: int, d: int, m: int) -> float:
     """A worker's bytes for PCA on Zstandard chunks, as docs/performance.md gives them."""
     leaf = 16 * chunk_rows * d + 40 * chunk_rows
-    rows = min(32768, 2**25 // d) + 32 * m
-    return IDLE_WORKER_BYTES + max(leaf, 8 * (4 * rows * d + 3 * 8192 * m)) + 8 * 20 * d**2
+    node = 2**18 * min(d, 400) + 1024 * m * d + 200_000 * m
+    return IDLE_WORKER_BYTES + max(leaf, node) + 128 * d**2
 
 
 def memory(_: int) -> None:
@@ -126,8 +126,10 @@ def graph(_: int) -> None:
         zarr.create_array(folder, data=rows, chunks=(10, 2))
         with dask.config.set({"dcoreset.leaf-size": 1}):
             run = partial(dc.summarize, folder, dc.Mean(), size=2, progress=False)
-            seconds = race({"ours": run}, 2)["ours"]
-    print(f"\nWith next to no data, a LocalCluster does {4000 / seconds:.0f} leaves a second.")
+            start = time.process_time()  # the client and the scheduler live in this process
+            run()
+            busy = time.process_time() - start
+    print(f"\nThe client and scheduler together spend {busy / 4:.2f} ms on each of 4,000 leaves.")
 
 
 def width(_: int) -> None:

@@ -123,8 +123,8 @@ def merge(
     coresets : sequence of Coreset
         For one objective and the same columns.
     eps, size
-        As in `summarize`. An `eps` as large as the parts' errors is met. One that their rows
-        cannot support gives a warning, and the least error reached.
+        As in `summarize`. An `eps` as large as the parts' errors is met (relative `Queries`
+        aside). One that their rows cannot support gives a warning, and the least error reached.
 
     Returns
     -------

@@ -97,7 +97,9 @@ class Job:
     def _tree(self, goal: Goal | None, runner: Runner, checkpoint: Checkpoint | None) -> Tree:
         if runner.client is not None:
             probes = [*self.table.probes, *([checkpoint.probe] if checkpoint else [])]
-            check_cluster(runner.client, probes, self.table.read_bytes)
+            width = self.table.n_columns
+            side = 0 if self.objective._rank(width) is None else width
+            check_cluster(runner.client, probes, self.table.read_bytes, side)
         omit = omits(self.reading.nan_policy)
         return Tree(self.table, self.objective, goal, omit, self.settings, checkpoint=checkpoint)
 

@@ -20,7 +20,7 @@ settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
 
 @pytest.fixture
 def deep_tree():
-    """Leaves of 8 kB that must solve, three to a node: 4,000 x 6 makes three levels below the root."""
+    """Leaves of 8 kB that must solve, three to a node: three levels below the root for `table`."""
     shape = {"dcoreset.leaf-size": "8kB", "dcoreset.fan-in": 3, "dcoreset.spare-rows": 16}
     with dask.config.set(shape, scheduler="sync"):
         yield

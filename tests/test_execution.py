@@ -105,6 +105,15 @@ def test_no_task_takes_more_as_the_rows_grow(deep_tree, table):
     assert largest_input(20) < 1.5 * largest_input(2)
 
 
+def test_dasks_process_scheduler(deep_tree, table):
+    expected = dc.summarize(table, dc.Mean(), size=5)
+    with dask.config.set(scheduler="processes", num_workers=1):
+        assert_same_bits(dc.summarize(table, dc.Mean(), size=5), expected)
+        table[3210, 4] = np.nan
+        with pytest.raises(ValueError, match="row 3210, column 4"):
+            dc.summarize(table, dc.Mean(), size=5)
+
+
 def test_errors_cross_from_workers_with_global_rows(deep_tree, table, tmp_path, client):
     table[3210, 4] = np.nan
     with pytest.raises(ValueError, match="row 3210, column 4"):
@@ -167,3 +176,5 @@ def test_a_chunk_too_large_for_the_workers_is_refused_first(tmp_path):
     with local_client(1, memory_limit="600MB") as client:
         with pytest.raises(ValueError, match="memory limit is 572.*chunks of fewer rows"):
             dc.summarize(array, dc.Mean(), size=5, client=client)
+        with pytest.raises(ValueError, match="moments of 4,096 columns.*fewer columns"):
+            dc.summarize(da.zeros((100, 4096)), dc.PCA(2), size=5, client=client)

@@ -1,5 +1,6 @@
 """What each objective is for, beyond the shared contract."""
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -11,6 +12,7 @@ from sklearn.linear_model import Lasso, LinearRegression, Ridge
 from support import counting, write_store
 
 import dcoreset as dc
+from dcoreset._core import fitting, thinning
 
 
 def regression(kind):
@@ -94,6 +96,34 @@ def test_kde_bounds_the_gap_at_every_point_and_beats_sampling(goal):
     assert np.abs(gaps).max() <= coreset.error
     sample = rows[: len(coreset)]
     assert coreset.error < mmd(rows, np.ones(9000), sample, np.ones(len(sample)), 1.5) / 4
+
+
+def test_kde_with_a_narrow_kernel_needs_no_more_rows_than_sampling():
+    """A uniform sample of 1 / eps² rows has an MMD of about eps, with no bound to show for it."""
+    rows = np.random.default_rng(0).normal(size=(17_000, 4))
+    coreset = dc.summarize(rows, dc.KDE(0.1), eps=0.1)
+    assert_contract(coreset, rows, eps=0.1, size=200)
+    assert dc.certify(rows, dc.KDE(0.1), coreset) >= 0.07
+
+
+@pytest.mark.parametrize("objective", [dc.PCA(3), dc.KDE(1.0)], ids=repr)
+@pytest.mark.parametrize("goal", [{"eps": 0.1}, {"size": 300}], ids=str)
+def test_more_rows_than_the_solver_takes_are_sampled(monkeypatch, objective, goal):
+    for module in fitting, thinning:
+        monkeypatch.setattr(module, "MOST_ROWS", 8)
+    rows = np.random.default_rng(0).normal(size=(3000, 150)) * 0.9 ** np.arange(150)
+    with dask.config.set({"dcoreset.leaf-size": "2MB", "dcoreset.spare-rows": 2}):
+        coreset = dc.summarize(rows, objective, **goal)
+    assert 8 < len(coreset) <= goal.get("size", 1500)
+    assert coreset.error <= goal.get("eps", 0.25)
+    assert dc.certify(rows, objective, coreset) <= coreset.error * (1 + 1e-5)
+
+
+def test_an_exact_coreset_beyond_the_limit_is_refused(monkeypatch, table):
+    monkeypatch.setattr(fitting, "MOST_SUMMANDS", 20)
+    assert dc.summarize(np.tile(table[:25], (9, 1)), dc.PCA(2), eps=0).error < 1e-12
+    with pytest.raises(ValueError, match="up to 28 rows.*at most 20"):
+        dc.summarize(table, dc.PCA(2), eps=0)
 
 
 def test_kde_keeps_eps_when_no_row_is_near_another():

@@ -13,7 +13,7 @@ from dcoreset._core.block import Floats, Ints, squared_norms
 
 # A tail with at least this share of the variance has 11 good digits in a plain covariance.
 PLAIN_TAIL = 1e-5
-_GOOD_PIVOT = 1e-4
+_GOOD_PIVOT = PLAIN_TAIL**0.5
 
 
 def covariance_root(covariance: Floats, rows: Callable[[], Iterable[Floats]], rank: int) -> Floats:

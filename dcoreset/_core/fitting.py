@@ -10,12 +10,12 @@ from dcoreset._core.exact import MOST_SUMMANDS, distinct, drop_dependent, recomb
 from dcoreset._core.moments import Moments
 from dcoreset._core.node import Goal
 from dcoreset._core.protocol import ROUNDING, Frame, MomentObjective
-from dcoreset._core.sampling import systematic
-from dcoreset._core.search import Choice, Search
+from dcoreset._core.sampling import fewer_if_wide, systematic
+from dcoreset._core.search import MOST_ROWS, Choice, Search
 
 _INNER_POOL = 2048
 _ROOT_POOL = 8192
-_CHEAP_EXACT = 256  # up to this many rows, an exact coreset costs every node less than its reading
+_CHEAP_EXACT = 256  # up to this many rows, an exact coreset costs about what reading a leaf does
 
 
 @dataclass(frozen=True)
@@ -41,12 +41,9 @@ class Fitting:
         """
         if self.moments.spread == 0:
             return self._one_row(), self._one_row()
-        spares = max(spares, 4 * (goal.size or 0))
-        affordable = goal.eps is not None or self._exact_size <= (
-            MOST_SUMMANDS if alone else _CHEAP_EXACT
-        )
-        if goal.seeks_exact and affordable and self._exact_size <= (goal.size or np.inf):
-            exact = self._fallback(minimal=False)
+        dearest = np.inf if goal.eps is not None else MOST_SUMMANDS if alone else _CHEAP_EXACT
+        if goal.seeks_exact and self._exact_size <= min(dearest, goal.size or np.inf):
+            exact = self._exact(minimal=False)
             if len(exact) > self._exact_size:
                 raise ValueError(
                     f"An exact coreset of this table needs up to {self._exact_size:,} rows, and "
@@ -54,29 +51,30 @@ class Fitting:
                     "for a size, or use fewer columns."
                 )
             return exact, exact
-        sample = self._sample(spares)
+
+        sample = self._sample(max(spares, 4 * (goal.size or 0)), self.masses)
         if goal.eps is None or goal.seeks_exact:
             return sample, sample
         if self.objective._needs_totals():  # as in a stream: only exact rows suit any totals
-            return self._fallback(minimal=False), sample
+            return self._exact(minimal=False), sample
         # Solving is dear, and saves the nodes above little unless it removes most of the rows.
         n_given = self.block.shape[0] if self.weights is None else len(self._given)
-        if n_given <= spares:
+        if n_given <= max(spares, len(sample)):
             return self._given, sample
-        rows = self.block.take(sample.rows)
-        if self.frame.check(rows, sample.shares, goal.eps) <= goal.eps:
+        if self._passes(sample, goal.eps):
             return sample, sample
-        pool_size = self._pool_size(_INNER_POOL)
+
+        pool_size = min(_INNER_POOL, self._pool_size)
         suits = min(4 * self._exact_size, pool_size) <= len(sample) <= pool_size
-        search = Search(self.frame, self.block, (sample if suits else self._sample(pool_size)).rows)
-        most = min(n_given // 2, max(_CHEAP_EXACT, self._exact_size // 2))
-        if goal.size is not None:
-            most = min(most, 2 * goal.size)
-        if search.reach(goal.eps, most):
+        pool = sample if suits else self._sample(pool_size, self.masses)
+        search = Search(self.frame, self.block, pool.rows)
+        most = min(n_given // 2, max(_CHEAP_EXACT, self._exact_size // 2), MOST_ROWS)
+        capped = goal.size is not None and 2 * goal.size <= most
+        if search.reach(goal.eps, min(most, 2 * (goal.size or most)), may_give_up=True):
             return search.choice, sample
-        if goal.size is not None and most == 2 * goal.size:
+        if capped:
             return sample, sample  # the root will stop at its size too
-        return self._fallback(minimal=False), sample
+        return self._thinned(goal.eps, len(sample)) or self._exact(minimal=False), sample
 
     def root(self, goal: Goal) -> tuple[Choice, float]:
         """The fewest rows that meet the goal, or the best that can be had, and their error."""
@@ -85,18 +83,27 @@ class Fitting:
         size = goal.size or self.block.shape[0]
         can_fall_back = self._fallback_size <= size
         if goal.seeks_exact and can_fall_back and self._given_error <= self.frame.rounding:
-            return self._judged(self._fallback(minimal=True))
+            return self._judged(self._exact(minimal=True))
 
-        pool = self._sample(max(self._pool_size(_ROOT_POOL), 3 * min(goal.size or 0, 2048))).rows
-        search = Search(self.frame, self.block, pool)
-        if goal.eps and search.reach(goal.eps, size, sparing=True):
-            return self._judged(search.fewest(goal.eps))
-        search.fill(size)
-        choice, error = search.best(size)
-        unmet = error > (ROUNDING if goal.eps is None else goal.eps)
-        if unmet and can_fall_back and self._given_error < error:
-            return self._judged(self._fallback(minimal=True))
-        return choice, error
+        pool_size = max(self._pool_size, 3 * min(goal.size or 0, 2048))
+        search = Search(self.frame, self.block, self._sample(pool_size, self.masses).rows)
+        most = min(size, MOST_ROWS)
+        if goal.eps:
+            assured = (
+                can_fall_back and self._fallback_size > most and self._passes(self._given, goal.eps)
+            )
+            if search.reach(goal.eps, most, sparing=True, may_give_up=assured):
+                return self._judged(search.fewest(goal.eps))
+            if assured:
+                return self._judged(self._thinned(goal.eps, most) or self._exact(minimal=True))
+        search.fill(most)
+        options = [search.best(most)]
+        if options[0][1] > (ROUNDING if goal.eps is None else goal.eps):
+            if can_fall_back and self._given_error < options[0][1]:
+                return self._judged(self._exact(minimal=True))
+            if size > most:
+                options.append(self._judged(self._sample(size, self.weights)))
+        return min(options, key=lambda option: option[1])
 
     @cached_property
     def frame(self) -> Frame:
@@ -108,6 +115,7 @@ class Fitting:
 
     @property
     def _fallback_size(self) -> int:
+        """The most rows that `_exact` returns."""
         reducible = self._exact_size <= MOST_SUMMANDS
         return min(len(self._given), self._exact_size) if reducible else len(self._given)
 
@@ -119,31 +127,37 @@ class Fitting:
         return Choice(rows, shares[rows])
 
     @cached_property
-    def _importance(self) -> Floats:
-        scores = self.objective._scores(self.block, self.moments, self.distances)
-        if self.masses is not None:
-            scores *= self.masses / self.moments.weight
-        return scores
-
-    @cached_property
     def _given_error(self) -> float:
         return self._judged(self._given)[1]
 
-    def _pool_size(self, rows: int) -> int:
-        """Every step reads the whole pool, so wide rows get a smaller one."""
-        return min(rows, max(256, rows * 400 // self.block.shape[1]))
+    @cached_property
+    def _scores(self) -> Floats:
+        return self.objective._scores(self.block, self.moments, self.distances)
+
+    @property
+    def _pool_size(self) -> int:
+        return fewer_if_wide(_ROOT_POOL, self.block.shape[1], least=256)
 
     def _one_row(self) -> Choice:
         return Choice(self._given.rows[:1], np.ones(1))
 
-    def _sample(self, count: int) -> Choice:
+    def _sample(self, count: int, masses: Floats | None) -> Choice:
         if self.block.shape[0] <= count:
-            masses = np.ones(self.block.shape[0]) if self.masses is None else self.masses
-            return Choice(np.arange(len(masses)), masses / masses.sum())
-        rows, factors = systematic(self._importance, count)
-        return Choice.of(rows, factors if self.masses is None else factors * self.masses[rows])
+            masses = np.ones(self.block.shape[0]) if masses is None else masses
+            return Choice.of(np.flatnonzero(masses), masses[masses > 0])
+        if masses is None:
+            return Choice.of(*systematic(self._scores, count))
+        rows, factors = systematic(self._scores * (masses / self.moments.weight), count)
+        return Choice.of(rows, factors * masses[rows])
 
-    def _fallback(self, *, minimal: bool) -> Choice:
+    def _thinned(self, eps: float, count: int) -> Choice | None:
+        """For more rows than the solver can take: a sample above `count` that meets `eps`."""
+        while (count := 2 * count) < self._fallback_size:
+            if self._passes(sample := self._sample(count, self.weights), eps):
+                return sample
+        return None
+
+    def _exact(self, *, minimal: bool) -> Choice:
         """The given weights' own moments, on fewer rows where that can be had."""
         rows, shares = self._given.rows, self._given.shares
         summands = self.objective._summands(self.moments)
@@ -155,6 +169,9 @@ class Fitting:
         if minimal:
             rows, shares = drop_dependent(self.block, rows, shares, summands)
         return Choice.of(rows, shares)
+
+    def _passes(self, choice: Choice, eps: float) -> bool:
+        return self.frame.check(self.block.take(choice.rows), choice.shares, eps) <= eps
 
     def _judged(self, choice: Choice) -> tuple[Choice, float]:
         return choice, self.frame.error(self.block.take(choice.rows), choice.shares)

@@ -27,8 +27,8 @@ class Goal:
         return self.eps is None or self.eps < ROUNDING
 
     def met_by(self, error: float, rounding: float) -> bool:
-        """An eps within rounding of zero is met by any error that is too."""
-        return self.eps is not None and error <= (self.eps if self.eps >= rounding else rounding)
+        """An eps of zero, or next to it, is met by an error that is only `rounding`."""
+        return self.eps is not None and error <= max(self.eps, rounding * self.seeks_exact)
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,11 @@ from dcoreset._core.fitting import Fitting
 from dcoreset._core.moments import Moments, measure
 from dcoreset._core.node import Goal, Node, Rows, join
 from dcoreset._core.protocol import MomentObjective, Objective, PairwiseObjective
+from dcoreset._core.sampling import fewer_if_wide
 from dcoreset._core.screening import BadValue, check_weights, find_usable_rows
 from dcoreset._core.search import Choice
 from dcoreset._core.thinning import Thinning
 from dcoreset._core.threads import one_blas_thread
-
-_SPARE_BYTES = 8192  # of a row; wider tables pass up fewer spares
 
 
 @dataclass(frozen=True)
@@ -96,7 +95,7 @@ def finish(nodes: Sequence[Node], objective: Objective, goal: Goal) -> Summary:
     choice, error = chooser.root(goal)
     frame = chooser.frame if isinstance(chooser, Fitting) else None
     missed = goal.eps is not None and not goal.met_by(error, frame.rounding if frame else 0.0)
-    weights = choice.shares * moments.weight
+    weights = choice.shares / choice.shares.sum() * moments.weight
     node = replace(node, rows=rows.subset(choice.rows, weights, weights), bound=error)
     return Summary(node, missed, frame is None or frame.resolves(rows.features))
 
@@ -184,8 +183,7 @@ def _choose(
 ) -> tuple[Ints, Floats, Floats, float]:
     """The rows that a node passes up, their weights and masses, and its bound."""
     assert step.goal is not None
-    narrow = step.spares * _SPARE_BYTES // (8 * len(moments.origin))
-    spares = min(step.spares, max(64, narrow))
+    spares = fewer_if_wide(step.spares, len(moments.origin), least=32)
     if isinstance(chooser, Thinning):
         thinned = chooser.inner(step.goal, spares)
         weights = thinned.choice.shares * moments.weight

@@ -18,6 +18,11 @@ def _marks(count: int) -> Floats:
     return (steps + (0.5 + steps * _GOLDEN) % 1) / count
 
 
+def fewer_if_wide(count: int, n_columns: int, *, least: int) -> int:
+    """A sample's size, cut so that it holds no more values than it would with 400 columns."""
+    return min(count, max(least, count * 400 // n_columns))
+
+
 def spaced(n_rows: int, count: int) -> Ints:
     """About `count` increasing row numbers spread over all rows."""
     if n_rows <= count:

@@ -8,6 +8,9 @@ from dcoreset._core.block import Block, Floats, Ints, tile_rows, tiles
 from dcoreset._core.protocol import Frame
 from dcoreset._core.solver import ActiveSet
 
+# The solver takes minutes and a gigabyte for this many rows, and its time grows with their cube.
+MOST_ROWS = 4096
+_FIRST_MILESTONE = 128
 # Refinement stops when its steps have cost about this many multiplications.
 _REFINEMENT_WORK = 6e8
 _MOST_ROUNDS = 8
@@ -42,20 +45,31 @@ class Search:
     def choice(self) -> Choice:
         return Choice.of(self._pool[self._solver.rows], self._solver.weights)
 
-    def reach(self, eps: float, most: int, *, sparing: bool = False) -> bool:
+    def reach(
+        self, eps: float, most: int, *, sparing: bool = False, may_give_up: bool = False
+    ) -> bool:
         """Add rows until the error is at most `eps`; false if `most` rows do not get there.
 
         The certificate is checked only when the residual says that it may pass. To be `sparing`
-        of rows takes smaller strides, and so more checks.
+        of rows takes smaller strides, and so more checks. A search that `may_give_up` does so
+        once even twice its present rate of convergence would take more than `most` rows.
         """
-        due = np.inf
+        due, milestone, earlier = np.inf, _FIRST_MILESTONE, 0.0
         while self._solver.size < most and self._grow():
-            if self._solver.residual <= due:
-                error = self._check(eps)
-                if error <= eps:
-                    return True
-                stride = min((eps / error) ** 0.5, 0.98) if sparing else 0.85 * eps / error
-                due = self._solver.residual * max(stride, 0.3 if sparing else 0.15)
+            reviewing = may_give_up and self._solver.size >= milestone
+            if not (reviewing or self._solver.residual <= due):
+                continue
+            error = self._check(eps)
+            if error <= eps:
+                return True
+            stride = min((eps / error) ** 0.5, 0.98) if sparing else 0.85 * eps / error
+            due = self._solver.residual * max(stride, 0.3 if sparing else 0.15)
+            if reviewing:
+                halving = max(earlier / error, 2**0.5)  # what doubling the rows achieved
+                doublings = np.log(error / eps) / np.log(halving) / 2
+                if earlier and doublings > np.log2(most / milestone):
+                    return False
+                milestone, earlier = 2 * milestone, error
         return self._check(eps) <= eps
 
     def fill(self, size: int) -> None:

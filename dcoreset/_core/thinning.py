@@ -6,21 +6,36 @@ bounded size, and the time is linear.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcoreset._core.block import Block, Chosen, Dense, Floats, Ints
+from dcoreset._core.block import Block, Dense, Floats
 from dcoreset._core.exact import distinct
+from dcoreset._core.herding import herd
 from dcoreset._core.node import Goal
 from dcoreset._core.protocol import PairwiseObjective
 from dcoreset._core.sampling import spaced
-from dcoreset._core.search import Choice, Search
+from dcoreset._core.search import MOST_ROWS, Choice, Search
 
-_CELL = 2048
 EXACT_ROWS = 16384  # the root sums the kernel over all pairs of this many rows, in about a second
+_SOLVER_CELL = 2048
+_HERDING_CELL = 8192
 _NEGLIGIBLE = 1e-5
-_RESOLUTION = 3e-7  # of a distance that is the root of a difference of kernel sums
+_ROUGH = 0.01  # where the solver leaves more error, herding on a larger cell leaves less
+_RESOLUTION = 1e-6  # of a distance that is the root of a difference of kernel sums
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Weighted rows of a block, within `error` of the ones that they replace."""
+
+    choice: Choice
+    share: float  # of the node's weight
+    error: float = 0.0
+
+    def narrowed(self, inside: Choice, error: float = 0.0) -> "Cell":
+        return Cell(Choice(self.choice.rows[inside.rows], inside.shares), self.share, error)
 
 
 @dataclass(frozen=True)
@@ -33,84 +48,104 @@ class Thinning:
     bound: float
 
     def inner(self, goal: Goal, spares: int) -> "Thinning":
-        """Thin towards twice `spares` rows, as far as half of eps allows."""
-        current, enough = self, max(2 * spares, 4 * (goal.size or 0))
-        while len(current.choice) > enough:
-            thinned = current._round(goal, enough)
-            if len(thinned.choice) > 0.8 * len(current.choice):
-                return thinned
-            current = thinned
+        """Thin as far as eps allows, but not to few rows: dropping from those costs most error."""
+        current, enough = self, max(min(16 * spares, EXACT_ROWS), 4 * (goal.size or 0))
+        while (n_rows := len(current.choice)) > enough:
+            # Keeping over a quarter of a cell is slow, for little gain.
+            keep = max(1 / 8, min(enough / n_rows, 1 / 4), 2 * (goal.size or 0) / n_rows)
+            current = current._round(goal, keep)
+            if len(current.choice) > 0.8 * n_rows:
+                break
         return current
 
     def root(self, goal: Goal) -> tuple[Choice, float]:
-        start = self.inner(goal, EXACT_ROWS // 2)
-        points = self.block.take(start.choice.rows)
-        kept, shares = distinct(points, start.choice.shares)
-        rows, points = start.choice.rows[kept], points[kept]
-        size = goal.size or len(rows)
-        whole = Choice(rows, shares), start.bound
-        slack = (goal.eps or 0) - start.bound
-        if len(rows) <= size and (slack < _RESOLUTION or not 1 < len(rows) <= 2 * EXACT_ROWS):
-            return whole
+        start = self.inner(goal, EXACT_ROWS)
+        if goal.size and MOST_ROWS < goal.size < len(start.choice):
+            start = start._round(goal, goal.size / len(start.choice))
+        whole, points = self._distinct(Cell(start.choice, 1.0))
+        n_rows = len(points)
+        fits, slack = n_rows <= (goal.size or n_rows), (goal.eps or 0) - start.bound
+        if fits and (slack < _RESOLUTION or not 1 < n_rows <= 4 * EXACT_ROWS):
+            return whole.choice, start.bound
 
-        frame = self.objective._frame(points, shares)
-        search = Search(frame, Dense(points), np.arange(len(rows)))
-        if slack > 0 and search.reach(slack, size, sparing=True):
+        frame = self.objective._frame(points, whole.choice.shares)
+        search = Search(frame, Dense(points), np.arange(n_rows))
+        most = min(goal.size or n_rows, MOST_ROWS)
+        if slack > 0 and search.reach(slack, most, sparing=True, may_give_up=fits):
             choice = search.fewest(slack)
-        elif len(rows) <= size:
-            return whole
+        elif fits:
+            choice, error = herd(frame.kernel(points), slack, 1, n_rows)
+            if error > slack:
+                return whole.choice, start.bound
         else:
-            search.fill(size)
-            choice, _ = search.best(size)
-        error = frame.error(points[choice.rows], choice.shares)
-        return Choice(rows[choice.rows], choice.shares), start.bound + error
+            search.fill(most)
+            choice, _ = search.best(most)
+        return whole.narrowed(choice).choice, start.bound + frame.error(
+            points[choice.rows], choice.shares
+        )
 
-    def _round(self, goal: Goal, enough: int) -> "Thinning":
-        """Thin every cell once. A round spends a fixed share of what is left of half of eps."""
-        allowed = _NEGLIGIBLE if goal.eps is None else max(goal.eps / 2 - self.bound, 0) / 4
-        keep, n_rows = 1.0, len(self.choice)
-        if goal.size is not None:  # keeping more than a quarter of a cell is slow, for little gain
-            keep = max(1 / 8, min(enough / n_rows, 1 / 4), 2 * goal.size / n_rows)
-        rows, weights, bound = [], [], self.bound
-        for cell in _cells(Chosen(self.block, self.choice.rows), np.arange(n_rows)):
-            members, shares = self.choice.rows[cell], self.choice.shares[cell]
-            share = shares.sum()
-            most = max(1, int(keep * len(cell)))
-            choice, error = self._thin(self.block.take(members), shares / share, allowed, most)
-            rows.append(members[choice.rows])
-            weights.append(choice.shares * share)
-            bound += share * error
-        choice = Choice.of(np.concatenate(rows), np.concatenate(weights))
-        return Thinning(self.objective, self.block, choice, float(bound))
+    def _round(self, goal: Goal, keep: float) -> "Thinning":
+        """Thin every cell to the share `keep` of its rows.
 
-    def _thin(
-        self, points: Floats, shares: Floats, allowed: float, most: int
-    ) -> tuple[Choice, float]:
-        """Few rows within `allowed` of these, or else the best `most`, and their error."""
-        kept, shares = distinct(points, shares)
-        fits = len(kept) <= most
-        if len(kept) == 1 or (fits and allowed < _RESOLUTION):
-            return Choice(kept, shares), 0.0
-        points = points[kept]
-        frame = self.objective._frame(points, shares)
-        search = Search(frame, Dense(points), np.arange(len(kept)))
-        reached = search.reach(max(allowed, _RESOLUTION), len(kept) // 2 if fits else most)
-        if fits and not reached:
-            return Choice(kept, shares), 0.0
-        choice = search.choice
-        error = frame.error(points[choice.rows], choice.shares)
-        return Choice(kept[choice.rows], choice.shares), error
+        A round may spend half of what is left of 80% of eps. Without a size, cells keep as many
+        more rows as that takes.
+        """
+        allowed = np.inf if goal.eps is None else max(0.8 * goal.eps - self.bound, 0) / 2
+        cells = []
+        for cell in self._split(Cell(self.choice, 1.0), _HERDING_CELL):
+            if goal.size is None and allowed < _RESOLUTION:
+                cells.append(self._distinct(cell)[0])
+            else:
+                solved = self._solved(cell, keep, allowed)
+                cells += solved or [self._herded(cell, keep, np.inf if goal.size else allowed)]
+        choice = Choice.of(
+            np.concatenate([cell.choice.rows for cell in cells]),
+            np.concatenate([cell.choice.shares * cell.share for cell in cells]),
+        )
+        added = sum(cell.share * cell.error for cell in cells)
+        return replace(self, choice=choice, bound=float(self.bound + added))
 
+    def _solved(self, large: Cell, keep: float, allowed: float) -> list[Cell] | None:
+        """The cell thinned piece by piece with the solver, unless that leaves too much error."""
+        cells = []
+        for cell in self._split(large, _SOLVER_CELL):
+            most = max(1, int(keep * len(cell.choice)))
+            cell, points = self._distinct(cell)
+            if len(points) > most:
+                frame = self.objective._frame(points, cell.choice.shares)
+                search = Search(frame, Dense(points), np.arange(len(points)))
+                search.reach(_NEGLIGIBLE if allowed == np.inf else allowed / 32, most)
+                choice = search.choice
+                cell = cell.narrowed(choice, frame.error(points[choice.rows], choice.shares))
+            if cell.error > allowed or (cell.error > _ROUGH and len(large.choice) > _SOLVER_CELL):
+                return None
+            cells.append(cell)
+        return cells
 
-def _cells(block: Block, rows: Ints) -> Iterator[Ints]:
-    """Halve the rows along their widest column until few are left: near rows thin best."""
-    if len(rows) <= _CELL:
-        yield rows
-        return
-    column = int(block.take(rows[spaced(len(rows), 128)]).std(axis=0).argmax())
-    pieces = np.array_split(rows, -(-len(rows) // _CELL))
-    values = np.concatenate([block.take(piece)[:, column].copy() for piece in pieces])
-    order = np.argsort(values, kind="stable")
-    middle = len(rows) * (len(pieces) // 2) // len(pieces)
-    yield from _cells(block, np.sort(rows[order[:middle]]))
-    yield from _cells(block, np.sort(rows[order[middle:]]))
+    def _herded(self, cell: Cell, keep: float, allowed: float) -> Cell:
+        least = max(1, int(keep * len(cell.choice)))
+        cell, points = self._distinct(cell)
+        if len(points) <= least:
+            return cell
+        kernel = self.objective._frame(points, cell.choice.shares).kernel(points)
+        choice, error = herd(kernel, allowed, least, len(points))
+        return cell.narrowed(choice, error) if error <= allowed else cell
+
+    def _distinct(self, cell: Cell) -> tuple[Cell, Floats]:
+        points = self.block.take(cell.choice.rows)
+        kept, shares = distinct(points, cell.choice.shares)
+        return cell.narrowed(Choice(kept, shares)), points[kept]
+
+    def _split(self, cell: Cell, most: int) -> Iterator[Cell]:
+        """Halve the rows along their widest column until few are left: near rows thin best."""
+        rows, shares = cell.choice.rows, cell.choice.shares
+        if len(rows) <= most:
+            yield cell
+            return
+        column = int(self.block.take(rows[spaced(len(rows), 128)]).std(axis=0).argmax())
+        pieces = np.array_split(rows, -(-len(rows) // most))
+        values = np.concatenate([self.block.take(piece)[:, column].copy() for piece in pieces])
+        middle = len(rows) * (len(pieces) // 2) // len(pieces)
+        for half in np.split(np.argsort(values, kind="stable"), [middle]):
+            share = cell.share * shares[half].sum()
+            yield from self._split(Cell(Choice.of(rows[half], shares[half]), share), most)

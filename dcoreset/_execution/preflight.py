@@ -12,18 +12,20 @@ if TYPE_CHECKING:
     from distributed import Client
 
 IDLE_WORKER_BYTES = 150 * 2**20  # Python, NumPy, SciPy, Dask and Zarr, once imported
+_MATRICES_AT_ONCE = 4  # the fewest that an eigendecomposition takes
 
 
-def check_cluster(client: "Client", probes: Sequence[Callable[[], None]], read_bytes: int) -> None:
+def check_cluster(
+    client: "Client", probes: Sequence[Callable[[], None]], read_bytes: int, matrix_side: int
+) -> None:
+    """`matrix_side` is that of the moments' square matrix, or 0 if there is none."""
     _check_versions(client)
-    if not probes and not read_bytes:
-        return
     workers = client.run(_inspect, probes, on_error="return")
     for address, answer in workers.items():
         if isinstance(answer, BaseException):
             answer.add_note(f"This happened on the worker at {address}.")
             raise answer
-    _check_memory([answer for answer in workers.values() if answer[0]], read_bytes)
+    _check_memory([answer for answer in workers.values() if answer[0]], read_bytes, matrix_side)
 
 
 def _inspect(probes: Sequence[Callable[[], None]], dask_worker: object) -> tuple[int | None, int]:
@@ -67,7 +69,7 @@ def _check_versions(client: "Client") -> None:
             )
 
 
-def _check_memory(workers: list[tuple[int, int]], read_bytes: int) -> None:
+def _check_memory(workers: list[tuple[int, int]], read_bytes: int, side: int) -> None:
     """Dask ends a worker at 95% of its limit."""
     if not workers:
         return
@@ -79,6 +81,12 @@ def _check_memory(workers: list[tuple[int, int]], read_bytes: int) -> None:
             f"needs {format_bytes(int(need / 0.95))}, but the memory limit is "
             f"{format_bytes(limit)}. Raise the limit (--memory-limit), or store the data in "
             "chunks of fewer rows."
+        )
+    if (need := IDLE_WORKER_BYTES + _MATRICES_AT_ONCE * 8 * side**2) > 0.95 * limit:
+        raise ValueError(
+            f"With the d x d moments of {side:,} columns, a worker needs at least "
+            f"{format_bytes(int(need / 0.95))}, but the memory limit is {format_bytes(limit)}. "
+            "Raise the limit (--memory-limit), or choose fewer columns."
         )
     if IDLE_WORKER_BYTES + threads * read_bytes > 0.95 * limit:
         warnings.warn(

@@ -25,7 +25,7 @@ class Settings:
 
     def spares(self, level: int, n_nodes: int) -> int:
         """The spare rows of each of the `n_nodes` at a level: together, enough for the root."""
-        return max(self.spare_rows * (8 if level else 1), 16 * self.spare_rows // n_nodes)
+        return max(self.spare_rows * (2 if level else 1), 16 * self.spare_rows // n_nodes)
 
 
 def _read(name: str, default: int | str, *, least: int) -> int:

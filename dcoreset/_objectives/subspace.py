@@ -20,8 +20,8 @@ from dcoreset._objectives.wording import within
 # Beyond this many tails, a leading variance changes the error by less than a part in 1e8 and
 # only costs digits, so its axis is shrunk to it.
 _LARGEST_VARIANCE = 1e8
-# These only steer the solver. They lie in a broad optimum over eleven problems on real and generated
-# tables, with k from 1 to 20.
+# These only steer the solver. They lie in a broad optimum over eleven problems on real and
+# generated tables, with k from 1 to 20.
 _SOFTENING = 2.5
 _TAIL_WEIGHT = 2.5
 

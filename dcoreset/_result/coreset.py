@@ -175,8 +175,8 @@ def deliver(
         cause = (
             f"size={goal.size} allows no better; raise it"
             if len(coreset) == goal.size
-            else "the rows at hand allow no better; if they came from other coresets, make those "
-            "with a smaller eps"
+            else "the rows at hand allow no better in float64; if they came from other coresets, "
+            "make those with a smaller eps"
         )
         message = (
             f"eps={goal.eps:g} was missed: the error reached is {coreset.error:.3g}, as {cause}."
