@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import dask
 import dask.array as da
@@ -106,18 +107,24 @@ class _Built(Exception):
 
 
 def graph(_: int) -> None:
-    def look(tasks: dict, *_: object) -> None:
-        raise _Built(len(tasks))
+    def look(tasks: Any, *_: object) -> None:
+        raise _Built(len(tasks if isinstance(tasks, dict) else dict(tasks.__dask_graph__())))
 
     heading("A graph for 100,000 chunks of 125,000 x 69", "input", "tasks", "seconds", "limit")
     shape, chunks = (100_000 * 125_000, 69), (125_000, 69)
     with tempfile.TemporaryDirectory() as folder:
         zarr.create_array(folder, shape=shape, chunks=chunks, dtype="f8")[0] = 1
-        for name, data in ("Zarr path", folder), ("Dask array", da.from_zarr(folder)):
+        ours = partial(dc.summarize, objective=dc.PCA(5), eps=0.05, progress=False)
+        for name, build in {
+            "Zarr path": lambda: ours(folder),
+            "`da.from_zarr(path)`": lambda: ours(da.from_zarr(folder)),
+            "`da.from_zarr(path) + 1`": lambda: ours(da.from_zarr(folder) + 1),
+            "Dask's own `mean` of that": lambda: (da.from_zarr(folder) + 1).mean(axis=0).compute(),
+        }.items():
             start = time.perf_counter()
             try:
                 with dask.config.set(scheduler=look):
-                    dc.summarize(data, dc.PCA(5), eps=0.05, progress=False)
+                    build()
             except _Built as built:
                 row(name, f"{built.args[0]:,}", against(time.perf_counter() - start, 10, ".1f"), 10)
 

@@ -19,7 +19,9 @@ from dcoreset._result import saving
 from dcoreset._result.coreset import Columns, Coreset, Reading, deliver
 from dcoreset._sources import load_batch
 
-_LEAF_ROWS = 32768  # enough that solving a leaf costs about as much as measuring it
+# A leaf holds at least this many rows and values, so that solving it costs about as much as
+# measuring it. Pickled streams rely on both numbers.
+_LEAF_ROWS, _LEAF_VALUES = 32768, 2**19
 _REMOVED = -1.0  # as a weight
 
 Place = tuple[int, int]  # a node's level, and its number on that level
@@ -125,7 +127,7 @@ class Stream:
         return self._n_rows and self._n_rows - self._n_leaves * self._height(self._rows.shape[1])
 
     def _height(self, n_columns: int) -> int:
-        return min(_LEAF_ROWS, self._settings.leaf_rows(n_columns))
+        return min(max(_LEAF_ROWS, _LEAF_VALUES // n_columns), self._settings.leaf_rows(n_columns))
 
     def _check(self, batch: Floats, weights: Floats | None, columns: Columns) -> int:
         """Refuse now whatever would fail once the batch is in a leaf; count its features."""

@@ -303,6 +303,35 @@ def test_the_store_behind_a_dask_array_is_probed(tmp_path):
         probe()
 
 
+@pytest.mark.parametrize("inline", [False, True])
+@pytest.mark.parametrize("layout", [{}, {"chunks": (10, 4), "shards": (20, 4)}, V2])
+def test_a_dask_array_that_only_reads_a_store_is_read_from_the_store(tmp_path, layout, inline):
+    path = store(tmp_path / "t", attributes={"scale_factor": 2.0}, **layout)
+    table = opened(da.from_zarr(path, inline_array=inline))
+    assert not table.graph
+    np.testing.assert_array_equal(rows_of(table), TABLE)  # packed, as Dask has them
+    for chunk in [item for item in path.iterdir() if item.name[0] in "c0123456789"]:
+        shutil.rmtree(chunk) if chunk.is_dir() else chunk.unlink()
+    with pytest.raises(ValueError, match="No chunk was found"):
+        opened(da.from_zarr(path))
+
+
+def test_any_other_dask_array_over_a_store_keeps_its_own_values(tmp_path):
+    path = store(tmp_path / "t")
+    assigned, persisted = da.from_zarr(path), da.from_zarr(path).persist()
+    assigned[3] = 0
+    arrays = [
+        *(assigned, persisted, da.from_zarr(path), da.from_zarr(path, chunks=(33, 6))),
+        *(da.from_zarr(path)[::-1], -da.from_zarr(path, inline_array=True)),
+        da.from_array(zarr.open(path), chunks=(20, 6), getitem=lambda z, index: 2 * z[index]),
+    ]
+    zarr.open_array(path)[5] = 7
+    for _ in range(2):
+        for array in arrays:
+            assert_reads(array, array.compute())
+        zarr.open_array(path).append(TABLE)
+
+
 def test_a_store_that_was_reshaped_meanwhile_is_refused(tmp_path):
     table = opened(store(tmp_path / "t"))
     store(tmp_path / "t", chunks=(30, 6), overwrite=True)

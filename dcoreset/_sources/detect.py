@@ -25,6 +25,11 @@ def open_source(data: Any, label: str) -> Source:
     if isinstance(data, np.memmap) and isinstance(data.base, mmap.mmap):
         return open_memmap(data, label)
     if _is(data, "dask.array", "Array"):
+        if "zarr" in sys.modules:
+            from dcoreset._sources.zarr_in_graph import open_untouched
+
+            if stored := open_untouched(data):
+                return stored
         return open_dask_array(data, label)
     if _is(data, "dask.dataframe", "DataFrame", "Series"):
         return open_dask_frame(data, label)

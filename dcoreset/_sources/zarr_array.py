@@ -161,8 +161,13 @@ class ZarrArray(Chunked):
         return [] if self.location.in_memory else [partial(self.stored.probe, self.location)]
 
 
-def open_zarr_array(location: Location, array: Any, *, may_be_blank: bool = False) -> ZarrArray:
-    """Check an array's metadata, and that it has a chunk unless it `may_be_blank`."""
+def open_zarr_array(
+    location: Location, array: Any, *, may_be_blank: bool = False, packed: bool = False
+) -> ZarrArray:
+    """Check an array's metadata, and that it has a chunk unless it `may_be_blank`.
+
+    With `packed`, the values stay as stored, whatever the attributes say of them.
+    """
     label = f"the store {location}"
     check_array(label, array.shape, array.dtype)
     if array.metadata.zarr_format == 3:
@@ -181,7 +186,7 @@ def open_zarr_array(location: Location, array: Any, *, may_be_blank: bool = Fals
         width=math.prod(array.shape[1:]),
         location=location,
         array=array,
-        packing=packing_of(array, label),
+        packing=None if packed else packing_of(array, label),
         witness=witness,
     )
 

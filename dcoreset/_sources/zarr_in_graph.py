@@ -1,12 +1,46 @@
 """The Zarr arrays that a Dask graph reads."""
 
+from dataclasses import replace
 from typing import Any
 
 import zarr
 from dask.blockwise import Blockwise
-from dask.task_spec import DataNode, Task
+from dask.task_spec import DataNode, Task, TaskRef
 
-from dcoreset._sources.zarr_location import Location
+from dcoreset._sources.source import Source
+from dcoreset._sources.zarr_array import open_zarr_array
+from dcoreset._sources.zarr_location import Location, locate
+
+
+def open_untouched(array: Any) -> Source | None:
+    """The store behind a Dask array that only reads it, in its own chunks; else None.
+
+    Going to the store is faster, needs none of Dask's tasks, and tells lost chunks from zeros.
+    """
+    from dask.array.core import getter, normalize_chunks
+
+    graph = array.__dask_graph__()
+    layer = getattr(graph, "layers", {}).get(array.name)
+    if not isinstance(layer, Blockwise) or len(graph.layers) > 2 or len(layer.indices) != 2:
+        return None
+    (held, axes), (slices, _) = layer.indices
+    if layer.task.func is not getter or layer.task.kwargs or axes is not None:
+        return None
+    held = graph[held.key] if isinstance(held, TaskRef) else held
+    if type(held) is not zarr.Array or (held.shape, held.dtype) != (array.shape, array.dtype):
+        return None
+    own_chunks = [normalize_chunks(unit, held.shape) for unit in (held.chunks, held.shards) if unit]
+    if slices not in layer.io_deps or array.chunks not in own_chunks:
+        return None
+    location = replace(locate(held.store, held.path), zarr_format=held.metadata.zarr_format)
+    stored = location.node()
+    if not isinstance(stored, zarr.Array) or _layout(stored) != _layout(held):
+        return None  # rewritten since, perhaps with more rows
+    return open_zarr_array(location, stored, packed=True)
+
+
+def _layout(array: Any) -> tuple[object, ...]:
+    return array.shape, array.chunks, array.shards, array.dtype
 
 
 def find_locations(graph: Any) -> list[Location]:

@@ -14,6 +14,7 @@ from typing import Any, Literal
 
 import numpy as np
 import zarr
+from fsspec.implementations.local import LocalFileSystem
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import collect_aiterator, sync
 from zarr.errors import NodeTypeValidationError
@@ -40,7 +41,7 @@ class Location:
 
     @property
     def in_memory(self) -> bool:
-        return isinstance(_unwrapped(self.root), MemoryStore)
+        return self.kind == "store" and isinstance(_unwrapped(self.root), MemoryStore)
 
     @property
     def folder(self) -> Path | None:
@@ -163,6 +164,8 @@ def locate(store: Any, path: str = "") -> Location:
     """The location of a node in a store object; by file name, where nothing is lost by that."""
     if type(store) is LocalStore:
         return Location("folder", str(store.root.absolute()), path)
+    if type(store) is FsspecStore and type(getattr(store.fs, "sync_fs", None)) is LocalFileSystem:
+        return Location("folder", str(Path(store.path).absolute()), path)  # as Dask opens a path
     if type(store) is ZipStore:  # unpickling one that was opened for writing would empty its file
         if not zipfile.is_zipfile(store.path):
             raise ValueError(
