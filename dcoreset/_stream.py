@@ -21,7 +21,7 @@ from dcoreset._sources import load_batch
 
 # A leaf holds at least this many rows and values, so that solving it costs about as much as
 # measuring it. Pickled streams rely on both numbers.
-_LEAF_ROWS, _LEAF_VALUES = 32768, 2**19
+_LEAF_ROWS, _LEAF_VALUES = 2**16, 2**19
 _REMOVED = -1.0  # as a weight
 
 Place = tuple[int, int]  # a node's level, and its number on that level
