@@ -14,6 +14,9 @@ _FIRST_MILESTONE = 128
 # Refinement stops when its steps have cost about this many multiplications.
 _REFINEMENT_WORK = 6e8
 _MOST_ROUNDS = 8
+# From this size on, a step over the whole pool waits on memory, and exchanging rows within its most
+# promising part does as well in a third of the time.
+_NARROW_FROM, _NARROW_POOL = 64, 2048
 
 
 @dataclass(frozen=True)
@@ -97,6 +100,8 @@ class Search:
         while len(rounds) <= _MOST_ROUNDS and self._work < _REFINEMENT_WORK:
             if self._solver.size < size or self._solver.residual < 1e-7:
                 break
+            if len(rounds) == 1 and size >= _NARROW_FROM:
+                self._narrow(max(_NARROW_POOL, 8 * size))
             self._exchange(size, len(rounds))
             self.fill(size)
             rounds.append((self._solver.residual, self.choice))
@@ -116,6 +121,11 @@ class Search:
         self._work += extra * len(self._pool) * (self._block.shape[1] + 3 * size)
         while solver.size > size:
             solver.shrink()
+
+    def _narrow(self, count: int) -> None:
+        if 1.5 * count < len(self._pool):
+            pool = self._pool[self._solver.promising(count)]
+            self._use(pool, np.searchsorted(pool, self._pool[self._solver.rows]))
 
     def _check(self, eps: float) -> float:
         choice = self.choice

@@ -47,6 +47,12 @@ class ActiveSet:
         reached = self._target[: self.size]
         return max(self._kernel.energy - float(reached @ reached), 0.0) ** 0.5
 
+    def promising(self, count: int) -> Ints:
+        """`count` increasing rows: the members, and those that would lower the residual most."""
+        promise = self._slope / np.sqrt(np.maximum(self._outside, self._floor))
+        promise[self.rows] = np.inf
+        return np.sort(np.argsort(-promise, kind="stable")[:count])
+
     def grow(self) -> bool:
         """Add the row that lowers the residual most. False if none does."""
         gain = np.maximum(self._slope, 0)
