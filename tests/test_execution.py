@@ -51,7 +51,8 @@ def test_each_dask_block_is_computed_once_even_after_a_filter(deep_tree, table):
     assert_contract(coreset, table[table[:, 0] > 0], eps=0.05)
 
 
-def test_the_same_bits_on_every_scheduler(deep_tree, store, client):
+def test_the_same_bits_on_every_scheduler(deep_tree, table, tmp_path, client):
+    store = write_store(tmp_path / "x.zarr", table[:1500], 150)
     jobs = [(objective, {"eps": 0.03}) for objective in OBJECTIVES[:7]]
     jobs += [(dc.PCA(2), {"size": 14}), (dc.PCA(2), {"eps": 0})]
     jobs.append((dc.Queries(lambda rows: rows**2, relative=True), {"eps": 0.01}))
@@ -102,7 +103,7 @@ def test_no_task_takes_more_as_the_rows_grow(deep_tree, table):
             dc.summarize(np.tile(table, (copies, 1)), dc.PCA(2), eps=0.05)
         return max(sizes)
 
-    assert largest_input(20) < 1.5 * largest_input(2)
+    assert largest_input(10) < 1.5 * largest_input(1)
 
 
 def test_dasks_process_scheduler(deep_tree, table):

@@ -53,7 +53,7 @@ def test_every_flag_is_in_the_manual():
 def test_ci_runs_the_readmes_commands():
     commands = [line for line in fenced(ROOT / "README.md", "sh")[0].splitlines() if "venv" in line]
     assert len(commands) == 2
-    assert set(commands) <= set((ROOT / ".ci/run").read_text().splitlines())
+    assert set(commands) <= set(map(str.strip, (ROOT / ".ci/run").read_text().splitlines()))
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)

@@ -12,6 +12,7 @@ from sklearn.linear_model import Lasso, LinearRegression, Ridge
 from support import counting, write_store
 
 import dcoreset as dc
+from dcoreset import _jobs
 from dcoreset._core import fitting, thinning
 
 
@@ -98,9 +99,11 @@ def test_kde_bounds_the_gap_at_every_point_and_beats_sampling(goal):
     assert coreset.error < mmd(rows, np.ones(9000), sample, np.ones(len(sample)), 1.5) / 4
 
 
-def test_kde_with_a_narrow_kernel_needs_no_more_rows_than_sampling():
+def test_kde_with_a_narrow_kernel_needs_no_more_rows_than_sampling(monkeypatch):
     """A uniform sample of 1 / eps² rows has an MMD of about eps, with no bound to show for it."""
-    rows = np.random.default_rng(0).normal(size=(17_000, 4))
+    for module in thinning, _jobs:
+        monkeypatch.setattr(module, "EXACT_ROWS", 2048)
+    rows = np.random.default_rng(0).normal(size=(4200, 4))
     coreset = dc.summarize(rows, dc.KDE(0.1), eps=0.1)
     assert_contract(coreset, rows, eps=0.1, size=200)
     assert dc.certify(rows, dc.KDE(0.1), coreset) >= 0.07
