@@ -66,12 +66,13 @@ def test_a_bad_setting(table):
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES, ids=repr)
-@pytest.mark.parametrize("value", [np.nan, -np.inf])
-def test_nan_is_located_or_omitted(deep_tree, table, objective, value):
-    table[3210, 4] = value
-    with pytest.raises(ValueError, match="row 3210, column 4.*nan_policy"):
-        dc.summarize(table, objective, eps=0.1)
-    table[:700, 1] = value  # whole leaves
+def test_nan_is_located_or_omitted(deep_tree, table, objective):
+    table = table[:1500]
+    for value in np.nan, -np.inf:
+        table[1210, 4] = value
+        with pytest.raises(ValueError, match="row 1210, column 4.*nan_policy"):
+            dc.summarize(table, objective, eps=0.1)
+    table[:350, 1], table[350:700, 1] = np.nan, np.inf  # whole leaves
     coreset = dc.summarize(table, objective, eps=0.1, nan_policy="omit")
     assert coreset.n_omitted == 701
     assert "701 omitted" in repr(coreset)

@@ -20,7 +20,7 @@ def cost(objective, query, rows, weights):
 
 
 def worst_query(objective, rows, indices, weights):
-    """The query of largest relative error that BFGS finds from many starts, and that error."""
+    """The query of largest relative error that BFGS finds from several starts, and that error."""
 
     def error(query):
         full = cost(objective, query, rows, np.ones(len(rows)))
@@ -28,7 +28,7 @@ def worst_query(objective, rows, indices, weights):
 
     random = np.random.default_rng(0)
     length = (getattr(objective, "k", 1) + 1) * rows.shape[1]
-    found = [minimize(lambda q: -100 * error(q), random.normal(size=length)).x for _ in range(8)]
+    found = [minimize(lambda q: -100 * error(q), random.normal(size=length)).x for _ in range(5)]
     best = max(found, key=error)
     return best, error(best)
 

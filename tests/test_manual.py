@@ -2,6 +2,7 @@
 
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -21,21 +22,17 @@ def fenced(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-def run(arguments, folder):
-    env = environment(MPLBACKEND="agg", DASK_DCORESET__LEAF_SIZE="64MiB")
-    done = subprocess.run(arguments, cwd=folder, env=env, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    return done.stdout
-
-
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if fenced(page, "python")], ids=lambda page: page.name
 )
-def test_the_code_of_a_page(page, tmp_path):
+def test_the_code_of_a_page(page, tmp_path, monkeypatch):
     """Its `python` blocks run as one script, and then its `bash` blocks in the same folder."""
-    run([sys.executable, "-c", "\n".join(fenced(page, "python"))], tmp_path)
+    monkeypatch.chdir(tmp_path)
+    exec(compile("\n".join(fenced(page, "python")), page.name, "exec"), {})
+    env = environment(DASK_DCORESET__LEAF_SIZE="64MiB")
     for block in fenced(page, "bash"):
-        run(["bash", "-ec", block], tmp_path)
+        done = subprocess.run(["bash", "-ec", block], env=env, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -57,8 +54,9 @@ def test_ci_runs_the_readmes_commands():
 
 
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda path: path.name)
-def test_an_example(script, tmp_path):
-    assert "<Coreset for" in run([sys.executable, script], tmp_path)
+def test_an_example(script, capsys):
+    runpy.run_path(str(script), run_name="__main__")
+    assert "<Coreset for" in capsys.readouterr().out
 
 
 def test_the_tour_with_a_progress_bar(tmp_path, monkeypatch):

@@ -8,13 +8,13 @@ import dcoreset as dc
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("objective", OBJECTIVES, ids=repr)
-@pytest.mark.parametrize(("part_eps", "goal"), [(0.01, {"eps": 0.02}), (0.01, {"size": 5})])
-def test_saved_coresets_merge_to_the_true_error(table, tmp_path, objective, part_eps, goal):
+def test_saved_coresets_merge_to_the_true_error(table, tmp_path, objective):
     table[2500:] += 20
     for day, rows in enumerate(np.split(table, [1000, 1001, 2500])):
-        dc.summarize(rows, objective, eps=part_eps).save(tmp_path / f"{day}.zarr")
-    merged = dc.merge((dc.load(tmp_path / f"{day}.zarr") for day in range(4)), **goal)
-    assert_contract(merged, table, objective=objective, **goal)
+        dc.summarize(rows, objective, eps=0.01).save(tmp_path / f"{day}.zarr")
+    days = [dc.load(tmp_path / f"{day}.zarr") for day in range(4)]
+    for goal in {"eps": 0.02}, {"size": 5}:
+        assert_contract(dc.merge(iter(days), **goal), table, objective=objective, **goal)
 
 
 @pytest.mark.filterwarnings("error")

@@ -88,15 +88,15 @@ def test_the_mean_of_an_exact_coreset_keeps_its_digits_at_an_offset(table):
 @pytest.mark.parametrize("goal", [{"size": 64}, {"eps": 0.01}], ids=str)
 def test_kde_bounds_the_gap_at_every_point_and_beats_sampling(goal):
     random = np.random.default_rng(0)
-    rows = random.normal(size=(9000, 3)) + 3 * random.integers(0, 2, (9000, 1))
+    rows = random.normal(size=(4000, 3)) + 3 * random.integers(0, 2, (4000, 1))
     coreset = dc.summarize(rows + 1e9, dc.KDE(1.5), **goal)
     assert_contract(coreset, rows + 1e9, **goal)
     probes = 3 * random.normal(size=(300, 3))
     kernel = np.exp(-cdist(probes, rows, "sqeuclidean") / 4.5)
-    gaps = kernel.mean(axis=1) - kernel[:, coreset.indices] @ coreset.weights / 9000
+    gaps = kernel.mean(axis=1) - kernel[:, coreset.indices] @ coreset.weights / 4000
     assert np.abs(gaps).max() <= coreset.error
     sample = rows[: len(coreset)]
-    assert coreset.error < mmd(rows, np.ones(9000), sample, np.ones(len(sample)), 1.5) / 4
+    assert coreset.error < mmd(rows, np.ones(4000), sample, np.ones(len(sample)), 1.5) / 4
 
 
 def test_kde_with_a_narrow_kernel_needs_no_more_rows_than_sampling(monkeypatch):

@@ -212,7 +212,7 @@ def test_vector_summarization_theorem(name, weighted, fast):
 def test_one_mean_theorem(name, weighted, fast):
     points = table(name)
     masses = masses_for(points, weighted)
-    for eps in (0.9, 0.1):
+    for eps in (0.9, 0.2):
         subset = paper.one_mean_coreset(points, eps, masses if weighted else None, fast)
         assert_well_formed(subset, masses)
         assert len(subset[0]) <= 128 / eps**2

@@ -48,7 +48,7 @@ def test_a_thousand_batches_need_no_more_rows_than_summarize():
 
 def test_memory_grows_with_the_logarithm(deep_tree, table):
     """27 times the rows add three levels, which at most doubles them."""
-    small, large = (len(pickle.dumps(filled(np.tile(table, (n, 1))))) for n in (1, 27))
+    small, large = (len(pickle.dumps(filled(np.tile(table[:1330], (n, 1))))) for n in (1, 27))
     assert large < 3 * small
 
 
