@@ -9,12 +9,12 @@ from dcoreset._core.block import Block, Chosen, Dense, Floats, Ints
 from dcoreset._core.fitting import Fitting
 from dcoreset._core.moments import Moments, measure
 from dcoreset._core.node import Goal, Node, Rows, join
+from dcoreset._core.process import tuned_process
 from dcoreset._core.protocol import MomentObjective, Objective, PairwiseObjective
 from dcoreset._core.sampling import fewer_if_wide
 from dcoreset._core.screening import BadValue, check_weights, find_usable_rows
 from dcoreset._core.search import Choice
 from dcoreset._core.thinning import Thinning
-from dcoreset._core.threads import one_blas_thread
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Verdict:
     rounding: float
 
 
-@one_blas_thread()
+@tuned_process()
 def reduce_block(block: Block, weights: Floats | None, step: Step, *, omit: bool) -> Node:
     """A leaf. With `omit`, rows that hold NaN or infinity are left out."""
     n_rows = block.shape[0]
@@ -72,7 +72,7 @@ def reduce_block(block: Block, weights: Floats | None, step: Step, *, omit: bool
     return replace(node, rows=replace(node.rows, indices=kept[node.rows.indices]))
 
 
-@one_blas_thread()
+@tuned_process()
 def combine(nodes: Sequence[Node], step: Step) -> Node:
     """An inner node."""
     node = join(nodes, step.objective)
@@ -84,7 +84,7 @@ def combine(nodes: Sequence[Node], step: Step) -> Node:
     return replace(node, rows=rows.subset(chosen, weights, masses), bound=bound)
 
 
-@one_blas_thread()
+@tuned_process()
 def finish(nodes: Sequence[Node], objective: Objective, goal: Goal) -> Summary:
     """The root."""
     node = join(nodes, objective)
@@ -100,7 +100,7 @@ def finish(nodes: Sequence[Node], objective: Objective, goal: Goal) -> Summary:
     return Summary(node, missed, frame is None or frame.resolves(rows.features))
 
 
-@one_blas_thread()
+@tuned_process()
 def judge(node: Node, objective: Objective, points: Floats, weights: Floats) -> Verdict:
     """The error of any weighted rows for the data beneath `node`."""
     moments = require_weight(node)

@@ -1,4 +1,4 @@
-"""One BLAS thread a task: faster when tasks run side by side, and the same bits everywhere."""
+"""The settings of the whole process that hold while a task computes."""
 
 import threading
 from collections.abc import Iterator
@@ -8,8 +8,10 @@ from functools import cache
 import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before the libraries are listed)
 from threadpoolctl import ThreadpoolController
 
+from dcoreset._core.allocator import reusing_memory
+
 _lock = threading.Lock()
-_limit = ExitStack()
+_settings = ExitStack()
 _users = 0
 
 
@@ -19,12 +21,16 @@ def _controller() -> ThreadpoolController:
 
 
 @contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so the first thread in sets it and the last lifts it."""
+def tuned_process() -> Iterator[None]:
+    """The first thread in changes the settings, and the last one out restores them.
+
+    One BLAS thread is faster when tasks run side by side, and gives the same bits everywhere.
+    """
     global _users
     with _lock:
         if _users == 0:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _settings.enter_context(_controller().limit(limits=1, user_api="blas"))
+            _settings.enter_context(reusing_memory())
         _users += 1
     try:
         yield
@@ -32,4 +38,4 @@ def one_blas_thread() -> Iterator[None]:
         with _lock:
             _users -= 1
             if _users == 0:
-                _limit.close()
+                _settings.close()
