@@ -12,7 +12,7 @@ import numpy as np
 import realdata
 import zarr
 
-from dcoreset._execution.clusters import connect
+from dcoreset._clusters.connect import connect
 
 # The table that rows are drawn from, the number of rows, and how they are stored.
 STORES: dict[str, tuple[str, int, dict[str, Any]]] = {

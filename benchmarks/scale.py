@@ -140,7 +140,7 @@ def graph(_: int) -> None:
 
 
 def width(_: int) -> None:
-    from dcoreset._objectives.whitening import MOST_COLUMNS as d
+    from dcoreset._objectives.shared.whitening import MOST_COLUMNS as d
 
     n_rows, random = 3 * d, np.random.default_rng(0)
     rows = random.normal(size=(n_rows, 20)) * 0.8 ** np.arange(20) @ random.normal(size=(20, d))

@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcoreset._arguments import goal_of, weighted_rows
-from dcoreset._core.protocol import Objective
-from dcoreset._core.reduce import finish, judge, reproduces
 from dcoreset._execution.scheduling import Runner
-from dcoreset._jobs import Job
+from dcoreset._jobs.arguments import goal_of, weighted_rows
+from dcoreset._jobs.job import Job
 from dcoreset._objectives import describe
 from dcoreset._result.coreset import Coreset, Reading, deliver
+from dcoreset._tree.objective import Objective
+from dcoreset._tree.steps import finish, judge, reproduces
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -102,15 +102,14 @@ def certify(
     with runner.as_current():
         job = Job.open(data, objective, weights, columns, nan_policy, need_lengths=is_pair)
     if isinstance(subset, Coreset):
-        _require_same_columns(subset, job.table.columns, job.table.n_columns, "The data")
-        return judge(job.measure(runner, None), objective, subset.points, subset.weights).most
+        _require_same_columns(subset, job.plan.columns, job.plan.n_columns, "The data")
+        return judge(job.measure(runner, None)[0], objective, subset.points, subset.weights).most
 
-    indices, subset_weights = weighted_rows(subset, job.table.n_rows or 0)
-    node = job.measure(runner, indices)
-    assert node.picked is not None
-    if len(missing := indices[~np.isfinite(node.picked).all(axis=1)]):
+    indices, subset_weights = weighted_rows(subset, job.plan.n_rows or 0)
+    node, picked = job.measure(runner, indices)
+    if len(missing := indices[~np.isfinite(picked).all(axis=1)]):
         raise ValueError(f"The subset's row {missing[0]} holds NaN or infinity. Leave it out.")
-    return judge(node, objective, node.picked, subset_weights).most
+    return judge(node, objective, picked, subset_weights).most
 
 
 def merge(
@@ -157,7 +156,7 @@ def merge(
 
 def _shared_objective(parts: list[Coreset]) -> Objective:
     """Losses cannot be compared as code, but each coreset holds their values on its rows."""
-    live = next((part for part in parts if getattr(part.objective, "loss", None)), None)
+    live = next((part for part in parts if part.objective._code()), None)
     model = live or parts[0]
     for number, part in enumerate(parts):
         if describe(part.objective) != describe(model.objective):

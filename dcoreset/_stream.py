@@ -6,18 +6,18 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dcoreset._arguments import check_objective, goal_of, omits, row_numbers
-from dcoreset._core.block import Chosen, Dense, Floats, tiles
-from dcoreset._core.node import Node
-from dcoreset._core.packing import pack, unpack
-from dcoreset._core.protocol import Objective
-from dcoreset._core.reduce import Step, combine, finish, reduce_block
-from dcoreset._core.screening import BadValue, check_weights, find_usable_rows, is_clean
+from dcoreset._blocks.block import Chosen, Dense, Floats, tiles
+from dcoreset._blocks.screening import BadValue, check_weights, find_usable_rows, is_clean
 from dcoreset._execution.settings import Settings
+from dcoreset._jobs.arguments import check_objective, goal_of, omits, row_numbers
 from dcoreset._objectives import describe, rebuild
 from dcoreset._result import saving
 from dcoreset._result.coreset import Columns, Coreset, Reading, deliver
 from dcoreset._sources import load_batch
+from dcoreset._tree.arrays import from_arrays, to_arrays
+from dcoreset._tree.node import Node
+from dcoreset._tree.objective import Objective
+from dcoreset._tree.steps import Step, combine, finish, reduce_block
 
 # A leaf holds at least this many rows and values, so that solving it costs about as much as
 # measuring it. Pickled streams rely on both numbers.
@@ -218,8 +218,8 @@ class Stream:
         return replace(node, n_omitted=node.n_omitted + int(np.count_nonzero(weights == _REMOVED)))
 
     def _step(self, level: int, number: int) -> Step:
-        spares = self._settings.spares(level, 2 * (number + 1))
-        return Step(self._objective, self._goal.at_level(level), spares)
+        sample_size = self._settings.sample_size(level, 2 * (number + 1))
+        return Step(self._objective, self._goal.at_level(level), sample_size)
 
     def _children(self, place: Place) -> list[Place]:
         first = place[1] * self._settings.fan_in
@@ -250,12 +250,12 @@ class Stream:
         return {name: getattr(self, f"_{name}") for name in self._PLAIN} | {
             "format_version": saving.VERSION,
             "objective": describe(self._objective),
-            "loss": getattr(self._objective, "loss", None),
+            "loss": self._objective._code(),
             "goal": astuple(self._goal),
             "settings": astuple(self._settings),
             "rows": self._rows[: self._n_waiting],
             "weights": self._weights[: self._n_waiting],
-            "nodes": {place: pack(node) for place, node in self._nodes.items()},
+            "nodes": {place: to_arrays(node) for place, node in self._nodes.items()},
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -266,7 +266,7 @@ class Stream:
         self._goal, self._settings = goal_of(*state["goal"]), Settings(*state["settings"])
         self._rows, self._weights = state["rows"].copy(), state["weights"].copy()
         self._kept = [(rows.copy(), weights.copy()) for rows, weights in self._kept]
-        self._nodes = {place: unpack(values) for place, values in state["nodes"].items()}
+        self._nodes = {place: from_arrays(values) for place, values in state["nodes"].items()}
 
 
 def _is_one_row(rows: Any) -> bool:

@@ -133,7 +133,7 @@ def running(arguments, folder, **env):
 BUSY = """
 import os, signal, sys, time
 from distributed import Event
-from dcoreset._execution.clusters import connect
+from dcoreset._clusters.connect import connect
 
 def work():
     Event("working").set()

@@ -13,7 +13,7 @@ import zarr
 from dask.task_spec import Task, TaskRef
 from zarr.storage import WrapperStore
 
-from dcoreset._sources import open_table
+from dcoreset._sources import plan_reading
 
 # Whole numbers that every type in the tests holds exactly.
 TABLE = np.random.default_rng(0).integers(1, 120, (230, 6)).astype(np.float64)
@@ -21,7 +21,7 @@ TABLE.flags.writeable = False
 
 
 def opened(data, leaf_rows=50, **options):
-    return open_table(data, leaf_rows=lambda n_columns: leaf_rows, **options)
+    return plan_reading(data, leaf_rows=lambda n_columns: leaf_rows, **options)
 
 
 def leaves(table, get=dask.get):

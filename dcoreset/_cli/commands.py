@@ -13,8 +13,8 @@ from dcoreset._cli.reporting import MISMATCH, reported
 from dcoreset._version import __version__
 
 if TYPE_CHECKING:
-    from dcoreset._core.protocol import Objective
     from dcoreset._result.coreset import Coreset
+    from dcoreset._tree.objective import Objective
 
 # Each objective with the flag that it needs.
 _OBJECTIVES = {
@@ -106,10 +106,10 @@ def summarize(
 
     SOURCE is a Zarr store, a Parquet file or folder, or a .npy file. Give --eps, --size or both.
     """
-    from dcoreset._arguments import goal_of
-    from dcoreset._execution.clusters import connect
+    from dcoreset._clusters.connect import connect
     from dcoreset._execution.scheduling import Runner
-    from dcoreset._jobs import Job
+    from dcoreset._jobs.arguments import goal_of
+    from dcoreset._jobs.job import Job
     from dcoreset._result.saving import check_target
 
     goal = goal_of(eps, size)

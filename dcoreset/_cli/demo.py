@@ -9,8 +9,8 @@ import numpy as np
 import zarr
 
 from dcoreset._api import certify, summarize
-from dcoreset._core.block import Floats
-from dcoreset._execution.clusters import connect
+from dcoreset._blocks.block import Floats
+from dcoreset._clusters.connect import connect
 from dcoreset._objectives import PCA
 
 _CHUNKS, _CHUNK_ROWS, _COLUMNS, _K, _EPS = 16, 50_000, 24, 3, 0.02

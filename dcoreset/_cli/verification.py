@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset._core.node import Node
-from dcoreset._core.protocol import PairwiseObjective
-from dcoreset._core.reduce import judge, require_weight
+from dcoreset._blocks.block import Floats
 from dcoreset._execution.scheduling import Runner
-from dcoreset._jobs import Job
+from dcoreset._jobs.job import Job
 from dcoreset._result.coreset import Coreset, load
 from dcoreset._result.saving import Altered
 from dcoreset._sources import table_shape
+from dcoreset._tree.node import Node
+from dcoreset._tree.steps import judge, require_weight
 
 
 def verify(
@@ -38,18 +38,18 @@ def verify(
     # A NaN that was not there before is a mismatch, of the total weight, and no bad input.
     job = Job.open(source, coreset.objective, weights, coreset.columns, "omit", need_lengths=True)
     if any(value is not None for name, value in cluster.items() if name != "wait"):
-        from dcoreset._execution.clusters import connect
+        from dcoreset._clusters.connect import connect
 
         context: Any = connect(**cluster)
     else:
         context = nullcontext()
     with context as client:
-        node = job.measure(Runner.of(client, progress), coreset.indices)
-    return _compare(coreset, node)
+        node, picked = job.measure(Runner.of(client, progress), coreset.indices)
+    return _compare(coreset, node, picked)
 
 
-def _compare(coreset: Coreset, node: Node) -> tuple[bool, str]:
-    if len(changed := coreset.indices[np.any(node.picked != coreset.points, axis=1)]):
+def _compare(coreset: Coreset, node: Node, picked: Floats) -> tuple[bool, str]:
+    if len(changed := coreset.indices[np.any(picked != coreset.points, axis=1)]):
         return False, (
             f"MISMATCH: {len(changed):,} of the coreset's rows differ from the source's, "
             f"first row {changed[0]}."
@@ -63,7 +63,7 @@ def _compare(coreset: Coreset, node: Node) -> tuple[bool, str]:
     found = f"{verdict.most:.6g}"
     if verdict.least < verdict.most:
         found = f"between {verdict.least:.6g} and {found}"
-    is_bound = isinstance(coreset.objective, PairwiseObjective)
+    is_bound = coreset.objective._is_bound(coreset.points.shape[1])
     slack = 1e-4 * coreset.error + verdict.rounding
     if verdict.least > coreset.error + slack or (
         not is_bound and verdict.most < coreset.error - slack

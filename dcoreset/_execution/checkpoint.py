@@ -4,17 +4,19 @@ import hashlib
 import json
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dcoreset._core.node import Node
-from dcoreset._core.packing import pack, unpack
-from dcoreset._core.protocol import Objective
-from dcoreset._core.reduce import reproduces
-from dcoreset._files import replacing
+from dcoreset._execution.branch import Branch
+from dcoreset._sources.notices import Notice
+from dcoreset._system.files import replacing
+from dcoreset._tree.arrays import from_arrays, to_arrays
+from dcoreset._tree.node import Node
+from dcoreset._tree.objective import Objective
+from dcoreset._tree.steps import reproduces
 
 _MANIFEST = "dcoreset-checkpoint.json"
 _DRAFTS = (f".{_MANIFEST}", ".block-")
@@ -28,21 +30,23 @@ class Entry:
     path: Path
     stamp: str
 
-    def write(self, node: Node) -> None:
-        arrays: dict[str, Any] = pack(node) | {"stamp": np.array(self.stamp)}
+    def write(self, leaf: Branch[Node]) -> None:
+        notices = json.dumps([astuple(notice) for notice in leaf.notices])
+        arrays: dict[str, Any] = to_arrays(leaf.value) | {"stamp": self.stamp, "notices": notices}
         with replacing(self.path) as file:
             np.savez(file, **arrays)
 
-    def read(self) -> Node:
+    def read(self) -> Branch[Node]:
         with self.path.open("rb") as file, np.load(file) as archive:
             values = {name: archive[name] for name in archive.files}
         if values["stamp"] != self.stamp:
             raise ValueError(f"{self.path} belongs to another run. {_ADVICE}")
-        return unpack(values)
+        notices = tuple(Notice(*fields) for fields in json.loads(str(values["notices"])))
+        return Branch(from_arrays(values), notices)
 
     def is_whole(self, objective: Objective) -> bool:
         try:
-            node = self.read()
+            node = self.read().value
         except Exception:  # damage can surface as nearly any error of zipfile or NumPy
             return False
         if node.rows is not None and not reproduces(objective, node.rows):

@@ -23,7 +23,7 @@ class Settings:
     def leaf_rows(self, n_columns: int) -> int:
         return max(1, self.leaf_bytes // (8 * n_columns))
 
-    def spares(self, level: int, n_nodes: int) -> int:
+    def sample_size(self, level: int, n_nodes: int) -> int:
         """The spare rows of each of the `n_nodes` at a level: together, enough for the root."""
         return max(self.spare_rows * (2 if level else 1), 16 * self.spare_rows // n_nodes)
 

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from dcoreset._core.protocol import Objective
 from dcoreset._objectives.kde import KDE
 from dcoreset._objectives.least_squares import LeastSquares
 from dcoreset._objectives.mean import Mean
 from dcoreset._objectives.one_mean import OneMean
 from dcoreset._objectives.queries import Loss, Queries
 from dcoreset._objectives.subspace import PCA, SVD
+from dcoreset._tree.objective import Objective
 
 __all__ = [
     "BY_NAME",

@@ -8,8 +8,9 @@ from typing import Self
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from dcoreset._core.block import Floats, Ints, squared_norms
-from dcoreset._core.protocol import Frame, Kernel, PairwiseObjective
+from dcoreset._blocks.block import Floats, Ints, squared_norms
+from dcoreset._solver.geometry import Geometry, Kernel
+from dcoreset._tree.objective import PairwiseObjective
 
 # Added to the kernel, a constant makes the solver's weights sum to nearly one by themselves.
 _CONSTANT = 1.0
@@ -29,10 +30,10 @@ def _gaussian(left: Floats, right: Floats, norms: Floats) -> Floats:
     return np.exp(exponent, out=exponent)
 
 
-def _density(at: Floats, rows: Floats, shares: Floats) -> Floats:
+def _density(at: Floats, rows: Floats, fractions: Floats) -> Floats:
     norms = squared_norms(rows)
     strips = range(0, len(at), _STRIP)
-    return np.concatenate([_gaussian(at[i : i + _STRIP], rows, norms) @ shares for i in strips])
+    return np.concatenate([_gaussian(at[i : i + _STRIP], rows, norms) @ fractions for i in strips])
 
 
 @dataclass(frozen=True)
@@ -52,9 +53,9 @@ class GaussianKernel:
 
 
 @dataclass(frozen=True)
-class DensityFrame(Frame):
+class DensityGeometry(Geometry):
     rows: Floats
-    shares: Floats
+    fractions: Floats
     bandwidth: float
 
     @cached_property
@@ -73,8 +74,8 @@ class DensityFrame(Frame):
         for start in range(0, len(points), _STRIP):
             stop = start + _STRIP
             strip = _gaussian(points[start:stop], points[start:], norms[start:])
-            density[start:stop] += strip @ self.shares[start:]
-            density[stop:] += self.shares[start:stop] @ strip[:, _STRIP:]
+            density[start:stop] += strip @ self.fractions[start:]
+            density[stop:] += self.fractions[start:stop] @ strip[:, _STRIP:]
         return density
 
     @property
@@ -87,16 +88,16 @@ class DensityFrame(Frame):
     def kernel(self, rows: Floats) -> Kernel:
         points = self._scaled(rows)
         own = np.array_equal(rows, self.rows)
-        target = self._own_density if own else _density(points, self._points, self.shares)
-        energy = float(self.shares @ self._own_density) + _CONSTANT
+        target = self._own_density if own else _density(points, self._points, self.fractions)
+        energy = float(self.fractions @ self._own_density) + _CONSTANT
         diagonal = np.full(len(rows), 1 + _CONSTANT)
         return GaussianKernel(points, squared_norms(points), diagonal, target + _CONSTANT, energy)
 
-    def error(self, rows: Floats, shares: Floats) -> float:
-        points, shares = self._scaled(rows), shares / shares.sum()
-        cross = shares @ _density(points, self._points, self.shares)
-        squared = self.shares @ self._own_density - 2 * cross
-        squared += shares @ _density(points, points, shares)
+    def error(self, rows: Floats, fractions: Floats) -> float:
+        points, fractions = self._scaled(rows), fractions / fractions.sum()
+        cross = fractions @ _density(points, self._points, self.fractions)
+        squared = self.fractions @ self._own_density - 2 * cross
+        squared += fractions @ _density(points, points, fractions)
         return float(max(squared, 0) + 1e-15) ** 0.5  # the three terms cancel to their rounding
 
 
@@ -126,5 +127,5 @@ class KDE(PairwiseObjective):
     def _meaning(self, error: float) -> str:
         return f"At every point, its kernel mean is within {error:.3g} of the data's."
 
-    def _frame(self, rows: Floats, shares: Floats) -> Frame:
-        return DensityFrame(rows, shares, self.bandwidth)
+    def _geometry(self, rows: Floats, fractions: Floats) -> Geometry:
+        return DensityGeometry(rows, fractions, self.bandwidth)

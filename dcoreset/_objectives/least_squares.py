@@ -4,21 +4,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcoreset._core.block import Block, Floats, shifted_tiles, squared_norms
-from dcoreset._core.moments import Moments
-from dcoreset._core.protocol import Frame, Kernel, MomentObjective, Summands
-from dcoreset._objectives.polynomial import (
+from dcoreset._blocks.block import Block, Floats, shifted_tiles, squared_norms
+from dcoreset._moments.moments import Moments
+from dcoreset._objectives.shared.polynomial import (
     QuadraticSummands,
     quadratic_kernel,
     quadratic_size,
     with_ones,
 )
-from dcoreset._objectives.whitening import Whitening, check_width
-from dcoreset._objectives.wording import within
+from dcoreset._objectives.shared.whitening import Whitening, check_width
+from dcoreset._objectives.shared.wording import within
+from dcoreset._solver.geometry import Geometry, Kernel, Summands
+from dcoreset._tree.objective import MomentObjective
 
 
 @dataclass(frozen=True)
-class LeastSquaresFrame(Frame):
+class LeastSquaresGeometry(Geometry):
     whitening: Whitening
 
     def kernel(self, rows: Floats) -> Kernel:
@@ -27,10 +28,10 @@ class LeastSquaresFrame(Frame):
             np.ones((len(rows), 1)), np.ones(1), squared, np.ones(squared.shape[1])
         )
 
-    def error(self, rows: Floats, shares: Floats) -> float:
-        if not self.whitening.spans(rows, shares):
+    def error(self, rows: Floats, fractions: Floats) -> float:
+        if not self.whitening.spans(rows, fractions):
             return np.inf
-        weighted = self._coordinates(rows) * np.sqrt(shares[:, None])
+        weighted = self._coordinates(rows) * np.sqrt(fractions[:, None])
         return float(np.abs(np.linalg.eigvalsh(weighted.T @ weighted) - 1).max(initial=0))
 
     @property
@@ -79,8 +80,8 @@ class LeastSquares(MomentObjective):
     def _rank(self, n_columns: int) -> int:
         return n_columns
 
-    def _frame(self, moments: Moments) -> Frame:
-        return LeastSquaresFrame(Whitening.of(moments, self.intercept))
+    def _geometry(self, moments: Moments) -> Geometry:
+        return LeastSquaresGeometry(Whitening.of(moments, self.intercept))
 
     def _summands(self, moments: Moments) -> Summands:
         return second_moment_summands(moments, self.intercept)

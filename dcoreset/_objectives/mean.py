@@ -4,14 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcoreset._core.block import Floats
-from dcoreset._core.moments import Moments
-from dcoreset._core.protocol import Frame, Kernel, MomentObjective, Summands
-from dcoreset._objectives.polynomial import LinearSummands, linear_kernel
+from dcoreset._blocks.block import Floats
+from dcoreset._moments.moments import Moments
+from dcoreset._objectives.shared.polynomial import LinearSummands, linear_kernel
+from dcoreset._solver.geometry import Geometry, Kernel, Summands
+from dcoreset._tree.objective import MomentObjective
 
 
 @dataclass(frozen=True)
-class MeanFrame(Frame):
+class MeanGeometry(Geometry):
     """The squared distance between the means, with columns measured in `unit`."""
 
     moments: Moments
@@ -25,10 +26,10 @@ class MeanFrame(Frame):
     def kernel(self, rows: Floats) -> Kernel:
         return linear_kernel(self.features(rows))
 
-    def error(self, rows: Floats, shares: Floats) -> float:
+    def error(self, rows: Floats, fractions: Floats) -> float:
         if not np.any(self.unit):
-            return np.inf if (shares @ self.moments.centre(rows)).any() else 0.0
-        shift = shares @ self.features(rows) / shares.sum()
+            return np.inf if (fractions @ self.moments.centre(rows)).any() else 0.0
+        shift = fractions @ self.features(rows) / fractions.sum()
         return float(shift @ shift)
 
 
@@ -45,11 +46,11 @@ class Mean(MomentObjective):
     def _meaning(self, error: float) -> str:
         return f"The squared distance from its mean to the data's is {error:.3g} of the variance."
 
-    def _frame(self, moments: Moments) -> MeanFrame:
-        return MeanFrame(moments, moments.spread)
+    def _geometry(self, moments: Moments) -> MeanGeometry:
+        return MeanGeometry(moments, moments.spread)
 
     def _summands(self, moments: Moments) -> Summands:
-        return LinearSummands(self._frame(moments).features, len(moments.origin))
+        return LinearSummands(self._geometry(moments).features, len(moments.origin))
 
     def _exact_size(self, n_features: int) -> int:
         return n_features + 1

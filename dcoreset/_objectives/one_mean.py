@@ -4,16 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcoreset._core.block import Floats, squared_norms
-from dcoreset._core.moments import Moments
-from dcoreset._core.protocol import Frame, Kernel, MomentObjective, Summands
-from dcoreset._objectives.certificate import worst_over_centres
-from dcoreset._objectives.polynomial import LinearSummands, linear_kernel
-from dcoreset._objectives.wording import within
+from dcoreset._blocks.block import Floats, squared_norms
+from dcoreset._moments.moments import Moments
+from dcoreset._objectives.shared.certificate import worst_over_centres
+from dcoreset._objectives.shared.polynomial import LinearSummands, linear_kernel
+from dcoreset._objectives.shared.wording import within
+from dcoreset._solver.geometry import Geometry, Kernel, Summands
+from dcoreset._tree.objective import MomentObjective
 
 
 @dataclass(frozen=True)
-class OneMeanFrame(Frame):
+class OneMeanGeometry(Geometry):
     moments: Moments
 
     def features(self, rows: Floats) -> Floats:
@@ -23,11 +24,11 @@ class OneMeanFrame(Frame):
     def kernel(self, rows: Floats) -> Kernel:
         return linear_kernel(self.features(rows))
 
-    def error(self, rows: Floats, shares: Floats) -> float:
-        surplus = float(shares.sum() - 1)
+    def error(self, rows: Floats, fractions: Floats) -> float:
+        surplus = float(fractions.sum() - 1)
         if self.moments.spread == 0:
             return np.inf if self.moments.centre(rows).any() else abs(surplus)
-        sums = shares @ self.features(rows)
+        sums = fractions @ self.features(rows)
         return worst_over_centres(sums[-1] + surplus, float(np.linalg.norm(sums[:-1])), surplus)
 
 
@@ -43,11 +44,11 @@ class OneMean(MomentObjective):
     def _meaning(self, error: float) -> str:
         return f"For every centre, its sum of squared distances is {within(error)}."
 
-    def _frame(self, moments: Moments) -> OneMeanFrame:
-        return OneMeanFrame(moments)
+    def _geometry(self, moments: Moments) -> OneMeanGeometry:
+        return OneMeanGeometry(moments)
 
     def _summands(self, moments: Moments) -> Summands:
-        return LinearSummands(self._frame(moments).features, len(moments.origin) + 1)
+        return LinearSummands(self._geometry(moments).features, len(moments.origin) + 1)
 
     def _exact_size(self, n_features: int) -> int:
         return n_features + 2

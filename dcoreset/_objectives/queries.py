@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcoreset._core.block import Block, Floats, Ints, squared_norms, tile_rows, tiles
-from dcoreset._core.moments import Moments
-from dcoreset._core.protocol import MomentObjective, Objective, Summands
-from dcoreset._core.screening import LARGEST_VALUE, BadLoss
-from dcoreset._objectives.mean import MeanFrame
-from dcoreset._objectives.polynomial import LinearSummands
+from dcoreset._blocks.block import Block, Floats, Ints, squared_norms, tile_rows, tiles
+from dcoreset._blocks.screening import LARGEST_VALUE, BadLoss
+from dcoreset._moments.moments import Moments
+from dcoreset._objectives.mean import MeanGeometry
+from dcoreset._objectives.shared.polynomial import LinearSummands
+from dcoreset._solver.geometry import Summands
+from dcoreset._tree.objective import MomentObjective, Objective
 
 Loss = Callable[[Floats], ArrayLike]
 
@@ -53,12 +54,12 @@ class Losses:
         return values
 
 
-class RelativeFrame(MeanFrame):
+class RelativeGeometry(MeanGeometry):
     """The root mean square of cost' / cost − 1, when `unit` is the costs times √queries."""
 
-    def error(self, rows: Floats, shares: Floats) -> float:
-        surplus = (shares.sum() - 1) * self.moments.mean / self.unit
-        return float(np.linalg.norm(shares @ self.features(rows) + surplus))
+    def error(self, rows: Floats, fractions: Floats) -> float:
+        surplus = (fractions.sum() - 1) * self.moments.mean / self.unit
+        return float(np.linalg.norm(fractions @ self.features(rows) + surplus))
 
 
 @dataclass(frozen=True, repr=False)
@@ -99,6 +100,9 @@ class Queries(MomentObjective):
     def _settings(self) -> dict[str, object]:
         return {"relative": bool(self.relative)}
 
+    def _code(self) -> Loss | None:
+        return self.loss
+
     def _check(self, n_columns: int) -> None:
         if self.loss is None:
             raise ValueError(
@@ -124,11 +128,11 @@ class Queries(MomentObjective):
             )
         return _WithCosts(self.loss, True, costs * len(costs) ** 0.5)
 
-    def _frame(self, moments: Moments) -> MeanFrame:
-        return MeanFrame(moments, moments.spread)
+    def _geometry(self, moments: Moments) -> MeanGeometry:
+        return MeanGeometry(moments, moments.spread)
 
     def _summands(self, moments: Moments) -> Summands:
-        return LinearSummands(self._frame(moments).features, len(moments.origin))
+        return LinearSummands(self._geometry(moments).features, len(moments.origin))
 
     def _exact_size(self, n_features: int) -> int:
         return n_features + 1
@@ -143,11 +147,11 @@ class _WithCosts(Queries):
     def _needs_totals(self) -> bool:
         return False
 
-    def _frame(self, moments: Moments) -> MeanFrame:
-        return RelativeFrame(moments, self.unit)
+    def _geometry(self, moments: Moments) -> MeanGeometry:
+        return RelativeGeometry(moments, self.unit)
 
     def _scores(self, block: Block, moments: Moments, distances: Floats | None) -> Floats:
-        frame, scores = self._frame(moments), np.empty(block.shape[0])
+        geometry, scores = self._geometry(moments), np.empty(block.shape[0])
         for span, tile in tiles(block):
-            squared_norms(frame.features(tile), out=scores[span])
+            squared_norms(geometry.features(tile), out=scores[span])
         return scores + (scores.mean() or 1.0)

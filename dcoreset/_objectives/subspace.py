@@ -7,15 +7,16 @@ from typing import ClassVar
 import numpy as np
 from scipy.linalg import eigh, qr, svd
 
-from dcoreset._core.block import Block, Dense, Floats, squared_norms, tile_rows, tiles
-from dcoreset._core.factor import PLAIN_TAIL, leading_axes
-from dcoreset._core.moments import Moments
-from dcoreset._core.protocol import Frame, Kernel, MomentObjective, Summands
-from dcoreset._objectives.certificate import Mismatch
-from dcoreset._objectives.least_squares import LeastSquaresFrame, second_moment_summands
-from dcoreset._objectives.polynomial import quadratic_kernel, quadratic_size
-from dcoreset._objectives.whitening import Whitening, check_width, second_moment_root
-from dcoreset._objectives.wording import within
+from dcoreset._blocks.block import Block, Dense, Floats, squared_norms, tile_rows, tiles
+from dcoreset._moments.factor import PLAIN_TAIL, leading_axes
+from dcoreset._moments.moments import Moments
+from dcoreset._objectives.least_squares import LeastSquaresGeometry, second_moment_summands
+from dcoreset._objectives.shared.certificate import Mismatch
+from dcoreset._objectives.shared.polynomial import quadratic_kernel, quadratic_size
+from dcoreset._objectives.shared.whitening import Whitening, check_width, second_moment_factor
+from dcoreset._objectives.shared.wording import within
+from dcoreset._solver.geometry import Geometry, Kernel, Summands
+from dcoreset._tree.objective import MomentObjective
 
 # Beyond this many tails, a leading variance changes the error by less than a part in 1e8 and
 # only costs digits, so its axis is shrunk to it.
@@ -27,7 +28,7 @@ _TAIL_WEIGHT = 2.5
 
 
 @dataclass(frozen=True)
-class SubspaceFrame(Frame):
+class SubspaceGeometry(Geometry):
     """The data's principal axes, scaled so that the variances after the k-th sum to one."""
 
     moments: Moments
@@ -49,13 +50,13 @@ class SubspaceFrame(Frame):
         second_moments = np.concatenate([[1.0] * self.affine, self.variances / softened])
         return quadratic_kernel(linear, np.array([1.0, _TAIL_WEIGHT]), squared, second_moments)
 
-    def error(self, rows: Floats, shares: Floats) -> float:
-        if self.whitening and not self.whitening.spans(rows, shares):
+    def error(self, rows: Floats, fractions: Floats) -> float:
+        if self.whitening and not self.whitening.spans(rows, fractions):
             return np.inf
-        return self._mismatch(rows, shares).worst()
+        return self._mismatch(rows, fractions).worst()
 
-    def check(self, rows: Floats, shares: Floats, eps: float) -> float:
-        return self._mismatch(rows, shares).check(eps)
+    def check(self, rows: Floats, fractions: Floats, eps: float) -> float:
+        return self._mismatch(rows, fractions).check(eps)
 
     @property
     def rounding(self) -> float:
@@ -64,13 +65,13 @@ class SubspaceFrame(Frame):
     def _coordinates(self, rows: Floats) -> Floats:
         return (self.moments.centre(rows) if self.affine else rows) @ self.matrix
 
-    def _mismatch(self, rows: Floats, shares: Floats) -> Mismatch:
+    def _mismatch(self, rows: Floats, fractions: Floats) -> Mismatch:
         coordinates = self._coordinates(rows)
-        first = self.affine * (shares @ coordinates)
-        coordinates *= np.sqrt(shares[:, None])
+        first = self.affine * (fractions @ coordinates)
+        coordinates *= np.sqrt(fractions[:, None])
         second = coordinates.T @ coordinates
         second[np.diag_indices_from(second)] -= self.variances
-        surplus = self.affine * float(shares.sum() - 1)
+        surplus = self.affine * float(fractions.sum() - 1)
         n_columns, rank = self.matrix.shape
         return Mismatch(self.variances, second, first, surplus, self.k, n_columns - rank)
 
@@ -103,22 +104,27 @@ class _Subspaces(MomentObjective):
                 f"row. Use {fix}."
             )
 
+    def _n_components(self) -> int:
+        return self.k
+
     def _rank(self, n_columns: int) -> int:
         return self.k
 
-    def _frame(self, moments: Moments) -> Frame:
-        root, size = second_moment_root(moments, self._affine)
-        variances, axes = eigh(root.T @ root, driver="evd", overwrite_a=True, check_finite=False)
+    def _geometry(self, moments: Moments) -> Geometry:
+        factor, size = second_moment_factor(moments, self._affine)
+        variances, axes = eigh(
+            factor.T @ factor, driver="evd", overwrite_a=True, check_finite=False
+        )
         variances, axes = np.maximum(variances[::-1], 0), axes[:, ::-1]
         tail = variances[self.k :].sum()
         if tail > PLAIN_TAIL * variances.sum():
             matrix = np.ascontiguousarray(axes / (size * tail**0.5))
-            return SubspaceFrame(moments, self._affine, self.k, matrix, variances / tail)
+            return SubspaceGeometry(moments, self._affine, self.k, matrix, variances / tail)
 
         whitening = Whitening.of(moments, self._affine)
         if whitening.rank <= self.k:
             # A subspace can then hold all but any one direction of the data: least squares.
-            return LeastSquaresFrame(whitening)
+            return LeastSquaresGeometry(whitening)
         # In whitened coordinates the principal axes are left singular vectors. Pivoting first
         # sorts the scales, so that the small singular values keep their digits.
         loadings = (whitening.axes * whitening.deviations).T * (whitening.scales / size)
@@ -127,7 +133,7 @@ class _Subspaces(MomentObjective):
         relative = np.minimum(deviations / deviations[self.k], 1e100) ** 2
         variances = np.minimum(relative / relative[self.k :].sum(), _LARGEST_VARIANCE)
         matrix = whitening.matrix @ (turn @ left.T) * np.sqrt(variances)
-        return SubspaceFrame(moments, self._affine, self.k, matrix, variances, whitening)
+        return SubspaceGeometry(moments, self._affine, self.k, matrix, variances, whitening)
 
     def _summands(self, moments: Moments) -> Summands:
         return second_moment_summands(moments, self._affine)
@@ -137,8 +143,8 @@ class _Subspaces(MomentObjective):
 
     def _scores(self, block: Block, moments: Moments, distances: Floats | None) -> Floats:
         """Distance to the mean, or sensitivity where the leading axes would drown the others."""
-        assert moments.root is not None
-        axes, variances = leading_axes(moments.root, self.k)
+        assert moments.factor is not None
+        axes, variances = leading_axes(moments.factor, self.k)
         tail = max(1 - variances.sum(), 1e-13)
         if tail > 0.1:
             return super()._scores(block, moments, distances)
@@ -192,3 +198,4 @@ class SVD(_Subspaces):
 
     _name = "svd"
     _affine = False
+    _through_origin = True

@@ -7,16 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dcoreset._core.block import Floats, Ints
-from dcoreset._core.moments import Moments
-from dcoreset._core.node import Goal, Node, Rows
-from dcoreset._core.packing import pack, unpack
-from dcoreset._core.protocol import Objective
-from dcoreset._core.reduce import Summary
-from dcoreset._extras import require
-from dcoreset._objectives import SVD, describe, rebuild
+from dcoreset._blocks.block import Floats, Ints
+from dcoreset._moments.moments import Moments
+from dcoreset._objectives import describe, rebuild
 from dcoreset._result import display, saving
 from dcoreset._result.pca import PrincipalAxes, principal_axes
+from dcoreset._selection.goal import Goal
+from dcoreset._system.extras import require
+from dcoreset._tree.arrays import from_arrays, to_arrays
+from dcoreset._tree.node import Node, Rows
+from dcoreset._tree.objective import Objective
+from dcoreset._tree.steps import Summary
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -112,8 +113,8 @@ class Coreset:
         For an `SVD` coreset the axes pass through the origin, as its error does: `mean_` is zero.
         """
         if n_components is None:
-            n_components = getattr(self.objective, "k", min(self.points.shape))
-        centre = np.zeros(self.points.shape[1]) if isinstance(self.objective, SVD) else self.mean()
+            n_components = self.objective._n_components() or min(self.points.shape)
+        centre = np.zeros(self.points.shape[1]) if self.objective._through_origin else self.mean()
         count = max(self._moments.weight, self.n_rows - self.n_omitted)
         return principal_axes(self.points, self.weights, centre, n_components, count)
 
@@ -144,15 +145,17 @@ class Coreset:
 
     def _contents(self) -> dict[str, Any]:
         """Everything, as arrays and JSON values."""
-        values: dict[str, Any] = {k: v if v.ndim else v.item() for k, v in pack(self._node).items()}
-        del values["masses"], values["n_fill_blocks"]
+        values: dict[str, Any] = {
+            k: v if v.ndim else v.item() for k, v in to_arrays(self._node).items()
+        }
+        del values["masses"]
         values["error"] = values.pop("bound")
         values["objective"] = describe(self.objective)
         values["columns"] = self.columns and list(self.columns)
         return values | vars(self._reading)
 
     def __getstate__(self) -> dict[str, Any]:
-        loss = getattr(self.objective, "loss", None)
+        loss = self.objective._code()
         return {"format_version": saving.VERSION, "loss": loss, **self._contents()}
 
     def __setstate__(self, values: dict[str, Any]) -> None:
@@ -194,7 +197,7 @@ def deliver(
 
 def from_contents(values: dict[str, Any]) -> Coreset:
     return Coreset(
-        unpack(values | {"bound": values["error"]}),
+        from_arrays(values | {"bound": values["error"]}),
         rebuild(values["objective"], values.get("loss")),
         values["columns"] and tuple(values["columns"]),
         Reading(values["nan_policy"], values["weighted"], values["weights_path"]),

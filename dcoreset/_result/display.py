@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dcoreset._extras import require
 from dcoreset._result.pca import principal_axes
+from dcoreset._system.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcoreset._core.block import Floats
+from dcoreset._blocks.block import Floats
 
 
 @dataclass(frozen=True, eq=False)

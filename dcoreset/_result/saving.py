@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset._files import replacing_folder, set_aside
+from dcoreset._system.files import replacing_folder, set_aside
 
 VERSION = 1
 _MARK = "dcoreset"

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset._sources.dask_array import open_dask_array
-from dcoreset._sources.dask_frame import open_dask_frame
-from dcoreset._sources.npy_file import open_memmap
-from dcoreset._sources.numpy_array import open_array
-from dcoreset._sources.pandas_frame import open_frame
-from dcoreset._sources.paths import open_path
+from dcoreset._sources.dask.array import open_dask_array
+from dcoreset._sources.dask.frame import open_dask_frame
+from dcoreset._sources.files.npy import open_memmap
+from dcoreset._sources.files.paths import open_path
+from dcoreset._sources.labelled.xarray_data import open_xarray
+from dcoreset._sources.memory.array import open_array
+from dcoreset._sources.memory.frame import open_frame
+from dcoreset._sources.memory.sparse import open_sparse
 from dcoreset._sources.source import Source
-from dcoreset._sources.sparse import open_sparse
-from dcoreset._sources.xarray_data import open_xarray
 
 
 def open_source(data: Any, label: str) -> Source:
@@ -26,7 +26,7 @@ def open_source(data: Any, label: str) -> Source:
         return open_memmap(data, label)
     if _is(data, "dask.array", "Array"):
         if "zarr" in sys.modules:
-            from dcoreset._sources.zarr_in_graph import open_untouched
+            from dcoreset._sources.zarr.in_graph import open_untouched
 
             if stored := open_untouched(data):
                 return stored
@@ -44,7 +44,7 @@ def open_source(data: Any, label: str) -> Source:
         or _is(data, "zarr.abc.store", "Store")
         or _is(data, "zarr.storage", "StorePath")
     ):
-        from dcoreset._sources.zarr_node import open_zarr_object
+        from dcoreset._sources.zarr.node import open_zarr_object
 
         return open_zarr_object(data)
     if isinstance(data, list | range | int | float) or hasattr(data, "__array__"):

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset._core.block import Block
+from dcoreset._blocks.block import Block
 
 _TILE_VALUES = 1 << 17
 # What file systems and object stores call the facts that change with a file's content.

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset._core.block import Ints
+from dcoreset._blocks.block import Ints
 from dcoreset._sources.columns import joint_names, positions_of
-from dcoreset._sources.dask_collection import with_lengths
+from dcoreset._sources.dask.collection import with_lengths
 from dcoreset._sources.detect import open_source
 from dcoreset._sources.source import Source
 

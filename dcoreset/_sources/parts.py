@@ -5,23 +5,24 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
-from dcoreset._core.block import Ints
-from dcoreset._execution.table import Loaded, Part, Table
-from dcoreset._sources.blocks import Reordered, beside
-from dcoreset._sources.dask_collection import Collection, collection_graph
+from dcoreset._blocks.block import Ints
+from dcoreset._blocks.views import Reordered, beside
+from dcoreset._sources.dask.collection import Collection, collection_graph
 from dcoreset._sources.digest import digest
 from dcoreset._sources.inputs import Inputs, open_inputs
-from dcoreset._sources.source import Graph, Span, combine
+from dcoreset._sources.notices import summed
+from dcoreset._sources.plan import Loaded, Part, Plan
+from dcoreset._sources.source import Graph, Span, read_together
 
 
-def open_table(
+def plan_reading(
     data: Any,
     *,
     weights: Any = None,
     columns: Any = None,
     leaf_rows: Callable[[int], int],
     need_lengths: bool = False,
-) -> Table:
+) -> Plan:
     """Open an input and plan how to read it, each chunk once.
 
     Parameters
@@ -53,9 +54,9 @@ def open_table(
     labels = tuple(source.label for source in inputs.sources)
     join = partial(_join, labels, len(inputs.data), inputs.order)
     alone = len(pieces) == 1 and inputs.order is None
-    leaves = pieces[0] if alone else [combine(join, row) for row in zip(*pieces, strict=True)]
+    leaves = pieces[0] if alone else [read_together(join, row) for row in zip(*pieces, strict=True)]
     weight_bytes = 0 if inputs.weights is None else 8 * max(n or 0 for n in lengths)
-    return Table(
+    return Plan(
         parts=[Part(leaf.read, leaf.keys, n) for leaf, n in zip(leaves, lengths, strict=True)],
         graph=graph,
         n_columns=inputs.n_columns,
@@ -99,11 +100,11 @@ def _join(labels: Sequence[str], n_data: int, order: Ints | None, loaded: list[L
     data = loaded[:n_data]
     block = beside([item.block for item in data])
     # A run of zeros in a lone column beside others, such as a label, is nothing to warn about.
-    counts = [item.n_fill_blocks for item in data if n_data == 1 or item.block.shape[1] > 1]
+    notices = [item.notices for item in data if n_data == 1 or item.block.shape[1] > 1]
     return Loaded(
         block if order is None else Reordered(block, order),
         weights=loaded[-1].block.tile(0, n_rows)[:, 0] if len(loaded) > n_data else None,
-        n_fill_blocks=max(counts, default=0),
+        notices=summed(dict.fromkeys(notices)),
     )
 
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset._core.block import Floats, Ints
+from dcoreset._blocks.block import Floats, Ints
 from dcoreset._sources.inputs import Inputs, open_inputs
 
 

@@ -10,9 +10,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from dcoreset._core.block import Block, Dense, Floats, Ints
-from dcoreset._execution.table import Loaded
-from dcoreset._sources.blocks import Window, stack
+from dcoreset._blocks.block import Block, Dense, Floats, Ints
+from dcoreset._blocks.views import Window, stack
+from dcoreset._sources.notices import summed
+from dcoreset._sources.plan import Loaded
 
 Graph = dict[Any, Any]
 Span = tuple[int, int]
@@ -127,7 +128,7 @@ class Chunked(Source):
                 else:
                     found.append(self._share(first, start - origin, min(stop, end) - origin, graph))
                 start = end
-            pieces.append(found[0] if len(found) == 1 else combine(_stack, found))
+            pieces.append(found[0] if len(found) == 1 else read_together(_stack, found))
         return pieces
 
     def _share(self, chunk: int, start: int, stop: int, graph: Graph) -> Piece:
@@ -152,7 +153,7 @@ class Chunked(Source):
         return self._take_groups(self.by_chunk(rows), {})
 
 
-def combine(join: Callable[[list[Loaded]], Loaded], pieces: Sequence[Piece]) -> Piece:
+def read_together(join: Callable[[list[Loaded]], Loaded], pieces: Sequence[Piece]) -> Piece:
     """The piece that reads all of `pieces` and passes the results to `join`."""
     reads = tuple((piece.read, len(piece.keys)) for piece in pieces)
     keys = tuple(key for piece in pieces for key in piece.keys)
@@ -193,8 +194,8 @@ def _read_all(
 
 
 def _stack(loaded: list[Loaded]) -> Loaded:
-    n_fill_blocks = sum(item.n_fill_blocks for item in loaded)
-    return Loaded(stack([item.block for item in loaded]), n_fill_blocks=n_fill_blocks)
+    notices = summed(item.notices for item in loaded)
+    return Loaded(stack([item.block for item in loaded]), notices=notices)
 
 
 def _wrap(to_block: Callable[[Any], Block], value: Any) -> Loaded:
@@ -203,8 +204,8 @@ def _wrap(to_block: Callable[[Any], Block], value: Any) -> Loaded:
 
 def _window(start: int, stop: int, chunk: Loaded) -> Loaded:
     # Of the leaves that share a chunk, only the first counts it.
-    n_fill_blocks = chunk.n_fill_blocks if start == 0 else 0
-    return Loaded(Window(chunk.block, start, stop), n_fill_blocks=n_fill_blocks)
+    notices = chunk.notices if start == 0 else ()
+    return Loaded(Window(chunk.block, start, stop), notices=notices)
 
 
 def _copy_window(start: int, stop: int, chunk: Loaded) -> Loaded:

@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcoreset._core.block import Floats, Ints
+from dcoreset._blocks.block import Floats, Ints
 from dcoreset.paper._input import centred, checked_fraction, checked_points, rescaled
 from dcoreset.paper._points import OuterProducts, Solver
 from dcoreset.paper._vector import ball_solver, solve_lifted

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcoreset._core.block import Floats, Ints
+from dcoreset._blocks.block import Floats, Ints
 from dcoreset.paper._frank_wolfe import ROUNDING, descend, step_limit
 from dcoreset.paper._input import checked_fraction, weighted_set
 from dcoreset.paper._points import Points, Rows, WideRows

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcoreset._core.block import Floats, Ints
+from dcoreset._blocks.block import Floats, Ints
 from dcoreset.paper._input import checked_fraction, weighted_set
 from dcoreset.paper._points import Points, Rows, squared_distances
 

@@ -6,7 +6,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcoreset._core.block import Floats, Ints
+from dcoreset._blocks.block import Floats, Ints
 
 # Rows normalized in float32 overshoot a norm of 1 by this much.
 _BALL_SLACK = 1e-6

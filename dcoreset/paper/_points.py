@@ -12,7 +12,7 @@ from typing import Protocol
 
 import numpy as np
 
-from dcoreset._core.block import Floats, Ints
+from dcoreset._blocks.block import Floats, Ints
 
 
 class Points(Protocol):

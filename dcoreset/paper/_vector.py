@@ -5,7 +5,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcoreset._core.block import Floats, Ints
+from dcoreset._blocks.block import Floats, Ints
 from dcoreset.paper._fast_frank_wolfe import solve_fast
 from dcoreset.paper._frank_wolfe import solve
 from dcoreset.paper._input import centred, checked_fraction, weighted_set

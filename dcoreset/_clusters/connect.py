@@ -1,0 +1,114 @@
+"""From the command line's cluster flags to a Dask client that has workers."""
+
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+
+import dask
+from distributed import Client
+from distributed.scheduler import NoWorkerError
+
+from dcoreset._clusters import jobqueue, kubernetes, local
+from dcoreset._clusters.config import ClusterFile, parse_memory, read_cluster_file
+from dcoreset._clusters.terminal import quiet_logs, uninterrupted
+from dcoreset._clusters.wait import Launch, find_scheduler, wait_for_workers
+
+_SECONDS_TO_RESTART_A_WORKER = 60
+
+
+@contextmanager
+def connect(
+    *,
+    scheduler: str | None = None,
+    cluster: str | None = None,
+    workers: int | None = None,
+    memory_limit: str | None = None,
+    wait: float = 600.0,
+) -> Iterator[Client]:
+    """Yield a client with at least one worker, and stop on exit whatever was started for it.
+
+    Parameters
+    ----------
+    scheduler
+        The address of a running scheduler, which is left running.
+    cluster
+        A file that describes a cluster to start. With neither, workers start on this machine.
+    workers
+        How many worker processes to start. Batch jobs round it up to whole jobs.
+    memory_limit
+        The memory of each worker, such as ``"2GB"``.
+    wait
+        How many seconds to wait for the first worker.
+    """
+    _check_flags(scheduler, cluster, workers, memory_limit, wait)
+    try:
+        limit = None if memory_limit is None else parse_memory(memory_limit)
+    except ValueError as error:
+        raise ValueError(f"--memory-limit {error}") from None
+    file = None if cluster is None else read_cluster_file(cluster)
+
+    stack = ExitStack()
+    try:
+        # A scheduler of ours that has lost all its workers, to a wall time for one, gives up too.
+        patience = min(max(wait, _SECONDS_TO_RESTART_A_WORKER), 1e9)
+        key = "distributed.scheduler.no-workers-timeout"
+        stack.enter_context(dask.config.set({key: dask.config.get(key, None) or patience}))
+        stack.enter_context(dask.config.set(file.dask_config if file else {}))
+        stack.enter_context(quiet_logs())
+        since = time.monotonic()
+        if scheduler is not None:
+            launch = find_scheduler(scheduler)
+        else:
+            launch = _start(stack, file, workers, limit, wait)
+        with uninterrupted():
+            client = Client(launch.address)
+            stack.callback(client.close)
+        wait_for_workers(client, launch, wait, since)
+        yield client
+    except NoWorkerError as error:
+        raise TimeoutError(
+            f"No worker has been able to work for {error.timeout:g} s. They may have run out of "
+            "wall time or memory: give them more, and use --checkpoint to keep finished work."
+        ) from error
+    finally:
+        with uninterrupted():
+            stack.close()
+
+
+def _check_flags(
+    scheduler: str | None,
+    cluster: str | None,
+    workers: int | None,
+    memory_limit: str | None,
+    wait: float,
+) -> None:
+    starting = {"--cluster": cluster, "--workers": workers, "--memory-limit": memory_limit}
+    given = " and ".join(flag for flag, value in starting.items() if value is not None)
+    if scheduler is not None and given:
+        raise ValueError(
+            f"--scheduler uses a cluster that is already running, so {given} cannot apply. "
+            "Leave out one or the other."
+        )
+    if workers is not None and workers < 1:
+        raise ValueError(f"--workers must be at least 1, but is {workers}.")
+    if not wait >= 0:
+        raise ValueError(f"--wait must be 0 or more seconds, but is {wait}.")
+
+
+def _start(
+    stack: ExitStack,
+    file: ClusterFile | None,
+    workers: int | None,
+    memory_limit: int | None,
+    wait: float,
+) -> Launch:
+    if file is None or file.kind == "local":
+        return local.start(stack, workers, memory_limit)
+    if file.kind == "jobqueue":
+        return jobqueue.start(stack, file.document, workers, memory_limit)
+    if memory_limit is not None:
+        raise ValueError(
+            "--memory-limit does not apply to Kubernetes. Set the worker's resources in "
+            f"{file.document.path}."
+        )
+    return kubernetes.start(stack, file.document, workers, wait)

@@ -1,1 +1,0 @@
-"""Moments, sampling and solving, in NumPy and SciPy alone."""

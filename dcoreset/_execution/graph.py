@@ -1,0 +1,143 @@
+"""The Dask graph: a leaf for each part of a table, combined a few at a time up to one root."""
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import accumulate
+from typing import Any, TypeVar
+
+import numpy as np
+from dask.task_spec import List, Task, TaskRef
+
+from dcoreset._blocks.block import Dense, Ints
+from dcoreset._blocks.screening import BadValue
+from dcoreset._execution.branch import Branch, grow
+from dcoreset._execution.checkpoint import Checkpoint, Entry
+from dcoreset._execution.scheduling import Runner
+from dcoreset._execution.settings import Settings
+from dcoreset._selection.goal import Goal
+from dcoreset._sources.plan import Loaded, Plan
+from dcoreset._tree.node import Node
+from dcoreset._tree.objective import Objective
+from dcoreset._tree.steps import Step, combine, reduce_block
+from dcoreset._version import __version__
+
+Result = TypeVar("Result")
+
+
+class LeafFault(ValueError):
+    """Its arguments are a leaf's number and its `BadValue`, whose row the client makes global."""
+
+
+@dataclass(frozen=True)
+class Leaf:
+    """The task that reads one part and reduces it, so that no block ever leaves its worker."""
+
+    number: int
+    read: Callable[..., Loaded]
+    step: Step
+    omit: bool
+    pick: Ints | None
+    entry: Entry | None
+    version: str
+
+    def __call__(self, *chunks: object) -> Branch[Node]:
+        if self.version != __version__:  # a worker that joined after the check
+            raise ImportError(
+                f"A worker has dcoreset {__version__}, but the client has {self.version}. "
+                "Install the same version on all machines."
+            )
+        loaded = self.read(*chunks)
+        try:
+            node = reduce_block(loaded.block, loaded.weights, self.step, omit=self.omit)
+        except BadValue as bad:
+            raise LeafFault(self.number, bad) from None
+        picked = (
+            ()
+            if self.pick is None or not len(self.pick)
+            else (Dense(loaded.block.take(self.pick)),)
+        )
+        branch = Branch(node, loaded.notices, picked)
+        if self.entry:
+            self.entry.write(branch)
+        return branch
+
+
+@dataclass(frozen=True)
+class Tree:
+    """One pass over a table. With no goal, the nodes hold only moments."""
+
+    plan: Plan
+    objective: Objective
+    goal: Goal | None
+    omit: bool
+    settings: Settings
+    pick: Ints | None = None  # increasing numbers of rows to bring along; needs known lengths
+    checkpoint: Checkpoint | None = None
+    label: str = "summarize"
+
+    def compute(self, root: Callable[[Sequence[Node]], Result], runner: Runner) -> Branch[Result]:
+        name = f"{self.label}-{uuid.uuid4().hex}"  # the same store may hold other data next time
+        graph, key = self.graph(root, name)
+        try:
+            return runner.run(graph, key, self.label, f"leaf-{name}", len(self.plan.parts))
+        except LeafFault as fault:
+            number, bad = fault.args
+        raise bad.located(self._start_of(number, runner), self.plan.columns)
+
+    def graph(self, root: Callable[[Sequence[Node]], object], name: str) -> tuple[dict, Any]:
+        graph = dict(self.plan.graph)
+        keys: list[Any] = []
+        step = self._step(0, len(self.plan.parts))
+        for number, (part, pick) in enumerate(zip(self.plan.parts, self._picks(), strict=True)):
+            keys.append(key := (f"leaf-{name}", number))
+            entry = self.checkpoint.entry(self.label, number) if self.checkpoint else None
+            if entry and entry.is_whole(self.objective):
+                graph[key] = Task(key, entry.read)
+            else:
+                leaf = Leaf(number, part.read, step, self.omit, pick, entry, __version__)
+                graph[key] = Task(key, leaf, *map(TaskRef, part.keys))
+
+        level, fan_in = 0, self.settings.fan_in
+        while len(keys) > fan_in:
+            level += 1
+            groups = [keys[i : i + fan_in] for i in range(0, len(keys), fan_in)]
+            merge = partial(combine, step=self._step(level, len(groups)))
+            keys = [(f"combine-{name}", level, number) for number in range(len(groups))]
+            for key, group in zip(keys, groups, strict=True):
+                graph[key] = Task(key, partial(grow, merge), List(*map(TaskRef, group)))
+        top = f"root-{name}"
+        graph[top] = Task(top, partial(grow, root), List(*map(TaskRef, keys)))
+        return graph, top
+
+    def _step(self, level: int, n_nodes: int) -> Step:
+        goal = self.goal and self.goal.at_level(level)
+        return Step(self.objective, goal, self.settings.sample_size(level, n_nodes), n_nodes == 1)
+
+    def _picks(self) -> Sequence[Ints | None]:
+        if self.pick is None:
+            return [None] * len(self.plan.parts)
+        starts = list(accumulate((part.n_rows or 0 for part in self.plan.parts), initial=0))
+        pieces = np.split(self.pick, np.searchsorted(self.pick, starts[1:-1]))
+        return [piece - start for piece, start in zip(pieces, starts, strict=False)]
+
+    def _start_of(self, number: int, runner: Runner) -> int:
+        """A leaf's first row. Where lengths are unknown, this reads the parts before it."""
+        before = self.plan.parts[:number]
+        known = sum(part.n_rows or 0 for part in before)
+        name = f"length-{uuid.uuid4().hex}"
+        counts: dict = {
+            (name, i): Task((name, i), _length, part.read, *map(TaskRef, part.keys))
+            for i, part in enumerate(before)
+            if part.n_rows is None
+        }
+        if not counts:
+            return known
+        total = Task(f"total-{name}", sum, List(*map(TaskRef, counts)))
+        graph: dict = {**self.plan.graph, **counts, total.key: total}
+        return known + runner.run(graph, total.key, "locate a bad value", name, len(counts))
+
+
+def _length(read: Callable[..., Loaded], *chunks: object) -> int:
+    return read(*chunks).block.shape[0]

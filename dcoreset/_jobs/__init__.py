@@ -1,0 +1,1 @@
+"""The passes over a table that the functions and the command line share."""

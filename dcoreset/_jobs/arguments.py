@@ -1,0 +1,76 @@
+"""Checks of the arguments that several public functions share."""
+
+import math
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from dcoreset._blocks.block import Floats, Ints
+from dcoreset._selection.goal import Goal
+from dcoreset._tree.objective import Objective
+
+
+def check_objective(objective: object) -> None:
+    if isinstance(objective, type) and issubclass(objective, Objective):
+        raise TypeError(f"objective is the class {objective.__name__}. Call it to make one.")
+    if not isinstance(objective, Objective):
+        raise TypeError(
+            "objective must be one of dcoreset's Mean(), OneMean(), PCA(k), SVD(k), "
+            f"LeastSquares(), KDE(bandwidth) or Queries(loss), not {objective!r}."
+        )
+
+
+def goal_of(eps: object, size: object) -> Goal:
+    if eps is None and size is None:
+        raise ValueError("Give eps (the largest error), size (the most rows), or both.")
+    if eps is not None and (isinstance(eps, bool) or not isinstance(eps, Real)):
+        raise TypeError(f"eps must be a number, such as 0.05, not {eps!r}.")
+    if size is not None and (isinstance(size, bool) or not isinstance(size, Integral)):
+        raise TypeError(f"size must be a whole number of rows, not {size!r}.")
+    goal = Goal(None if eps is None else float(eps), None if size is None else int(size))
+    if goal.eps is not None and not 0 <= goal.eps < math.inf:
+        raise ValueError(f"eps must be finite and at least 0, not {eps}. 0.05 allows 5% of error.")
+    if goal.size is not None and goal.size < 1:
+        raise ValueError(f"size must be at least 1, not {size}.")
+    return goal
+
+
+def omits(nan_policy: object) -> bool:
+    if nan_policy not in ("raise", "omit"):
+        raise ValueError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')
+    return nan_policy == "omit"
+
+
+def row_numbers(numbers: Any, n_rows: int, name: str) -> Ints:
+    array = np.asarray(list(numbers) if isinstance(numbers, set | frozenset) else numbers)
+    if array.ndim > 1 or (array.size and array.dtype.kind not in "iu"):
+        raise TypeError(
+            f"{name} must be a sequence of whole row numbers, not {array.dtype} values of shape "
+            f"{array.shape}. For a mask, pass numpy.flatnonzero(mask)."
+        )
+    array = np.atleast_1d(array)
+    if len(outside := array[(array < 0) | (array >= n_rows)]):
+        raise ValueError(f"{name} hold {outside[0]}, but the rows are numbered 0 to {n_rows - 1}.")
+    return array.astype(np.int64)
+
+
+def weighted_rows(subset: object, n_rows: int) -> tuple[Ints, Floats]:
+    """An (indices, weights) pair as increasing distinct rows with positive weights."""
+    if not isinstance(subset, tuple | list) or len(subset) != 2:
+        raise TypeError(
+            f"subset must be a Coreset or an (indices, weights) pair, not {type(subset).__name__}."
+        )
+    indices = row_numbers(subset[0], n_rows, "The subset's indices")
+    weights = np.asarray(subset[1])
+    if weights.dtype.kind not in "biuf" or weights.shape != indices.shape:
+        raise ValueError(
+            f"The subset has {len(indices)} indices, and needs as many real weights, not "
+            f"{weights.dtype} values of shape {weights.shape}."
+        )
+    if len(bad := weights[~((weights >= 0) & np.isfinite(weights))]):
+        raise ValueError(f"The subset's weights must be finite and not negative, not {bad[0]}.")
+    if not weights.any():
+        raise ValueError("The subset is empty or all its weights are zero. One must be positive.")
+    rows, labels = np.unique(indices[weights > 0], return_inverse=True)
+    return rows, np.bincount(labels, weights[weights > 0].astype(float)).astype(np.float64)

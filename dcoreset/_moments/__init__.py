@@ -1,0 +1,1 @@
+"""The weight, mean and scatter of all rows beneath a node."""

@@ -1,0 +1,26 @@
+"""What is asked of a node: an error, a size, or both."""
+
+from dataclasses import dataclass, replace
+
+from dcoreset._solver.geometry import ROUNDING
+
+
+@dataclass(frozen=True)
+class Goal:
+    eps: float | None
+    size: int | None
+
+    def at_level(self, level: int) -> "Goal":
+        """Tighter near the leaves (level 0), so that each node has room above its children."""
+        if self.eps is None:
+            return self
+        return replace(self, eps=self.eps * (1 - 0.2 * 0.8**level))
+
+    @property
+    def seeks_exact(self) -> bool:
+        """Whether no error short of zero ends the search."""
+        return self.eps is None or self.eps < ROUNDING
+
+    def met_by(self, error: float, rounding: float) -> bool:
+        """An eps of zero, or next to it, is met by an error that is only `rounding`."""
+        return self.eps is not None and error <= max(self.eps, rounding * self.seeks_exact)

@@ -1,0 +1,158 @@
+"""Choosing a node's rows, for objectives whose error can only be bounded.
+
+The error is a norm, so a node's bound is the weighted mean of its children's bounds plus the exact
+error of its own reduction. That costs the square of the rows, so they are thinned in cells of
+bounded size, and the time is linear.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcoreset._blocks.block import Block, Dense, Floats
+from dcoreset._blocks.sampling import spaced
+from dcoreset._selection.candidates import Candidates, Verdict
+from dcoreset._selection.goal import Goal
+from dcoreset._selection.last_cell import RESOLUTION, LastCell
+from dcoreset._solver.caratheodory import distinct
+from dcoreset._solver.geometry import Geometry
+from dcoreset._solver.herding import herd
+from dcoreset._solver.search import MOST_ROWS, Choice, Search
+
+EXACT_ROWS = 16384  # the root sums the kernel over all pairs of this many rows, in about a second
+_SOLVER_CELL = 2048
+_HERDING_CELL = 8192
+_NEGLIGIBLE = 1e-5
+_ROUGH = 0.01  # where the solver leaves more error, herding on a larger cell leaves less
+
+
+@dataclass(frozen=True)
+class Cell:
+    """Weighted rows of a block, within `error` of the ones that they replace."""
+
+    choice: Choice
+    share: float  # of the node's weight
+    error: float = 0.0
+
+    def narrowed(self, inside: Choice, error: float = 0.0) -> "Cell":
+        return Cell(Choice(self.choice.rows[inside.rows], inside.fractions), self.share, error)
+
+
+@dataclass(frozen=True)
+class Thinning:
+    """Weighted rows of a block, within `bound` of the data that they stand for."""
+
+    geometry_of: Callable[[Floats, Floats], Geometry]  # in which weighted rows are the data
+    block: Block
+    choice: Choice
+    bound: float
+
+    @classmethod
+    def of(cls, geometry_of: Callable[[Floats, Floats], Geometry], node: Candidates) -> "Thinning":
+        rows = np.arange(node.block.shape[0])
+        choice = Choice.of(rows, np.ones(len(rows)) if node.weights is None else node.weights)
+        return cls(geometry_of, node.block, choice, node.bound)
+
+    def inner(self, goal: Goal, sample_size: int, *, alone: bool) -> tuple[Choice, Choice, float]:
+        thinned = self._thinned(goal, sample_size)
+        return thinned.choice, thinned.choice, thinned.bound
+
+    def judge(self, rows: Floats, fractions: Floats) -> Verdict:
+        geometry = self.geometry_of(self.block.take(self.choice.rows), self.choice.fractions)
+        error = geometry.error(rows, fractions)
+        return Verdict(max(error - self.bound, 0), error + self.bound, geometry.rounding)
+
+    def resolves(self) -> bool:
+        return True
+
+    def _thinned(self, goal: Goal, sample_size: int) -> "Thinning":
+        """Thin as far as eps allows, but not to few rows: dropping from those costs most error."""
+        current, enough = self, max(min(16 * sample_size, EXACT_ROWS), 4 * (goal.size or 0))
+        while (n_rows := len(current.choice)) > enough:
+            # Keeping over a quarter of a cell is slow, for little gain.
+            keep = max(1 / 8, min(enough / n_rows, 1 / 4), 2 * (goal.size or 0) / n_rows)
+            current = current._round(goal, keep)
+            if len(current.choice) > 0.8 * n_rows:
+                break
+        return current
+
+    def root(self, goal: Goal) -> tuple[Choice, Verdict]:
+        """Thin in cells until one solver can take all rows, then try each strategy in turn."""
+        start = self._thinned(goal, EXACT_ROWS)
+        if goal.size and MOST_ROWS < goal.size < len(start.choice):
+            start = start._round(goal, goal.size / len(start.choice))
+        whole, points = self._distinct(Cell(start.choice, 1.0))
+        slack = (goal.eps or 0) - start.bound
+        last = LastCell(self.geometry_of(points, whole.choice.fractions), points, slack, goal.size)
+        choice = last.solved_to_eps() or last.herded_to_eps() or last.solved_to_size()
+        if choice is None:
+            return whole.choice, Verdict(0, start.bound, 0)
+        error = last.geometry.error(points[choice.rows], choice.fractions)
+        return whole.narrowed(choice).choice, Verdict(0, start.bound + error, 0)
+
+    def _round(self, goal: Goal, keep: float) -> "Thinning":
+        """Thin every cell to the share `keep` of its rows.
+
+        A round may spend half of what is left of 80% of eps. Without a size, cells keep as many
+        more rows as that takes.
+        """
+        allowed = np.inf if goal.eps is None else max(0.8 * goal.eps - self.bound, 0) / 2
+        cells = []
+        for cell in self._split(Cell(self.choice, 1.0), _HERDING_CELL):
+            if goal.size is None and allowed < RESOLUTION:
+                cells.append(self._distinct(cell)[0])
+            else:
+                solved = self._solved(cell, keep, allowed)
+                cells += solved or [self._herded(cell, keep, np.inf if goal.size else allowed)]
+        choice = Choice.of(
+            np.concatenate([cell.choice.rows for cell in cells]),
+            np.concatenate([cell.choice.fractions * cell.share for cell in cells]),
+        )
+        added = sum(cell.share * cell.error for cell in cells)
+        return replace(self, choice=choice, bound=float(self.bound + added))
+
+    def _solved(self, large: Cell, keep: float, allowed: float) -> list[Cell] | None:
+        """The cell thinned piece by piece with the solver, unless that leaves too much error."""
+        cells = []
+        for cell in self._split(large, _SOLVER_CELL):
+            most = max(1, int(keep * len(cell.choice)))
+            cell, points = self._distinct(cell)
+            if len(points) > most:
+                geometry = self.geometry_of(points, cell.choice.fractions)
+                search = Search(geometry, Dense(points), np.arange(len(points)))
+                search.reach(_NEGLIGIBLE if allowed == np.inf else allowed / 32, most)
+                choice = search.choice
+                cell = cell.narrowed(choice, geometry.error(points[choice.rows], choice.fractions))
+            if cell.error > allowed or (cell.error > _ROUGH and len(large.choice) > _SOLVER_CELL):
+                return None
+            cells.append(cell)
+        return cells
+
+    def _herded(self, cell: Cell, keep: float, allowed: float) -> Cell:
+        least = max(1, int(keep * len(cell.choice)))
+        cell, points = self._distinct(cell)
+        if len(points) <= least:
+            return cell
+        kernel = self.geometry_of(points, cell.choice.fractions).kernel(points)
+        choice, error = herd(kernel, allowed, least, len(points))
+        return cell.narrowed(choice, error) if error <= allowed else cell
+
+    def _distinct(self, cell: Cell) -> tuple[Cell, Floats]:
+        points = self.block.take(cell.choice.rows)
+        kept, fractions = distinct(points, cell.choice.fractions)
+        return cell.narrowed(Choice(kept, fractions)), points[kept]
+
+    def _split(self, cell: Cell, most: int) -> Iterator[Cell]:
+        """Halve the rows along their widest column until few are left: near rows thin best."""
+        rows, fractions = cell.choice.rows, cell.choice.fractions
+        if len(rows) <= most:
+            yield cell
+            return
+        column = int(self.block.take(rows[spaced(len(rows), 128)]).std(axis=0).argmax())
+        pieces = np.array_split(rows, -(-len(rows) // most))
+        values = np.concatenate([self.block.take(piece)[:, column].copy() for piece in pieces])
+        middle = len(rows) * (len(pieces) // 2) // len(pieces)
+        for half in np.split(np.argsort(values, kind="stable"), [middle]):
+            share = cell.share * fractions[half].sum()
+            yield from self._split(Cell(Choice.of(rows[half], fractions[half]), share), most)

@@ -1,0 +1,1 @@
+"""Finding a few weighted rows whose features sum to a target."""

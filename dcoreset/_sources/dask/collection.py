@@ -1,0 +1,123 @@
+"""What Dask arrays and DataFrames share: one graph, and chunks whose length may be unknown."""
+
+import sys
+from abc import abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate
+from typing import Any
+
+from dcoreset._blocks.block import Floats, Ints
+from dcoreset._sources.source import Chunked, Graph, Source, add_task, compute
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Collection(Chunked):
+    """A source whose chunks are the results of tasks."""
+
+    starts: Sequence[int] | None  # the offsets, if known
+
+    @property
+    @abstractmethod
+    def n_chunks(self) -> int:
+        """How many row chunks there are."""
+
+    @abstractmethod
+    def keys(self, chunk: int) -> list[Any]:
+        """The keys that hold the chosen columns of a row chunk, left to right."""
+
+    @abstractmethod
+    def tasks(self) -> Any:
+        """The graph, not yet fused."""
+
+    def offsets(self) -> Sequence[int]:
+        assert self.starts is not None, "lengths are computed first"
+        return self.starts
+
+    def length(self, chunk: int) -> int | None:
+        return None if self.starts is None else self.starts[chunk + 1] - self.starts[chunk]
+
+    def take(self, rows: Ints) -> Floats:
+        return self._take_groups(self.by_chunk(rows), collection_graph([self]))
+
+    def identity(self) -> Iterator[object]:
+        """The stores that it reads, whose data may change while its name does not."""
+        for location in self._stores:
+            yield from location.identity()
+
+    def probes(self) -> list[Callable[[], None]]:
+        return [location.probe for location in self._stores if not location.in_memory]
+
+    @cached_property
+    def _stores(self) -> list[Any]:
+        if "zarr" not in sys.modules:
+            return []
+        from dcoreset._sources.zarr.in_graph import find_locations
+
+        return find_locations(self.tasks())
+
+
+def collection_graph(sources: Sequence[Source]) -> Graph:
+    """The tasks behind all Dask sources.
+
+    They are optimized together: one at a time, a task that two of them need would be fused into
+    both, and so run twice.
+    """
+    collections = [source for source in sources if isinstance(source, Collection)]
+    if not collections:
+        return {}
+    from dask._task_spec import convert_legacy_graph, cull
+    from dask.blockwise import optimize_blockwise
+    from dask.highlevelgraph import HighLevelGraph
+    from dask.utils import ensure_dict
+
+    keys = [key for source in collections for key in _needed_keys(source)]
+    graphs = [source.tasks() for source in collections]
+    layered = [graph for graph in graphs if isinstance(graph, HighLevelGraph)]
+    tasks: Graph = {}
+    for graph in graphs:
+        if not isinstance(graph, HighLevelGraph):
+            tasks.update(graph)
+    # Fusing task by task is slow, and fails on a DataFrame's `from_delayed`.
+    # A DataFrame's tasks may need any layer, so with those none is fused.
+    merged = HighLevelGraph.merge(*layered)
+    if not tasks:
+        merged = optimize_blockwise(merged, keys=keys)
+    return cull(convert_legacy_graph(tasks | ensure_dict(merged)), keys)
+
+
+def with_lengths(sources: Sequence[Source]) -> list[Source]:
+    """The sources, with the chunk lengths that were unknown computed in one pass."""
+    unknown = [one for one in sources if isinstance(one, Collection) and one.n_rows is None]
+    if not unknown:
+        return list(sources)
+    graph = collection_graph(unknown)
+    keys = []
+    for source in unknown:
+        for chunk in range(source.n_chunks):
+            keys.append((f"length-{source.token}", chunk))
+            add_task(graph, keys[-1], _length, source.keys(chunk)[:1])
+    lengths = iter(compute(graph, keys))
+    measured: dict[Source, Source] = {}
+    for source in unknown:
+        starts = list(accumulate((next(lengths) for _ in range(source.n_chunks)), initial=0))
+        measured[source] = replace(source, starts=starts, n_rows=starts[-1])
+    return [measured.get(source, source) for source in sources]
+
+
+def misdeclared(label: str, found: object, declared: object) -> ValueError:
+    return ValueError(
+        f"A chunk of {label} has {found}, but its metadata declares {declared}. Correct the "
+        "chunks= or meta= given to map_blocks, map_partitions or from_delayed."
+    )
+
+
+def _needed_keys(source: Collection) -> Iterator[Any]:
+    for chunk in range(source.n_chunks):
+        if source.length(chunk) != 0:
+            yield from source.keys(chunk)
+
+
+def _length(chunk: Any) -> int:
+    return int(chunk.shape[0])

@@ -1,0 +1,1 @@
+"""Paths and URLs, and the file formats other than Zarr."""

@@ -1,0 +1,44 @@
+"""NumPy arrays, masked or not, and whatever converts to one."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dcoreset._blocks.block import Block
+from dcoreset._blocks.views import array_block
+from dcoreset._sources.digest import content
+from dcoreset._sources.errors import check_array
+from dcoreset._sources.source import InMemory
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class NumpyArray(InMemory):
+    array: NDArray[Any]
+
+    def block(self) -> Block:
+        return array_block(self.array, self.chosen)
+
+    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], Any, int]:
+        rows = self.array[start:stop]
+        return partial(array_block, chosen=self.chosen), rows, rows.nbytes
+
+    def identity(self) -> Iterator[object]:
+        return content(self.block())
+
+
+def open_array(data: Any, label: str) -> NumpyArray:
+    try:
+        masked = isinstance(data, list) and np.ma.MaskedArray in set(map(type, data))
+        array = np.ma.array(data) if masked else np.asanyarray(data)
+    except ValueError as error:
+        raise ValueError(
+            f"Cannot make an array of {label} ({error}). Give every row the same length; "
+            "to put tables side by side, pass a tuple instead of a list."
+        ) from error
+    check_array(label, array.shape, array.dtype)
+    return NumpyArray(label=label, n_rows=len(array), width=math.prod(array.shape[1:]), array=array)

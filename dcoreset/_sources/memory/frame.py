@@ -1,0 +1,82 @@
+"""pandas DataFrames and Series."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from dcoreset._blocks.block import Block, Dense, Floats, Ints
+from dcoreset._blocks.views import Columns
+from dcoreset._sources.digest import content
+from dcoreset._sources.errors import refuse_columns
+from dcoreset._sources.source import InMemory
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class PandasFrame(InMemory):
+    frame: Any  # after `select`, only the chosen columns
+
+    def select(self, chosen: Ints | None) -> Self:
+        frame = self.frame if chosen is None else self.frame.iloc[:, chosen]
+        check_frame(self.label, frame)
+        return replace(self, chosen=chosen, frame=frame)
+
+    def block(self) -> Block:
+        return frame_block(self.frame)
+
+    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], Any, int]:
+        rows = self.frame.iloc[start:stop].reset_index(drop=True)
+        return frame_block, rows, 8 * rows.size
+
+    def identity(self) -> Iterator[object]:
+        return content(self.block())
+
+
+@dataclass(frozen=True)
+class _Extension:
+    """A column of a nullable, Arrow or sparse type."""
+
+    array: Any
+
+    def __getitem__(self, index: slice | Ints) -> Floats:
+        return self.array[index].to_numpy(dtype=np.float64, na_value=np.nan)
+
+
+def open_frame(data: Any, label: str) -> PandasFrame:
+    frame = data.to_frame() if data.ndim == 1 else data
+    return PandasFrame(
+        label=label, n_rows=len(frame), width=frame.shape[1], names=names_of(data), frame=frame
+    )
+
+
+def names_of(data: Any) -> tuple[str, ...] | None:
+    """The column labels of a pandas object, unless they are just 0, 1, 2 and so on."""
+    labels = [data.name] if data.ndim == 1 else data.columns.tolist()
+    if labels == [None] or labels == list(range(len(labels))):
+        return None
+    return tuple(map(str, labels))
+
+
+def check_frame(label: str, frame: Any) -> None:
+    columns = frame.dtypes.items()
+    refuse_columns(label, [(str(name), dtype) for name, dtype in columns if not _is_real(dtype)])
+
+
+def frame_block(frame: Any) -> Block:
+    """A block over the frame's own memory."""
+    dtypes = set(frame.dtypes)
+    if len(dtypes) == 1 and isinstance(dtypes.pop(), np.dtype):
+        # Columns that pandas keeps in one array come out as a view, and others would be copied.
+        first = frame.iloc[:1].to_numpy()
+        if np.may_share_memory(first, frame.iloc[:1, 0].to_numpy()):
+            return Dense(frame.to_numpy())
+    columns = [
+        column.to_numpy() if isinstance(column.dtype, np.dtype) else _Extension(column.array)
+        for _, column in frame.items()
+    ]
+    return Columns(columns, len(frame))
+
+
+def _is_real(dtype: Any) -> bool:
+    return dtype.kind in "biuf" or str(dtype).startswith("decimal")

@@ -1,0 +1,23 @@
+"""What a reader found suspicious. It travels up the tree, and becomes one warning a kind."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Notice:
+    message: str  # with the marks <count> and, if it names a place, <first>
+    count: int = 1
+    first: str = ""
+
+    def __str__(self) -> str:
+        return self.message.replace("<count>", f"{self.count:,}").replace("<first>", self.first)
+
+
+def summed(groups: Iterable[Iterable[Notice]]) -> tuple[Notice, ...]:
+    """One notice for each message, with the total count and the earliest place."""
+    found: dict[str, Notice] = {}
+    for notice in (notice for group in groups for notice in group if notice.count):
+        earlier = found.get(notice.message, replace(notice, count=0))
+        found[notice.message] = replace(earlier, count=earlier.count + notice.count)
+    return tuple(found.values())

@@ -1,0 +1,105 @@
+"""From a Zarr array, group or store to the one table that it holds."""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import zarr
+from zarr.abc.store import Store
+from zarr.storage import StorePath
+
+from dcoreset._sources.errors import listing
+from dcoreset._sources.source import Source
+from dcoreset._sources.zarr.anndata_store import is_anndata, open_anndata
+from dcoreset._sources.zarr.array import open_zarr_array
+from dcoreset._sources.zarr.location import Location, locate
+
+_IMPLICIT_DEPTH = 3  # folders without metadata that may lie above a node
+
+
+def open_zarr_object(data: Any) -> Source:
+    if isinstance(data, Store):
+        return open_zarr(locate(data))
+    location = locate(data.store, data.path)
+    if not isinstance(data, StorePath):
+        location = replace(location, zarr_format=data.metadata.zarr_format)
+    return open_zarr(location)
+
+
+def open_zarr(location: Location) -> Source:
+    """The array at `location`, or the only data array beneath it."""
+    node = location.node()
+    if isinstance(node, zarr.Array):
+        location = replace(location, zarr_format=node.metadata.zarr_format)
+        return replace(open_zarr_array(location, node), names=_coordinate_names(location, node))
+    if is_anndata(node):
+        return open_anndata(replace(location, zarr_format=node.metadata.zarr_format), node)
+    nodes = _nodes_beneath(location, node, _IMPLICIT_DEPTH)
+    if node is None and not nodes:
+        raise FileNotFoundError(
+            f"There is no Zarr array or group at {location}: no zarr.json, .zarray or .zgroup "
+            "was found, and no Parquet file. Check the path."
+        )
+    names = _data_names(nodes)
+    if not names:
+        raise ValueError(
+            f"No array was found in the group {location}. If it has one but cannot be listed, as "
+            f"on a web server, add the array's name: {location}/NAME."
+        )
+    if len(names) > 1:
+        raise ValueError(
+            f"The group {location} holds {len(names)} arrays: {listing(names)}. "
+            f"Choose one, as in {location.child(names[0])}."
+        )
+    return open_zarr(location.child(names[0]))
+
+
+def _nodes_beneath(location: Location, group: Any, depth: int) -> dict[str, Any]:
+    """Arrays and AnnData groups by their relative paths, also below folders without metadata."""
+    if group is not None and group.metadata.consolidated_metadata is not None:
+        names = list(group.metadata.consolidated_metadata.metadata)
+    else:
+        names = location.children()
+    nodes = {}
+    for name in sorted(names):
+        node = location.child(name).node()
+        if isinstance(node, zarr.Array) or is_anndata(node):
+            nodes[name] = node
+        elif node is not None or depth > 1:
+            if node is not None and group is not None and group.metadata.consolidated_metadata:
+                node = group[name]  # carries the list of its own members
+            below = _nodes_beneath(location.child(name), node, depth - (node is None))
+            nodes.update({f"{name}/{path}": found for path, found in below.items()})
+    return nodes
+
+
+def _data_names(nodes: dict[str, Any]) -> list[str]:
+    """The nodes that are not coordinates of others; all of them if that leaves none."""
+    described = {
+        name
+        for node in nodes.values()
+        for attribute in ("coordinates", "bounds", "grid_mapping")
+        for name in str(node.attrs.get(attribute, "")).split()
+    }
+
+    def is_coordinate(name: str, node: Any) -> bool:
+        is_array = isinstance(node, zarr.Array)
+        return name in described or (is_array and (not node.ndim or _dimensions(node) == [name]))
+
+    data = [path for path, node in nodes.items() if not is_coordinate(path.split("/")[-1], node)]
+    return data or list(nodes)
+
+
+def _dimensions(array: Any) -> list[str | None]:
+    names = getattr(array.metadata, "dimension_names", None)
+    return list(names or array.attrs.get("_ARRAY_DIMENSIONS", ()))
+
+
+def _coordinate_names(location: Location, array: Any) -> tuple[str, ...] | None:
+    """The labels that xarray keeps beside a table for its second dimension."""
+    dimensions, parent = _dimensions(array), location.parent()
+    if len(dimensions) != 2 or not dimensions[1] or parent is None:
+        return None
+    with suppress(OSError, ValueError):  # an array's neighbours need not be readable
+        return parent.child(dimensions[1]).strings(array.shape[1])
+    return None

@@ -1,0 +1,1 @@
+"""The process and its files: optional imports, threads, the allocator, writing all or nothing."""

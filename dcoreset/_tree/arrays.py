@@ -1,0 +1,45 @@
+"""Nodes as named plain arrays, for files and pickles that outlive the classes."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dcoreset._moments.moments import Moments
+from dcoreset._tree.node import Node, Rows
+
+
+def to_arrays(node: Node) -> dict[str, NDArray[Any]]:
+    values: dict[str, Any] = {
+        "n_rows": node.n_rows,
+        "n_omitted": node.n_omitted,
+        "bound": node.bound,
+    }
+    if moments := node.moments:
+        values |= {"total_weight": moments.weight, "spread": moments.spread}
+        values |= {"origin": moments.origin, "offset": moments.offset, "root": moments.factor}
+    if rows := node.rows:
+        values |= {"indices": rows.indices, "points": rows.points, "losses": rows.mapped}
+        values |= {"weights": rows.weights, "masses": rows.sample_weights}
+    return {name: np.asarray(value) for name, value in values.items() if value is not None}
+
+
+def from_arrays(values: Mapping[str, Any]) -> Node:
+    moments = rows = None
+    if "origin" in values:
+        weight, spread = float(values["total_weight"]), float(values["spread"])
+        moments = Moments(weight, values["origin"], values["offset"], spread, values.get("root"))
+    if "indices" in values:
+        weights = values["weights"]
+        sample_weights = values.get("masses", weights)
+        rows = Rows(
+            values["indices"], values["points"], values.get("losses"), weights, sample_weights
+        )
+    return Node(
+        int(values["n_rows"]),
+        moments,
+        rows,
+        float(values["bound"]),
+        int(values["n_omitted"]),
+    )

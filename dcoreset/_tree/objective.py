@@ -1,0 +1,108 @@
+"""What the tree asks of an objective. The underscores keep these methods out of the public API."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import ClassVar
+
+from dcoreset._blocks.block import Block, Floats
+from dcoreset._moments.moments import Moments
+from dcoreset._selection.candidates import Candidates, Selector
+from dcoreset._selection.fitting import Fitting
+from dcoreset._selection.goal import Goal
+from dcoreset._selection.thinning import EXACT_ROWS, Thinning
+from dcoreset._solver.geometry import Geometry, Summands
+
+
+class Objective(ABC):
+    """What a coreset must stand in for."""
+
+    _name: ClassVar[str]
+    _maps_rows: ClassVar[bool] = False  # whether `_features` does anything
+    _through_origin: ClassVar[bool] = False  # whether principal axes ignore the mean
+    _measuring_goal: ClassVar[Goal | None] = None  # the rows that judging needs beside the moments
+
+    @abstractmethod
+    def _selector(self, candidates: Candidates) -> Selector:
+        """What chooses among a node's rows, and judges any others."""
+
+    def _prepare(self, run_pass: Callable[["Objective"], Moments]) -> "Objective":
+        """This objective with its numbers fixed. `run_pass` measures the whole table for any."""
+        return self._given(run_pass(self)) if self._needs_totals() else self
+
+    def _is_bound(self, n_columns: int) -> bool:
+        """Whether the error on a table of this width may be above the true one."""
+        return False
+
+    def _n_components(self) -> int | None:
+        """The number of principal axes that the error is about, if any."""
+        return None
+
+    def _code(self) -> Callable[[Floats], object] | None:
+        """The user's function, which `_settings` cannot hold."""
+        return None
+
+    @abstractmethod
+    def _meaning(self, error: float) -> str:
+        """One sentence on what this error promises."""
+
+    def _check(self, n_columns: int) -> None:  # noqa: B027
+        """Refuse a table of this width if it cannot be summarized."""
+
+    def _rank(self, n_columns: int) -> int | None:
+        """The leading directions beyond which the scatter matters; None if its trace is enough."""
+        return None
+
+    def _features(self, block: Block) -> Block:
+        """The rows as this objective sees them."""
+        return block
+
+    def _needs_totals(self) -> bool:
+        """Whether a part of the data can be judged only once the whole is measured."""
+        return False
+
+    def _given(self, totals: Moments) -> "Objective":
+        """This objective for data that has these moments as a whole."""
+        return self
+
+    def _settings(self) -> dict[str, object]:
+        """The arguments to save, as JSON values."""
+        return dict(vars(self))
+
+
+class MomentObjective(Objective):
+    """An objective whose costs follow from the moments, so that every node knows its error."""
+
+    def _selector(self, candidates: Candidates) -> Selector:
+        return Fitting(self, candidates)
+
+    @abstractmethod
+    def _geometry(self, moments: Moments) -> Geometry: ...
+
+    @abstractmethod
+    def _summands(self, moments: Moments) -> Summands: ...
+
+    @abstractmethod
+    def _exact_size(self, n_features: int) -> int:
+        """The most rows that an exact coreset needs."""
+
+    def _scores(self, block: Block, moments: Moments, distances: Floats | None) -> Floats:
+        """Each row's importance. May overwrite `distances`, as `moments_of` returned them."""
+        distances = moments.distances(block) if distances is None else distances
+        distances += 1
+        return distances
+
+
+class PairwiseObjective(Objective):
+    """An objective that no moments describe, so that bounds on its error add up the tree."""
+
+    _measuring_goal = Goal(None, EXACT_ROWS // 4)  # a node keeps four times the size asked for
+
+    def _selector(self, candidates: Candidates) -> Selector:
+        return Thinning.of(self._geometry, candidates)
+
+    def _is_bound(self, n_columns: int) -> bool:
+        return True
+
+    @abstractmethod
+    def _geometry(self, rows: Floats, fractions: Floats) -> Geometry:
+        """The geometry in which these weighted rows are the data."""

@@ -1,0 +1,157 @@
+"""The three steps of the tree: reduce a block, combine nodes, and finish at the root."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from dcoreset._blocks.block import Block, Chosen, Dense, Floats, Ints
+from dcoreset._blocks.sampling import fewer_if_wide
+from dcoreset._blocks.screening import BadValue, check_weights, find_usable_rows
+from dcoreset._moments.moments import Moments, moments_of
+from dcoreset._selection.candidates import Candidates, Verdict
+from dcoreset._selection.goal import Goal
+from dcoreset._system.threads import tuned_process
+from dcoreset._tree.node import Node, Rows, join
+from dcoreset._tree.objective import Objective
+
+# A node draws mostly from its children's samples, but every row that they chose can be drawn.
+_FROM_SAMPLES, _FROM_CORESETS = 0.9, 0.1
+
+
+@dataclass(frozen=True)
+class Step:
+    """What a node below the root does. With no goal it only measures the moments."""
+
+    objective: Objective
+    goal: Goal | None
+    sample_size: int
+    alone: bool = False  # on its level
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The root, whose rows are the coreset."""
+
+    node: Node  # its bound is the error
+    missed: bool  # whether an eps was asked for and not met
+    resolved: bool  # false where float64 could not see all the variation that the error is about
+
+
+@tuned_process()
+def reduce_block(block: Block, weights: Floats | None, step: Step, *, omit: bool) -> Node:
+    """A leaf. With `omit`, rows that hold NaN or infinity are left out."""
+    n_rows = block.shape[0]
+    if n_rows == 0:
+        return Node(0)
+    kept = find_usable_rows(block, omit=omit) if omit or step.objective._maps_rows else None
+    node = Node(n_rows, n_omitted=0 if kept is None else n_rows - len(kept))
+    if weights is not None:
+        check_weights(weights)
+        counted = weights > 1e-300 * weights.max()
+        if not counted.all():
+            kept = find_usable_rows(block, omit=False) if kept is None else kept
+            kept = kept[counted[kept]]
+    if kept is None or len(kept) == n_rows:
+        return _leaf(node, block, weights, step)
+    if not len(kept):
+        return node
+    try:
+        node = _leaf(node, Chosen(block, kept), None if weights is None else weights[kept], step)
+    except BadValue as bad:
+        raise bad.among(kept) from None
+    if node.rows is None:
+        return node
+    return replace(node, rows=replace(node.rows, indices=kept[node.rows.indices]))
+
+
+@tuned_process()
+def combine(nodes: Sequence[Node], step: Step) -> Node:
+    """An inner node."""
+    node = join(nodes, step.objective)
+    if node.rows is None or node.moments is None:
+        return node
+    chosen, weights, sample_weights, bound = _choose(_candidates(node), step)
+    return replace(node, rows=node.rows.subset(chosen, weights, sample_weights), bound=bound)
+
+
+@tuned_process()
+def finish(nodes: Sequence[Node], objective: Objective, goal: Goal) -> Summary:
+    """The root."""
+    node = join(nodes, objective)
+    moments, rows = require_weight(node), node.rows
+    assert rows is not None
+    selector = objective._given(moments)._selector(_candidates(node))
+    choice, verdict = selector.root(goal)
+    missed = goal.eps is not None and not goal.met_by(verdict.most, verdict.rounding)
+    weights = choice.fractions / choice.fractions.sum() * moments.weight
+    node = replace(node, rows=rows.subset(choice.rows, weights, weights), bound=verdict.most)
+    return Summary(node, missed, selector.resolves())
+
+
+@tuned_process()
+def judge(node: Node, objective: Objective, points: Floats, weights: Floats) -> Verdict:
+    """The error of any weighted rows for the data beneath `node`."""
+    moments = require_weight(node)
+    features = objective._features(Dense(points)).tile(0, len(points))
+    selector = objective._given(moments)._selector(_candidates(node))
+    return selector.judge(features, weights / moments.weight)
+
+
+def reproduces(objective: Objective, rows: Rows) -> bool:
+    """Whether the objective maps these points to the features that were stored with them."""
+    if rows.mapped is None:
+        return not objective._maps_rows
+    mapped = objective._features(Dense(rows.points)).tile(0, len(rows.points))
+    tolerance = 1e-6 * np.abs(rows.mapped).max(axis=0)
+    return mapped.shape == rows.mapped.shape and bool(
+        np.all(np.abs(mapped - rows.mapped) <= tolerance)
+    )
+
+
+def require_weight(node: Node) -> Moments:
+    if node.moments is not None:
+        return node.moments
+    if node.n_rows == 0:
+        raise ValueError("The data has no rows, so there is nothing to summarize.")
+    if node.n_omitted == node.n_rows:
+        raise ValueError(
+            f'All {node.n_rows:,} rows hold NaN or infinity, so nan_policy="omit" leaves no rows. '
+            "Leave out the columns that are mostly missing, with columns= (--columns)."
+        )
+    raise ValueError("All weights are zero, so no row counts. At least one must be positive.")
+
+
+def _leaf(node: Node, block: Block, weights: Floats | None, step: Step) -> Node:
+    features = step.objective._features(block)
+    moments, distances = moments_of(features, weights, step.objective._rank(features.shape[1]))
+    node = replace(node, moments=moments)
+    if step.goal is None:
+        return node
+    candidates = Candidates(moments, features, weights, weights, distances=distances)
+    chosen, weights, sample_weights, bound = _choose(candidates, step)
+    mapped = None if features is block else features.take(chosen)
+    return replace(
+        node, rows=Rows(chosen, block.take(chosen), mapped, weights, sample_weights), bound=bound
+    )
+
+
+def _candidates(node: Node) -> Candidates:
+    moments, rows = require_weight(node), node.rows
+    if rows is None:  # the pass only measured
+        return Candidates(moments, Dense(np.empty((0, len(moments.origin)))), None, None)
+    mixed = _FROM_SAMPLES * rows.sample_weights + _FROM_CORESETS * rows.weights
+    return Candidates(moments, Dense(rows.features), rows.weights, mixed, node.bound)
+
+
+def _choose(candidates: Candidates, step: Step) -> tuple[Ints, Floats, Floats, float]:
+    """The rows that a node passes up, their two sets of weights, and its bound."""
+    assert step.goal is not None
+    moments, selector = candidates.moments, step.objective._selector(candidates)
+    sample_size = fewer_if_wide(step.sample_size, len(moments.origin), least=32)
+    fitted, sample, bound = selector.inner(step.goal, sample_size, alone=step.alone)
+    rows = np.union1d(fitted.rows, sample.rows)
+    weights, sample_weights = np.zeros((2, len(rows)))
+    weights[np.searchsorted(rows, fitted.rows)] = fitted.fractions * moments.weight
+    sample_weights[np.searchsorted(rows, sample.rows)] = sample.fractions * moments.weight
+    return rows, weights, sample_weights, bound
