@@ -1,1 +1,1 @@
-"""Running the tree on Dask: the graph, progress, checkpoints and clusters."""
+"""Running the tree on Dask: the graph, checkpoints, checks of the workers and progress."""
