@@ -87,11 +87,11 @@ def read_yaml(path: Path) -> Document:
     text = _decode(path.read_bytes(), path)
     try:
         loader = _Loader(text)
-        root = loader.get_single_node()
-        if root is None:
+        top = loader.get_single_node()
+        if top is None:
             return Document(path, None, {})
-        lines = _lines(root, (), path, ())
-        return Document(path, loader.construct_document(root), lines)
+        lines = _lines(top, (), path, ())
+        return Document(path, loader.construct_document(top), lines)
     except yaml.MarkedYAMLError as error:
         marks = [mark.line + 1 for mark in (error.context_mark, error.problem_mark) if mark]
         context = f"{error.context} from line {marks[0]}, " if error.context else ""

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import dask.config
 from dask import threaded
-from dask._task_spec import cull
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 
 from dcoreset._execution.progress import progress_bar
+from dcoreset._sources.internals import needed_tasks
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -52,7 +52,7 @@ class Runner:
 
     def run(self, graph: dict, key: Any, label: str, counted: str, total: int) -> Any:
         """Compute `key`. Progress is the finished share of the `total` tasks named `counted`."""
-        graph = cull(graph, [key])
+        graph = needed_tasks(graph, [key])
         with progress_bar(label, total, self.progress) as bar:
             if self.client is not None:
                 return self._on_cluster(graph, key, counted, bar)

@@ -13,6 +13,7 @@ from dcoreset._blocks.block import Block, Ints
 from dcoreset._blocks.views import array_block, beside, stack
 from dcoreset._sources.dask.collection import Collection, misdeclared
 from dcoreset._sources.errors import check_array
+from dcoreset._sources.internals import empty_chunk
 from dcoreset._sources.memory.sparse import sparse_block
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.source import Graph, Piece
@@ -53,7 +54,7 @@ class DaskArray(Collection):
 
     @cached_property
     def row_bytes(self) -> int:
-        if _is_sparse(self.array._meta):
+        if _is_sparse(empty_chunk(self.array)):
             return 0  # only computing a chunk tells
         return sum(stripe.width for stripe in self.stripes) * self.array.dtype.itemsize
 

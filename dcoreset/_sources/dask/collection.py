@@ -9,6 +9,7 @@ from itertools import accumulate
 from typing import Any
 
 from dcoreset._blocks.block import Floats, Ints
+from dcoreset._sources.internals import needed_tasks
 from dcoreset._sources.source import Chunked, Graph, Source, add_task, compute
 
 
@@ -67,7 +68,6 @@ def collection_graph(sources: Sequence[Source]) -> Graph:
     collections = [source for source in sources if isinstance(source, Collection)]
     if not collections:
         return {}
-    from dask._task_spec import convert_legacy_graph, cull
     from dask.blockwise import optimize_blockwise
     from dask.highlevelgraph import HighLevelGraph
     from dask.utils import ensure_dict
@@ -84,7 +84,7 @@ def collection_graph(sources: Sequence[Source]) -> Graph:
     merged = HighLevelGraph.merge(*layered)
     if not tasks:
         merged = optimize_blockwise(merged, keys=keys)
-    return cull(convert_legacy_graph(tasks | ensure_dict(merged)), keys)
+    return needed_tasks(tasks | ensure_dict(merged), keys)
 
 
 def with_lengths(sources: Sequence[Source]) -> list[Source]:
@@ -99,11 +99,11 @@ def with_lengths(sources: Sequence[Source]) -> list[Source]:
             keys.append((f"length-{source.token}", chunk))
             add_task(graph, keys[-1], _length, source.keys(chunk)[:1])
     lengths = iter(compute(graph, keys))
-    measured: dict[Source, Source] = {}
+    counted: dict[Source, Source] = {}
     for source in unknown:
         starts = list(accumulate((next(lengths) for _ in range(source.n_chunks)), initial=0))
-        measured[source] = replace(source, starts=starts, n_rows=starts[-1])
-    return [measured.get(source, source) for source in sources]
+        counted[source] = replace(source, starts=starts, n_rows=starts[-1])
+    return [counted.get(source, source) for source in sources]
 
 
 def misdeclared(label: str, found: object, declared: object) -> ValueError:

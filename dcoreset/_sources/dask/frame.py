@@ -8,6 +8,7 @@ from typing import Any, Self
 from dcoreset._blocks.block import Ints
 from dcoreset._blocks.views import stack
 from dcoreset._sources.dask.collection import Collection, misdeclared
+from dcoreset._sources.internals import empty_chunk, graph_name
 from dcoreset._sources.memory.frame import check_frame, frame_block, names_of
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.source import Graph, Piece
@@ -16,7 +17,7 @@ from dcoreset._sources.source import Graph, Piece
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DaskFrame(Collection):
     frame: Any
-    plan: Any = None  # after `select`, the expression that gives the chosen columns
+    lowered: Any = None  # after `select`, the expression that gives the chosen columns
     partitions: Sequence[Any] = ()  # its keys
 
     def select(self, chosen: Ints | None) -> Self:
@@ -26,11 +27,13 @@ class DaskFrame(Collection):
                 "them. Rename them."
             )
         frame = self.frame if chosen is None else self.frame.iloc[:, chosen.tolist()]
-        check_frame(self.label, frame._meta)
+        check_frame(self.label, empty_chunk(frame))
         # A full `optimize` would merge partitions by how many columns are read, so that a frame
         # and one of its columns would no longer pair up.
-        plan = frame.expr.simplify().lower_completely()
-        return replace(self, chosen=chosen, frame=frame, plan=plan, partitions=plan.__dask_keys__())
+        lowered = frame.expr.simplify().lower_completely()
+        return replace(
+            self, chosen=chosen, frame=frame, lowered=lowered, partitions=lowered.__dask_keys__()
+        )
 
     @property
     def n_chunks(self) -> int:
@@ -40,7 +43,7 @@ class DaskFrame(Collection):
         return [self.partitions[chunk]]
 
     def tasks(self) -> Any:
-        return self.plan.__dask_graph__()
+        return self.lowered.__dask_graph__()
 
     def chunks(self, first: int, last: int, graph: Graph) -> Piece:
         filled = [chunk for chunk in range(first, last) if self.length(chunk) != 0]
@@ -52,13 +55,13 @@ class DaskFrame(Collection):
         )
 
     def identity(self) -> Iterator[object]:
-        yield self.frame._name
+        yield graph_name(self.frame)
         yield from super().identity()
 
 
 def open_dask_frame(data: Any, label: str) -> DaskFrame:
     frame = data.to_frame() if data.ndim == 1 else data
-    names, width = names_of(data._meta), len(frame.columns)
+    names, width = names_of(empty_chunk(data)), len(frame.columns)
     return DaskFrame(label=label, n_rows=None, width=width, names=names, starts=None, frame=frame)
 
 

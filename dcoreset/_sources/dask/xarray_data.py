@@ -5,6 +5,7 @@ from typing import Any
 
 from dcoreset._sources.dask.array import open_dask_array
 from dcoreset._sources.errors import check_array, listing
+from dcoreset._sources.internals import is_loaded
 from dcoreset._sources.memory.array import open_array
 from dcoreset._sources.source import Source
 
@@ -20,7 +21,7 @@ def open_xarray(data: Any, label: str) -> Source:
         data = data[names[0]]
     check_array(label, data.shape, data.dtype)
     variable = data.variable
-    if variable.chunks is None and not variable._in_memory:  # still in its file: leave it there
+    if variable.chunks is None and not is_loaded(variable):  # leave it in its file
         stored = data.encoding.get("preferred_chunks", {})
         variable = variable.chunk({name: stored.get(name, "auto") for name in data.dims})
     open_values = open_array if variable.chunks is None else open_dask_array

@@ -131,14 +131,14 @@ def is_part(name: str) -> bool:
     return not name.startswith(("_", ".")) or "=" in name
 
 
-def open_parquet(root: str, paths: Sequence[str]) -> Parquet:
-    """The files beneath `root`, in natural order: `part.2` comes before `part.10`."""
-    files = [_open_file(root, path) for path in sorted(paths, key=_natural)]
+def open_parquet(base: str, paths: Sequence[str]) -> Parquet:
+    """The files beneath `base`, in natural order: `part.2` comes before `part.10`."""
+    files = [_open_file(base, path) for path in sorted(paths, key=_natural)]
     n_rows = sum(sum(file.lengths) for file in files)
     files = [file for file in files if sum(file.lengths)] or files  # empty ones may lack types
     stored = dict.fromkeys(name for file in files for name in file.columns)
     names = tuple(stored | dict.fromkeys(key for file in files for key in file.partition))
-    label = f"the Parquet data {root}"
+    label = f"the Parquet data {base}"
     return Parquet(label=label, n_rows=n_rows, width=len(names), names=names, files=files)
 
 
@@ -161,7 +161,7 @@ def _opened(path: str) -> Iterator[Any]:
             yield file
 
 
-def _open_file(root: str, path: str) -> File:
+def _open_file(base: str, path: str) -> File:
     types = require("pyarrow", "dataframe", "Reading Parquet").types
     try:
         with _opened(path) as file:
@@ -182,7 +182,7 @@ def _open_file(root: str, path: str) -> File:
         for field in fields
         if not any(test(field.type) for test in tests)
     }
-    folders = (name.partition("=") for name in path.removeprefix(root).split("/")[:-1])
+    folders = (name.partition("=") for name in path.removeprefix(base).split("/")[:-1])
     partition = {key: unquote(value) for key, sign, value in folders if sign and key not in columns}
     for key, value in partition.items():
         if value != _HIVE_NULL and not _NUMBER.fullmatch(value):

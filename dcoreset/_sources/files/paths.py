@@ -49,10 +49,10 @@ def _magic(path: Path) -> bytes:
         return file.read(4)
 
 
-def _parquet_files(root: Path) -> list[str]:
+def _parquet_files(base: Path) -> list[str]:
     """The Parquet files beneath a folder that is not a Zarr node."""
     files: list[str] = []
-    for folder, folders, names in os.walk(root, followlinks=True):
+    for folder, folders, names in os.walk(base, followlinks=True):
         if not set(names).isdisjoint(_ZARR_METADATA):
             folders.clear()
             continue
@@ -95,13 +95,13 @@ def _open_url(url: str) -> Source:
     return open_parquet(url, [url + file for file in files])
 
 
-def _remote_parquet_files(system: Any, root: str) -> list[str]:
-    files = (file.removeprefix(root) for file in system.find(root) if file.endswith(SUFFIXES))
+def _remote_parquet_files(system: Any, base: str) -> list[str]:
+    files = (file.removeprefix(base) for file in system.find(base) if file.endswith(SUFFIXES))
     return [file for file in files if all(map(is_part, file.split("/")))]
 
 
-def _open_zarr(kind: Any, root: str, path: str = "") -> Source:
+def _open_zarr(kind: Any, base: str, path: str = "") -> Source:
     from dcoreset._sources.zarr.location import Location
     from dcoreset._sources.zarr.node import open_zarr
 
-    return open_zarr(Location(kind, root, path))
+    return open_zarr(Location(kind, base, path))

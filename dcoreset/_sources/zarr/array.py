@@ -16,13 +16,14 @@ from dcoreset._sources.errors import changed, check_array, read_or_explain, unse
 from dcoreset._sources.notices import Notice
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.source import Chunked, Graph, Piece, add_data
-from dcoreset._sources.zarr.conventions import Packing, Unpacked, packing_of
-from dcoreset._sources.zarr.direct import Layout, layout_of, read_files, stripes_of
+from dcoreset._sources.zarr.conventions import Decoded, Encoding, encoding_of
+from dcoreset._sources.zarr.direct import DirectReader, direct_reader
 from dcoreset._sources.zarr.guard import guarded
 from dcoreset._sources.zarr.location import Location
+from dcoreset._sources.zarr.stripes import stripes_of
 
 _LEAVES_IN_A_WHOLE_SHARD = 2  # a longer shard is cut between its chunks
-_TILE_VALUES = 1 << 15
+_TILE_VALUES = 1 << 15  # compared with the fill value at once: few enough to stay in the cache
 
 _ONLY_FILL = (
     "<count> block(s) of rows hold only the store's fill value, and were read as such. Zarr reads "
@@ -38,7 +39,7 @@ class Stored:
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
     chosen: Ints | None
-    packing: Packing | None
+    encoding: Encoding | None
     witness: str | None  # the key of a chunk that exists
 
     def open(self, location: Location) -> Any:
@@ -56,9 +57,9 @@ class Stored:
         self.check_witness(location)
 
     def read(self, start: int, stop: int, location: Location) -> Loaded:
-        array, folder = self.open(location), location.folder
-        if folder is not None and (layout := layout_of(array)):
-            block = read_files(array, folder, layout, self.label, start, stop, self.chosen)
+        array = self.open(location)
+        if direct := direct_reader(array, location.folder):
+            block = direct.read(self.label, start, stop, self.chosen)
         else:
             block = self._read_through_zarr(array, start, stop)
         fill = float(array.fill_value or 0)
@@ -68,22 +69,18 @@ class Stored:
         # One column chosen from many may well be zero for long stretches.
         lone = self.chosen is not None and len(self.chosen) == 1
         count = 0 if lone else _count_fill_blocks(block, -start % height, height, fill)
-        return Loaded(self.unpack(block), notices=(Notice(_ONLY_FILL, count),) if count else ())
+        return Loaded(self.decode(block), notices=(Notice(_ONLY_FILL, count),) if count else ())
 
-    def unpack(self, block: Block) -> Block:
-        return block if self.packing is None else Unpacked(block, self.packing)
+    def decode(self, block: Block) -> Block:
+        return block if self.encoding is None else Decoded(block, self.encoding)
 
     def fetch(self, array: Any, start: int, stop: int) -> Block:
-        """Packed rows, as Zarr reads them."""
-        array = guarded(array)
+        """Rows as Zarr reads them, before `encoding` is applied."""
+        array, rows = guarded(array), slice(start, stop)
+        explained = partial(read_or_explain, self.label, start, stop)
         if self.chosen is not None and array.ndim == 2:
-            read, chosen = (
-                partial(array.oindex.__getitem__, (slice(start, stop), self.chosen)),
-                None,
-            )
-        else:
-            read, chosen = partial(array.__getitem__, slice(start, stop)), self.chosen
-        return array_block(read_or_explain(self.label, start, stop, read), chosen)
+            return array_block(np.asarray(explained(lambda: array.oindex[rows, self.chosen])))
+        return array_block(np.asarray(explained(lambda: array[rows])), self.chosen)
 
     def _read_through_zarr(self, array: Any, start: int, stop: int) -> Block:
         try:
@@ -98,13 +95,13 @@ class Stored:
 class ZarrArray(Chunked):
     location: Location
     array: Any
-    packing: Packing | None
+    encoding: Encoding | None
     witness: str | None
 
     @cached_property
     def stored(self) -> Stored:
         shape, chunks = self.array.shape, self.array.chunks
-        return Stored(self.label, shape, chunks, self.chosen, self.packing, self.witness)
+        return Stored(self.label, shape, chunks, self.chosen, self.encoding, self.witness)
 
     def offsets(self) -> Sequence[int]:
         return self._every(self.array.chunks[0])
@@ -128,8 +125,8 @@ class ZarrArray(Chunked):
         return Piece(partial(read, self.location), (), n_bytes)
 
     @cached_property
-    def _layout(self) -> Layout | None:
-        return None if self.location.folder is None else layout_of(self.array)
+    def _direct(self) -> DirectReader | None:
+        return direct_reader(self.array, self.location.folder)
 
     @cached_property
     def _chunk_bytes(self) -> int:
@@ -142,22 +139,17 @@ class ZarrArray(Chunked):
     def _peak_bytes(self, n_row_chunks: int) -> int:
         """Counts a compressed chunk as no smaller than a decoded one."""
         decoded = n_row_chunks * self._n_stripes * self._chunk_bytes
-        if self._layout is None:
-            # Beside its output, Zarr holds the chunks in flight both encoded and decoded.
-            file_bytes = (
-                math.prod(self.array.shards or self.array.chunks) * self.array.dtype.itemsize
-            )
-            return decoded + 2 * min(decoded, zarr.config.get("async.concurrency") * file_bytes)
-        if self._layout.compressor is None:
-            return decoded
-        in_place = self._layout.compressor["id"] in ("zstd", "blosc")
-        return decoded + (1 if in_place else 4) * self._chunk_bytes
+        if self._direct:
+            return decoded + self._direct.scratch_chunks * self._chunk_bytes
+        # Beside its output, Zarr holds the chunks in flight both encoded and decoded.
+        file_bytes = math.prod(self.array.shards or self.array.chunks) * self.array.dtype.itemsize
+        return decoded + 2 * min(decoded, int(zarr.config.get("async.concurrency")) * file_bytes)
 
     def take(self, rows: Ints) -> Floats:
         taken = []
         for group in self.by_chunk(rows):
             block = self.stored.fetch(self.array, int(group[0]), int(group[-1]) + 1)
-            taken.append(self.stored.unpack(block).take(group - group[0]))
+            taken.append(self.stored.decode(block).take(group - group[0]))
         return np.concatenate(taken)
 
     def identity(self) -> Iterator[object]:
@@ -168,11 +160,11 @@ class ZarrArray(Chunked):
 
 
 def open_zarr_array(
-    location: Location, array: Any, *, may_be_blank: bool = False, packed: bool = False
+    location: Location, array: Any, *, may_be_blank: bool = False, raw: bool = False
 ) -> ZarrArray:
     """Check an array's metadata, and that it has a chunk unless it `may_be_blank`.
 
-    With `packed`, the values stay as stored, whatever the attributes say of them.
+    With `raw`, the values stay as stored, whatever the attributes say of them.
     """
     label = f"the store {location}"
     check_array(label, array.shape, array.dtype)
@@ -192,7 +184,7 @@ def open_zarr_array(
         width=math.prod(array.shape[1:]),
         location=location,
         array=array,
-        packing=None if packed else packing_of(array, label),
+        encoding=None if raw else encoding_of(array, label),
         witness=witness,
     )
 

@@ -11,7 +11,7 @@ from dcoreset._blocks.block import Block, Floats, Ints
 
 
 @dataclass(frozen=True)
-class Packing:
+class Encoding:
     """A stored value `v` is missing if it is in `missing`, and else means `v * scale + offset`."""
 
     missing: tuple[float, ...] = ()
@@ -32,24 +32,24 @@ class Packing:
 
 
 @dataclass(frozen=True)
-class Unpacked:
+class Decoded:
     """A block of packed values, decoded."""
 
     block: Block
-    packing: Packing
+    encoding: Encoding
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.block.shape
 
     def tile(self, start: int, stop: int) -> Floats:
-        return self.packing.decode(self.block.tile(start, stop))
+        return self.encoding.decode(self.block.tile(start, stop))
 
     def take(self, rows: Ints) -> Floats:
-        return self.packing.decode(self.block.take(rows))
+        return self.encoding.decode(self.block.take(rows))
 
 
-def packing_of(array: Any, label: str) -> Packing | None:
+def encoding_of(array: Any, label: str) -> Encoding | None:
     """What the attributes of a Zarr array say about its values, if anything."""
     attributes, dtype = array.attrs.asdict(), array.dtype
     units, meant = str(attributes.get("units", "")), str(attributes.get("dtype", ""))
@@ -78,8 +78,8 @@ def packing_of(array: Any, label: str) -> Packing | None:
             wrap = (0.0, size)
         case "u", "false":
             wrap = (-size / 2, size / 2)
-    packing = Packing(tuple(missing[~np.isnan(missing)].tolist()), scale, offset, wrap)
-    return None if packing == Packing() else packing
+    encoding = Encoding(tuple(missing[~np.isnan(missing)].tolist()), scale, offset, wrap)
+    return None if encoding == Encoding() else encoding
 
 
 def _numbers(value: Any) -> list[float]:

@@ -2,6 +2,7 @@
 
 Zarr itself decodes each chunk into a new buffer, copies that into its output, and spends far
 longer on a small chunk than decoding takes. This covers the usual codecs and leaves it the rest.
+The only way in is `direct_reader`.
 """
 
 import math
@@ -17,13 +18,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Ints
-from dcoreset._blocks.views import Columns, Indexed, array_block, stack
+from dcoreset._blocks.views import Columns, array_block, stack
 from dcoreset._sources.errors import read_or_explain
 from dcoreset._sources.zarr.guard import check_blosc
+from dcoreset._sources.zarr.stripes import Striped, stripes_of
 
 Bytes = NDArray[np.uint8]
 
-_COMPRESSORS = frozenset({"zstd", "blosc", "gzip", "zlib", "lz4", "bz2", "lzma"})
+# The compressors that are read here, and the memory of each in chunks: two decode in place.
+_SCRATCH_CHUNKS = {"zstd": 1, "blosc": 1, "gzip": 4, "zlib": 4, "lz4": 4, "bz2": 4, "lzma": 4}
 _NOT_WRITTEN = 2**64 - 1  # in a shard's index
 # NumPy copies short runs slowly, so few columns in narrow stripes go faster one by one.
 _NARROW_STRIPE = 4
@@ -47,13 +50,26 @@ class Layout:
     sharding: Sharding | None = None
 
 
-def layout_of(array: Any) -> Layout | None:
-    """The array's layout, or None if it takes Zarr to read it."""
+@dataclass(frozen=True)
+class DirectReader:
+    read: Callable[[str, int, int, Ints | None], Block]  # the last arguments of `_read_files`
+    scratch_chunks: int  # the memory that it needs beside its output
+
+
+def direct_reader(array: Any, folder: Path | None) -> DirectReader | None:
+    """A reader of the array's files in `folder`, or None if it takes Zarr to read them."""
+    if folder is None or (layout := _layout_of(array)) is None:
+        return None
+    scratch = _SCRATCH_CHUNKS[layout.compressor["id"]] if layout.compressor else 0
+    return DirectReader(partial(_read_files, array, folder, layout), scratch)
+
+
+def _layout_of(array: Any) -> Layout | None:
     if array.metadata.zarr_format == 2:
         metadata = array.metadata
         compressor = metadata.compressor and metadata.compressor.get_config()
         transposed = metadata.order == "F" and array.ndim > 1
-        if metadata.filters or (compressor and compressor["id"] not in _COMPRESSORS):
+        if metadata.filters or (compressor and compressor["id"] not in _SCRATCH_CHUNKS):
             return None
         return (
             None if transposed and array.ndim > 2 else Layout(array.dtype, transposed, compressor)
@@ -89,63 +105,7 @@ def _byte_order(codec: dict[str, Any]) -> Any:
     return ">" if codec.get("configuration", {}).get("endian") == "big" else "<"
 
 
-@dataclass(frozen=True)
-class Stripes:
-    """Where the wanted columns lie. A stripe is the chunks that differ only in their rows."""
-
-    indices: list[tuple[int, ...]]  # of each stripe that is needed, along the axes after the first
-    width: int  # of a stripe, flattened, with the padding beyond the array's edge
-    places: Ints  # of each wanted column, when those stripes stand side by side
-
-    @property
-    def leading(self) -> bool:
-        """Whether the wanted columns come first, in order."""
-        return np.array_equal(self.places, np.arange(len(self.places)))
-
-
-def stripes_of(shape: Sequence[int], chunks: Sequence[int], chosen: Ints | None) -> Stripes:
-    if len(shape) == 1:
-        return Stripes([()], 1, np.zeros(1, np.int64))
-    columns = np.arange(math.prod(shape[1:])) if chosen is None else chosen
-    along_axes = map(np.divmod, np.unravel_index(columns, shape[1:]), chunks[1:])
-    cells, within = zip(*along_axes, strict=True)
-    needed, stripe = np.unique(np.ravel_multi_index(cells, shape[1:]), return_inverse=True)
-    indices = np.transpose(np.unravel_index(needed, shape[1:])).tolist()
-    width = math.prod(chunks[1:])
-    places = stripe * width + np.ravel_multi_index(within, chunks[1:])
-    return Stripes([tuple(index) for index in indices], width, places)
-
-
-@dataclass(frozen=True)
-class Striped(Indexed):
-    """Columns from an array with the axes stripe, row and column within the stripe."""
-
-    array: NDArray[Any]
-    places: Ints
-    leading: bool
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.array.shape[1], len(self.places)
-
-    def _rows(self, index: slice | Ints) -> NDArray[np.float64]:
-        width = self.array.shape[2]
-        if not self.leading:
-            stripe, within = np.divmod(self.places, width)
-            if isinstance(index, slice):
-                return np.ascontiguousarray(self.array[stripe, index, within].T, np.float64)
-            return np.ascontiguousarray(self.array[stripe, index[:, None], within], np.float64)
-        rows = self.array[:, index].swapaxes(0, 1)
-        out = np.empty((len(rows), len(self.places)))
-        n_full, rest = divmod(len(self.places), width)
-        # Splitting the last axis never copies, so this writes into `out`.
-        out[:, : n_full * width].reshape(len(rows), n_full, width)[...] = rows[:, :n_full]
-        if rest:
-            out[:, -rest:] = rows[:, -1, :rest]
-        return out
-
-
-def read_files(
+def _read_files(
     array: Any, folder: Path, layout: Layout, label: str, start: int, stop: int, chosen: Ints | None
 ) -> Block:
     """Rows `start`, the first of a chunk, to `stop`, with the chosen columns."""

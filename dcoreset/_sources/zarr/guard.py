@@ -20,7 +20,7 @@ class _CheckedStore(WrapperStore[Any]):
     holds_blosc = False
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
-        chunk = await self._store.get(key, prototype, byte_range)
+        chunk = await super().get(key, prototype, byte_range)
         if chunk is None:
             return None
         if not len(chunk):

@@ -1,4 +1,4 @@
-"""The Zarr arrays that a Dask graph reads."""
+"""The Zarr arrays that a Dask graph reads. Only this module looks inside Dask's layers."""
 
 from dataclasses import replace
 from typing import Any
@@ -7,6 +7,7 @@ import zarr
 from dask.blockwise import Blockwise
 from dask.task_spec import DataNode, Task, TaskRef
 
+from dcoreset._sources.internals import wrapped_arrays
 from dcoreset._sources.source import Source
 from dcoreset._sources.zarr.array import open_zarr_array
 from dcoreset._sources.zarr.location import Location, locate
@@ -36,7 +37,7 @@ def open_untouched(array: Any) -> Source | None:
     stored = location.node()
     if not isinstance(stored, zarr.Array) or _layout(stored) != _layout(held):
         return None  # rewritten since, perhaps with more rows
-    return open_zarr_array(location, stored, packed=True)
+    return open_zarr_array(location, stored, raw=True)
 
 
 def _layout(array: Any) -> tuple[object, ...]:
@@ -67,7 +68,7 @@ def find_locations(graph: Any) -> list[Location]:
         elif type(value) is dict:
             pending += value.values()
         elif type(value).__module__.startswith("xarray."):
-            pending += [getattr(value, name, None) for name in ("array", "_array")]
+            pending += wrapped_arrays(value)
     # The graph's tasks use the store as it is, relative path and all, so a probe must too.
     return [
         Location("store", array.store, array.path, array.metadata.zarr_format)

@@ -15,13 +15,13 @@ from typing import Any, Literal
 import numpy as np
 import zarr
 from fsspec.implementations.local import LocalFileSystem
-from zarr.core.buffer import default_buffer_prototype
-from zarr.core.sync import collect_aiterator, sync
 from zarr.errors import NodeTypeValidationError
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, WrapperStore, ZipStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from dcoreset._sources.digest import file_version, remote_version
 from dcoreset._sources.errors import unseen
+from dcoreset._sources.zarr import internals
+from dcoreset._sources.zarr.internals import sync
 
 _REQUESTS_AT_ONCE = 16
 
@@ -31,22 +31,22 @@ class Location:
     """A node at `path` in a folder, a zip file, a URL or a store object."""
 
     kind: Literal["folder", "zip", "url", "store"]
-    root: Any  # an absolute path, a URL or the store
+    base: Any  # an absolute path, a URL or the store
     path: str = ""
     zarr_format: Literal[2, 3] | None = None
 
     def __str__(self) -> str:
-        root = "<in memory>" if self.in_memory else str(self.root)
-        return f"{root}/{self.path}" if self.path else root
+        base = "<in memory>" if self.in_memory else str(self.base)
+        return f"{base}/{self.path}" if self.path else base
 
     @property
     def in_memory(self) -> bool:
-        return self.kind == "store" and isinstance(_unwrapped(self.root), MemoryStore)
+        return self.kind == "store" and isinstance(internals.unwrapped(self.base), MemoryStore)
 
     @property
     def folder(self) -> Path | None:
         """The node's own folder, if its files can be read directly."""
-        return Path(self.root, self.path) if self.kind == "folder" else None
+        return Path(self.base, self.path) if self.kind == "folder" else None
 
     def child(self, name: str) -> "Location":
         return replace(self, path=f"{self.path}/{name}".strip("/"))
@@ -55,17 +55,17 @@ class Location:
         if self.path:
             return replace(self, path=self.path.rpartition("/")[0])
         if self.kind in ("folder", "url"):
-            return replace(self, root=self.root.rpartition("/")[0] or "/")
+            return replace(self, base=self.base.rpartition("/")[0] or "/")
         return None
 
     def store(self) -> Any:
         if self.kind == "folder":
-            return LocalStore(self.root, read_only=True)
+            return LocalStore(self.base, read_only=True)
         if self.kind == "zip":
-            return _zip_store(*file_version(self.root), os.getpid())
+            return _zip_store(*file_version(self.base), os.getpid())
         if self.kind == "url":
-            return FsspecStore.from_url(self.root, read_only=True)
-        return self.root
+            return FsspecStore.from_url(self.base, read_only=True)
+        return self.base
 
     def open(self) -> Any:
         """The array, from metadata read now: a store that is not there must not read as zeros."""
@@ -102,7 +102,11 @@ class Location:
             return [entry.name for entry in self.folder.iterdir() if entry.is_dir()]
         store = self.store()
         with suppress(*_unreachable_errors()):
-            names = collect_aiterator(store.list_dir(self.path)) if store.supports_listing else ()
+            names = (
+                internals.collect_aiterator(store.list_dir(self.path))
+                if store.supports_listing
+                else ()
+            )
             # A web server's index page also links to "..", and to itself as "?sort=...".
             found = {name.strip("/") for name in names if not name.startswith((".", "?"))}
             return list(found - {"", "zarr.json"})
@@ -131,9 +135,9 @@ class Location:
             return first
         if self.kind in ("folder", "zip"):
             return next(filter(self.has, keys), None)
-        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
             while batch := list(islice(keys, 4 * _REQUESTS_AT_ONCE)):
-                for key, found in zip(batch, list(pool.map(self.has, batch)), strict=True):
+                for key, found in zip(batch, list(threads.map(self.has, batch)), strict=True):
                     if found:
                         return key
         return None
@@ -141,9 +145,9 @@ class Location:
     def identity(self) -> Iterator[object]:
         """The array's metadata, and the size and time, ETag or content of each chunk."""
         array = self.open()
-        documents = array.metadata.to_buffer_dict(default_buffer_prototype())
+        documents = array.metadata.to_buffer_dict(internals.default_buffer_prototype())
         yield [documents[name].to_bytes() for name in sorted(documents)]
-        store = _unwrapped(self.store())
+        store = internals.unwrapped(self.store())
         keys = (self.child(key).path for key in chunk_keys(array))
         if isinstance(store, LocalStore):
             files = (store.root.absolute() / key for key in keys)
@@ -152,12 +156,12 @@ class Location:
             yield file_version(store.path.absolute()), self.path
         elif isinstance(store, MemoryStore):
             for key in keys:
-                chunk = sync(store.get(key, default_buffer_prototype()))
+                chunk = sync(store.get(key, internals.default_buffer_prototype()))
                 yield None if chunk is None else np.asarray(chunk.as_numpy_array())
         else:
             yield store.path if isinstance(store, FsspecStore) else type(store).__name__, self.path
-            with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-                yield from pool.map(lambda key: _version(store, key), keys)
+            with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
+                yield from threads.map(lambda key: _version(store, key), keys)
 
 
 def locate(store: Any, path: str = "") -> Location:
@@ -201,16 +205,10 @@ def _zip_store(path: str, size: int, mtime_ns: int, process: int) -> ZipStore:
     return sync(ZipStore.open(path, mode="r"))
 
 
-def _unwrapped(store: Any) -> Any:
-    while isinstance(store, WrapperStore):
-        store = store._store
-    return store
-
-
 def _version(store: Any, key: str) -> object:
     try:
         if isinstance(store, FsspecStore):
-            return remote_version(sync(store.fs._info(f"{store.path}/{key}")))
+            return remote_version(internals.file_info(store, key))
         return sync(store.getsize(key))
     except FileNotFoundError:
         return None

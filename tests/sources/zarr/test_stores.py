@@ -35,7 +35,7 @@ from zarr.codecs import (
 from zarr.storage import LocalStore, ZipStore
 
 from dcoreset._sources import read_rows, table_shape
-from dcoreset._sources.zarr.direct import layout_of
+from dcoreset._sources.zarr.direct import direct_reader
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 
@@ -80,7 +80,7 @@ def test_files_and_zarr_give_the_same_rows(tmp_path, name):
     table[64:128] = table[128:160, :4] = 7  # chunks and shards that are never written
     options = {"chunks": (32, 6), "fill_value": 7, **(DIRECT | THROUGH_ZARR)[name]}
     path = store(tmp_path / "t", table, **options)
-    assert (layout_of(zarr.open_array(path)) is not None) == (name in DIRECT)
+    assert (direct_reader(zarr.open_array(path), path) is not None) == (name in DIRECT)
     for data in both_ways(path):
         assert_reads(data, table, leaf_rows=100)
         assert_reads(data, table[:, [1, 5]], leaf_rows=100, columns=[1, 5])
@@ -267,7 +267,7 @@ def test_packed_values_are_decoded_as_xarray_does(tmp_path, zarr_format, encodin
 
 def test_dates_that_xarray_stored_as_integers_are_refused(tmp_path):
     xr.DataArray(np.arange(3).astype("datetime64[D]"), name="x").to_zarr(tmp_path / "t")
-    with pytest.raises(TypeError, match="dates"):
+    with pytest.raises(TypeError, match="Found dates or durations"):
         opened(tmp_path / "t")
 
 
@@ -370,7 +370,7 @@ def test_an_unknown_codec_is_named(tmp_path):
     for name, options in [("zarr.json", {}), (".zarray", V2 | {"compressors": numcodecs.Zstd()})]:
         metadata = store(tmp_path / f"t{len(options)}", **options) / name
         metadata.write_text(metadata.read_text().replace('"zstd"', '"squeeze9"'))
-        with pytest.raises(ValueError, match="squeeze9"):
+        with pytest.raises(ValueError, match="Cannot open the store .*squeeze9"):
             opened(metadata.parent)
 
 
@@ -405,5 +405,5 @@ def test_faulty_stores_of_other_programs():
     assert np.isnan(rows_of(opened(SAMPLES / "v3_group_with_nan.zarr"))).sum() == 16
     with pytest.raises(ValueError, match="No chunk was found"):
         opened(SAMPLES / "v2_nested_undeclared.zarr")
-    with pytest.raises(ValueError, match="pcodec"):
+    with pytest.raises(ValueError, match="codec 'numcodecs.pcodec' .* is not available"):
         opened(SAMPLES / "v3_unknown_codec.zarr")

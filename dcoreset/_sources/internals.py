@@ -1,0 +1,34 @@
+"""The private names of Dask and xarray that we need. A test fails when one of them moves."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from dask.typing import Key
+
+
+def needed_tasks(graph: Mapping["Key", object], keys: list["Key"]) -> dict["Key", object]:
+    """The part of a graph that `keys` depend on, with tasks written as tuples converted."""
+    from dask._task_spec import convert_legacy_graph, cull
+
+    return dict(cull(convert_legacy_graph(graph), keys))
+
+
+def empty_chunk(collection: Any) -> Any:
+    """A chunk without rows, of the kind that a Dask array or DataFrame declares."""
+    return collection._meta
+
+
+def graph_name(frame: Any) -> str:
+    """What a Dask DataFrame calls its result, which changes with every operation on it."""
+    return str(frame._name)
+
+
+def is_loaded(variable: Any) -> bool:
+    """Whether an xarray variable is in memory, rather than still in its file."""
+    return bool(variable._in_memory)
+
+
+def wrapped_arrays(wrapper: object) -> list[object]:
+    """What one of xarray's lazy wrappers may hold."""
+    return [getattr(wrapper, name, None) for name in ("array", "_array")]

@@ -1,0 +1,68 @@
+"""Which chunks of a Zarr array hold the wanted columns, and where in them those lie."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dcoreset._blocks.block import Ints
+from dcoreset._blocks.views import Indexed
+
+
+@dataclass(frozen=True)
+class Stripes:
+    """Where the wanted columns lie. A stripe is the chunks that differ only in their rows."""
+
+    indices: list[tuple[int, ...]]  # of each stripe that is needed, along the axes after the first
+    width: int  # of a stripe, flattened, with the padding beyond the array's edge
+    places: Ints  # of each wanted column, when those stripes stand side by side
+
+    @property
+    def leading(self) -> bool:
+        """Whether the wanted columns come first, in order."""
+        return np.array_equal(self.places, np.arange(len(self.places)))
+
+
+def stripes_of(shape: Sequence[int], chunks: Sequence[int], chosen: Ints | None) -> Stripes:
+    if len(shape) == 1:
+        return Stripes([()], 1, np.zeros(1, np.int64))
+    columns = np.arange(math.prod(shape[1:])) if chosen is None else chosen
+    along_axes = map(np.divmod, np.unravel_index(columns, shape[1:]), chunks[1:])
+    cells, within = zip(*along_axes, strict=True)
+    needed, stripe = np.unique(np.ravel_multi_index(cells, shape[1:]), return_inverse=True)
+    indices = np.transpose(np.unravel_index(needed, shape[1:])).tolist()
+    width = math.prod(chunks[1:])
+    places = stripe * width + np.ravel_multi_index(within, chunks[1:])
+    return Stripes([tuple(index) for index in indices], width, places)
+
+
+@dataclass(frozen=True)
+class Striped(Indexed):
+    """Columns from an array with the axes stripe, row and column within the stripe."""
+
+    array: NDArray[Any]
+    places: Ints
+    leading: bool
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.array.shape[1], len(self.places)
+
+    def _rows(self, index: slice | Ints) -> NDArray[np.float64]:
+        width = self.array.shape[2]
+        if not self.leading:
+            stripe, within = np.divmod(self.places, width)
+            if isinstance(index, slice):
+                return np.ascontiguousarray(self.array[stripe, index, within].T, np.float64)
+            return np.ascontiguousarray(self.array[stripe, index[:, None], within], np.float64)
+        rows = self.array[:, index].swapaxes(0, 1)
+        out = np.empty((len(rows), len(self.places)))
+        n_full, rest = divmod(len(self.places), width)
+        # Splitting the last axis never copies, so this writes into `out`.
+        out[:, : n_full * width].reshape(len(rows), n_full, width)[...] = rows[:, :n_full]
+        if rest:
+            out[:, -rest:] = rows[:, -1, :rest]
+        return out
