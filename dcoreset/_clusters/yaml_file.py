@@ -1,26 +1,33 @@
 """YAML as people write it, checked against a schema, with errors that name the line."""
 
-import codecs
 import difflib
-from collections.abc import Mapping
+import json
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import jsonschema
 import yaml
 
 Schema = Mapping[str, Any]
 Keys = tuple[str | int, ...]
 
-# The JSON Schema types: what Python makes of each, and what a message calls it.
-_TYPES: dict[str, tuple[tuple[type, ...], str]] = {
-    "object": ((dict,), "a section of 'key: value' lines"),
-    "array": ((list,), "a list"),
-    "string": ((str,), "text"),
-    "integer": ((int,), "a whole number"),
-    "number": ((int, float), "a number"),
-    "boolean": ((bool,), "true or false"),
-    "null": ((type(None),), "null"),
+_TYPE_WORDS = {
+    "object": "a section of 'key: value' lines",
+    "array": "a list",
+    "string": "text",
+    "integer": "a whole number",
+    "number": "a number",
+    "boolean": "true or false",
+}
+_BOUND_WORDS = {"minimum": "at least", "exclusiveMinimum": "at least", "maximum": "at most"}
+_LEAST_LIKENESS = 0.7  # of a misspelt key to the one suggested; difflib's 0.6 guesses wildly
+# Dask's schemas write the type null without quotes, and 2.0 is no count of cores.
+_TYPES: dict[Any, Callable[[object, object], bool]] = {
+    None: lambda _, value: value is None,
+    "integer": lambda _, value: type(value) is int,
 }
 
 
@@ -51,35 +58,26 @@ class Document:
     def check(self, schema: Schema, *, dask_config: bool = False) -> None:
         """Raise `ValueError` at the first unknown key or unfit value.
 
-        This is the part of JSON Schema that Dask's configuration and CRDs use, except that a key
-        which is not listed is an error. In a `dask_config` no key is required, and an underscore
-        may stand for a hyphen.
+        Unlike in JSON Schema, a key that is not listed is an error. In a `dask_config` no key is
+        required, and an underscore may stand for a hyphen.
         """
-        self._check(self.content, schema, (), dask_config)
-
-    def _check(self, value: Any, schema: Schema, keys: Keys, dask_config: bool) -> None:
-        if not _fits(value, schema):
-            wanted = _describe(schema)
-            name = _dotted(keys) or "the file"
-            quotable = isinstance(value, int | float) and _fits("", schema)
-            fix = " Put it in quotes." if quotable else ""
-            shown = "empty" if value is None else f"{value!r:.60}"
-            raise self.error(keys, f"{name} must be {wanted}, but is {shown}.{fix}")
-        if isinstance(value, list):
-            for position, item in enumerate(value):
-                self._check(item, schema.get("items", {}), (*keys, position), dask_config)
-        elif isinstance(value, dict):
-            known = schema.get("properties", {})
-            others = schema.get("additionalProperties", not known)
-            for key, item in value.items():
-                name = str(key).replace("_", "-") if dask_config and key not in known else key
-                if name not in known and not others:
-                    raise self.error((*keys, key), _unknown(key, keys, list(known)))
-                inner = known.get(name, others if isinstance(others, dict) else {})
-                self._check(item, inner, (*keys, key), dask_config)
-            for key in () if dask_config else schema.get("required", ()):
-                if key not in value:
-                    raise self.error(keys, f"{_dotted((*keys, key))} is missing. Add it.")
+        standard = jsonschema.Draft202012Validator
+        keywords = {
+            "properties": partial(_check_section, dask_config),
+            "exclusiveMinimum": standard.VALIDATORS["minimum"],  # Dask takes a fraction of 0
+        }
+        types = standard.TYPE_CHECKER.redefine_many(_TYPES)
+        validator = jsonschema.validators.extend(standard, keywords, type_checker=types)(schema)
+        ignored = ["additionalProperties", *(["required"] if dask_config else [])]
+        faults = [
+            one for one in validator.iter_errors(self.content) if one.validator not in ignored
+        ]
+        if faults:  # a missing key comes last, as it may only be misspelt
+            fault = min(faults, key=lambda one: one.validator == "required")
+            keys = tuple(fault.path)
+            raise self.error(
+                keys, _explain(str(fault.validator), keys, fault.instance, fault.schema)
+            )
 
 
 def read_yaml(path: Path) -> Document:
@@ -110,16 +108,8 @@ def read_yaml(path: Path) -> Document:
 
 
 def _decode(raw: bytes, path: Path) -> str:
-    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    elif b"\0" in raw[:2]:  # YAML starts with an ASCII character
-        encoding = "utf-16-le" if raw[0] else "utf-16-be"
-    else:
-        encoding = "utf-8-sig"
     try:
-        return raw.decode(encoding)
+        return raw.decode(json.detect_encoding(raw))  # JSON and YAML both start with ASCII
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise ValueError(f"{path}, line {line}: not UTF-8 text. Save the file as UTF-8.") from None
@@ -148,22 +138,27 @@ def _lines(
     return lines
 
 
-def _type_names(schema: Schema) -> list[str]:
-    names = schema.get("type", [])
-    return [name or "null" for name in ([names] if isinstance(names, str) else names)]
+def _check_section(
+    dask_config: bool, validator: Any, known: Schema, section: object, schema: Schema
+) -> Iterator[jsonschema.ValidationError]:
+    for key, value in section.items() if isinstance(section, dict) else ():
+        name = str(key).replace("_", "-") if dask_config and key not in known else key
+        if name in known:
+            yield from validator.descend(value, known[name], path=key)
+        elif not schema.get("additionalProperties", not known):
+            yield jsonschema.ValidationError("unknown key", path=[key])
 
 
-def _fits(value: Any, schema: Schema) -> bool:
-    if options := schema.get("oneOf", schema.get("anyOf")):
-        return any(_fits(value, option) for option in options)
-    if "enum" in schema:
-        return value in schema["enum"]
-    names = _type_names(schema)
-    if names and not any(type(value) in _TYPES[name][0] for name in names):
-        return False
-    if type(value) in (int, float):
-        return bool(schema.get("minimum", value) <= value <= schema.get("maximum", value))
-    return True
+def _explain(keyword: str, keys: Keys, value: Any, schema: Any) -> str:
+    """Why `value` fails a keyword of its schema, in the words of someone who writes YAML."""
+    if keyword == "properties":
+        return _unknown(keys[-1], keys[:-1], list(schema["properties"]))
+    if keyword == "required":
+        missing = next(key for key in schema["required"] if key not in value)
+        return f"{_dotted((*keys, missing))} is missing. Add it."
+    wanted, shown = _describe(schema), "empty" if value is None else f"{value!r:.60}"
+    fix = " Put it in quotes." if isinstance(value, int | float) and "text" in wanted else ""
+    return f"{_dotted(keys) or 'the file'} must be {wanted}, but is {shown}.{fix}"
 
 
 def _describe(schema: Schema) -> str:
@@ -171,17 +166,15 @@ def _describe(schema: Schema) -> str:
         return " or ".join(map(_describe, options))
     if "enum" in schema:
         return " or ".join(v if isinstance(v, str) else str(v).lower() for v in schema["enum"])
-    wanted = " or ".join(_TYPES[name][1] for name in _type_names(schema) if name != "null")
-    for bound, words in (("minimum", "at least"), ("maximum", "at most")):
-        if bound in schema:
-            wanted += f" ({words} {schema[bound]})"
-    return wanted
+    types = [types] if isinstance(types := schema.get("type", []), str) else types
+    bounds = "".join(f" ({words} {schema[b]})" for b, words in _BOUND_WORDS.items() if b in schema)
+    return " or ".join(_TYPE_WORDS[name] for name in types if name in _TYPE_WORDS) + bounds
 
 
 def _unknown(key: object, section: Keys, known: list[str]) -> str:
     problem = f"unknown key {key!r}" + (f" in {_dotted(section)}." if section else ".")
     lowered = {name.lower(): name for name in known}
-    if close := difflib.get_close_matches(str(key).lower(), lowered, n=1, cutoff=0.7):
+    if close := difflib.get_close_matches(str(key).lower(), lowered, n=1, cutoff=_LEAST_LIKENESS):
         return f"{problem} Did you mean {lowered[close[0]]!r}?"
     return f"{problem} Check its indentation; the keys here are {', '.join(sorted(known))}."
 

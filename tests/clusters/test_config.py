@@ -3,6 +3,7 @@
 import re
 import subprocess
 import sys
+from importlib.resources import files
 from pathlib import Path
 
 import dask
@@ -36,6 +37,8 @@ def test_shipped_files_are_accepted(name, kind):
         ("slurm.yaml", "queue: null", "partition: short", "the keys here are account, cores,"),
         ("slurm.yaml", "cores: 2", "cores: two", "cores must be a whole number .* is 'two'"),
         ("slurm.yaml", "cores: 2", "cores: 0", "at least 1"),
+        ("slurm.yaml", "cores: 2", "cores: 2.0", "must be a whole number"),
+        ("laptop.yaml", "spill: 0.7", "spill: -0.7", "at least 0"),
         ("slurm.yaml", "cores: 2", "cores: yes", "must be a whole number"),
         ("slurm.yaml", "account: null", "account: 0123", "must be text.* Put it in quotes"),
         ("slurm.yaml", "prologue: []", "prologue: module load x", "prologue must be a list"),
@@ -122,3 +125,8 @@ import_jobqueue()
 assert signal.getsignal(signal.SIGINT) is before
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@pytest.mark.parametrize("package", ["dask", "distributed"])
+def test_dasks_own_defaults_are_accepted(package):
+    assert read_cluster_file(str(files(package) / f"{package}.yaml")).kind == "local"
