@@ -1,0 +1,61 @@
+"""Saves one of everything as a release's archive: ``python tests/saved/make.py ARCHIVE.zip``.
+
+Run it once for each release that changes a format, with that release and tests/ on PYTHONPATH.
+An archive is never written again. Keep `rows` and `weights` as they are: the tests rebuild them.
+"""
+
+import pickle
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import dask
+import numpy as np
+import pandas as pd
+from oracles import OBJECTIVES
+
+import dcoreset as dc
+
+# Leaves of 40 rows that must drop some, so that 300 rows make two levels of inner nodes.
+SMALL_TREE = {"dcoreset.leaf-size": 960, "dcoreset.fan-in": 2, "dcoreset.spare-rows": 1}
+N_SAVED, OMITTED, REMOVED = 300, 7, [3, 130, 290]
+
+
+def rows():
+    """400 rows from whole numbers alone, and so the same on any machine."""
+    numbers = np.arange(1, 1201).reshape(400, 3)
+    return (numbers**2 % 1009 / 8 + numbers % 7) * [1, 2, 0.5]
+
+
+def weights():
+    return 1.0 + np.arange(400) % 4
+
+
+def facts(coreset):
+    names = "indices", "points", "weights", "error", "n_rows", "n_omitted", "columns"
+    return {name: getattr(coreset, name) for name in names}
+
+
+def save_everything(objective, folder):
+    table = pd.DataFrame(rows()[:N_SAVED], columns=["x", "y", "z"])
+    table.iloc[OMITTED, 1] = np.nan
+    given = weights()[:N_SAVED]
+    coreset = dc.summarize(table, objective, size=6, weights=given, nan_policy="omit")
+    coreset.save(folder / "coreset.zarr")
+    things = {"objective": objective, "repr": repr(objective), "coreset": coreset}
+    things |= {"facts": facts(coreset), "axes": coreset.pca(2)}
+    things["empty stream"] = dc.Stream(objective, size=9)
+    for name in "stream", "removable stream":
+        things[name] = dc.Stream(objective, eps=0.1, removable=name != "stream", nan_policy="omit")
+        things[name].insert(table, weights=given)
+    things["removable stream"].coreset()  # builds the inner nodes, of which a removal drops some
+    things["removable stream"].remove(REMOVED)
+    (folder / "things.pickle").write_bytes(pickle.dumps(things, protocol=4))
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as top, dask.config.set(SMALL_TREE):
+        for number, objective in enumerate(OBJECTIVES):
+            save_everything(objective, Path(top, str(number)))
+        shutil.make_archive(sys.argv[1].removesuffix(".zip"), "zip", top)
