@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,22 +10,23 @@ from numpy.typing import ArrayLike
 from dcoreset._execution.scheduling import Runner
 from dcoreset._jobs.arguments import goal_of, weighted_rows
 from dcoreset._jobs.job import Job
-from dcoreset._objectives import describe
-from dcoreset._result.coreset import Coreset, Reading, deliver
+from dcoreset._jobs.summarize import SummaryJob
+from dcoreset._result.coreset import Coreset
+from dcoreset._result.merging import merge_coresets, require_same_columns
 from dcoreset._tree.objective import Objective
-from dcoreset._tree.steps import finish, judge, reproduces
+from dcoreset._tree.steps import judge
 
 if TYPE_CHECKING:
     from distributed import Client
 
 
 def summarize(
-    data: Any,
+    data: object,
     objective: Objective,
     *,
     eps: float | None = None,
     size: int | None = None,
-    weights: Any = None,
+    weights: object = None,
     columns: Iterable[str | int] | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     client: "Client | None" = None,
@@ -64,19 +65,18 @@ def summarize(
     Coreset
         The same input and chunks give the same bits, on any scheduler and number of workers.
     """
-    goal = goal_of(eps, size)
     runner = Runner.of(client, progress)
     with runner.as_current():
-        job = Job.open(data, objective, weights, columns, nan_policy)
-    return job.summarize(goal, runner, job.checkpoint(checkpoint, goal))
+        job = SummaryJob.open(data, objective, eps, size, weights, columns, nan_policy, checkpoint)
+    return job.run(runner)
 
 
 def certify(
-    data: Any,
+    data: object,
     objective: Objective,
     subset: Coreset | tuple[ArrayLike, ArrayLike],
     *,
-    weights: Any = None,
+    weights: object = None,
     columns: Iterable[str | int] | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
     client: "Client | None" = None,
@@ -102,7 +102,7 @@ def certify(
     with runner.as_current():
         job = Job.open(data, objective, weights, columns, nan_policy, need_lengths=is_pair)
     if isinstance(subset, Coreset):
-        _require_same_columns(subset, job.plan.columns, job.plan.n_columns, "The data")
+        require_same_columns(subset, job.plan.columns, job.plan.n_columns, "The data")
         return judge(job.measure(runner, None)[0], objective, subset.points, subset.weights).most
 
     indices, subset_weights = weighted_rows(subset, job.plan.n_rows or 0)
@@ -141,52 +141,4 @@ def merge(
                 f"Item {number} is a {type(part).__name__}, not a Coreset. "
                 "Open a saved one with dcoreset.load."
             )
-    goal = goal_of(eps, size)
-    objective = _shared_objective(parts)
-    named = next((part for part in parts if part.columns), parts[0])
-    for number, part in enumerate(parts):
-        _require_same_columns(named, part.columns, part.points.shape[1], f"Coreset {number}")
-    reading = Reading(
-        "omit" if any(part._reading.nan_policy == "omit" for part in parts) else "raise",
-        any(part._reading.weighted for part in parts),
-    )
-    summary = finish([part._node for part in parts], objective, goal)
-    return deliver(summary, goal, objective, named.columns, reading)
-
-
-def _shared_objective(parts: list[Coreset]) -> Objective:
-    """Losses cannot be compared as code, but each coreset holds their values on its rows."""
-    live = next((part for part in parts if part.objective._code()), None)
-    model = live or parts[0]
-    for number, part in enumerate(parts):
-        if describe(part.objective) != describe(model.objective):
-            raise ValueError(
-                f"Coreset {number} was made for {part.objective!r}, and another for "
-                f"{model.objective!r}. Only coresets with the same objective can be merged."
-            )
-        if model._rows.mapped is None or part.points.shape[1] != model.points.shape[1]:
-            continue
-        same_width = part._rows.features.shape[1] == model._rows.features.shape[1]
-        if not same_width or (live and not reproduces(live.objective, part._rows)):
-            raise ValueError(
-                f"Coreset {number} was made with a different loss than another. "
-                "Only coresets with the same objective can be merged."
-            )
-    return model.objective
-
-
-def _require_same_columns(
-    coreset: Coreset, columns: tuple[str | int, ...] | None, width: int, other: str
-) -> None:
-    if width != coreset.points.shape[1] or (columns and coreset.columns not in (None, columns)):
-        raise ValueError(
-            f"{other} has {width} columns{_listed(columns)}, but the coreset beside it has "
-            f"{coreset.points.shape[1]}{_listed(coreset.columns)}. They must be the same columns, "
-            "in the same order: choose them with columns=."
-        )
-
-
-def _listed(columns: tuple[str | int, ...] | None) -> str:
-    if not columns:
-        return ""
-    return f" ({', '.join(map(str, columns[:12]))}{', ...' * (len(columns) > 12)})"
+    return merge_coresets(parts, goal_of(eps, size))

@@ -24,6 +24,8 @@ OBJECTIVES = [
     dc.Queries(losses),
     dc.Queries(losses, relative=True),
 ]
+# Those whose costs follow from the first and second moments of the table's own columns.
+CLOSED_FORM_OBJECTIVES = [o for o in OBJECTIVES if not isinstance(o, dc.KDE | dc.Queries)]
 
 
 def mmd(data, weights, points, subset_weights, bandwidth):

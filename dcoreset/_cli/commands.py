@@ -3,9 +3,8 @@
 import json
 import sys
 from collections.abc import Callable
-from dataclasses import replace
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from contextlib import AbstractContextManager, nullcontext
+from typing import TYPE_CHECKING, TypedDict, Unpack
 
 import click
 
@@ -13,7 +12,8 @@ from dcoreset._cli.reporting import MISMATCH, reported
 from dcoreset._version import __version__
 
 if TYPE_CHECKING:
-    from dcoreset._result.coreset import Coreset
+    from distributed import Client
+
     from dcoreset._tree.objective import Objective
 
 # Each objective with the flag that it needs.
@@ -25,6 +25,14 @@ _OBJECTIVES = {
     "least-squares": None,
     "kde": "bandwidth",
 }
+
+
+class _ClusterFlags(TypedDict):
+    workers: int | None
+    memory_limit: str | None
+    scheduler: str | None
+    cluster: str | None
+    wait: float
 
 
 def _cluster_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -57,10 +65,12 @@ def _cluster_options(command: Callable[..., None]) -> Callable[..., None]:
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="dcoreset")
-def main() -> None:
+@click.option("--debug", is_flag=True, help="Show the traceback of an error.")
+def main(debug: bool) -> None:
     """Summarize a table bigger than memory into a few weighted rows with a certified error.
 
-    Exit status: 0 done, 1 verify found a mismatch, 2 bad input, 130 interrupted.
+    Exit status: 0 done, 1 verify found a mismatch, 2 bad input, 70 internal error,
+    130 interrupted.
     """
 
 
@@ -100,34 +110,24 @@ def summarize(
     checkpoint: str | None,
     overwrite: bool,
     progress: bool | None,
-    **cluster: Any,
+    **cluster: Unpack[_ClusterFlags],
 ) -> None:
     """Read SOURCE once and save its coreset at OUT.
 
     SOURCE is a Zarr store, a Parquet file or folder, or a .npy file. Give --eps, --size or both.
     """
-    from dcoreset._clusters.connect import connect
     from dcoreset._execution.scheduling import Runner
-    from dcoreset._jobs.arguments import goal_of
-    from dcoreset._jobs.job import Job
-    from dcoreset._result.saving import check_target
+    from dcoreset._jobs.summarize import SummaryJob, check_output
+    from dcoreset._result.display import text
 
-    goal = goal_of(eps, size)
-    chosen = None if columns is None else [name.strip() for name in columns.split(",")]
-    job = Job.open(
-        source, _objective(objective, k=k, bandwidth=bandwidth), weights, chosen, nan_policy
-    )
-    if weights is not None:
-        where = weights if "://" in weights else str(Path(weights).expanduser().resolve())
-        job = replace(job, reading=replace(job.reading, weights_path=where))
-    target = check_target(out, overwrite=overwrite)
-    if checkpoint is not None and Path(checkpoint).expanduser().resolve().is_relative_to(target):
-        raise ValueError(f"The checkpoint {checkpoint} is inside OUT. Give it a folder of its own.")
-    resumed = job.checkpoint(checkpoint, goal)
-    with connect(**cluster) as client:
-        coreset = job.summarize(goal, Runner.of(client, progress), resumed)
+    kept = _objective(objective, k=k, bandwidth=bandwidth)
+    names = None if columns is None else [name.strip() for name in columns.split(",")]
+    target = check_output(out, checkpoint, overwrite=overwrite)
+    job = SummaryJob.open(source, kept, eps, size, weights, names, nan_policy, checkpoint)
+    with _connect(cluster) as client:
+        coreset = job.recording(weights).run(Runner.of(client, progress))
         coreset.save(target, overwrite=overwrite)
-    click.echo(f"{_described(coreset)}\nsaved at   {out}")
+    click.echo(f"{text(coreset)}\nsaved at   {out}")
 
 
 @main.command()
@@ -136,26 +136,11 @@ def summarize(
 @reported()
 def info(out: str, as_json: bool) -> None:
     """Describe the coreset saved at OUT."""
-    from dcoreset._objectives import describe
     from dcoreset._result.coreset import load
+    from dcoreset._result.display import facts, text
 
     coreset = load(out)
-    if not as_json:
-        click.echo(_described(coreset))
-        return
-    arguments = describe(coreset.objective)
-    facts = {
-        "objective": arguments.pop("name"),
-        **arguments,
-        "error": coreset.error,
-        "size": len(coreset),
-        "n_rows": coreset.n_rows,
-        "n_omitted": coreset.n_omitted,
-        "n_columns": coreset.points.shape[1],
-        "columns": coreset.columns,
-        "total_weight": coreset._moments.weight,
-    }
-    click.echo(json.dumps(facts, indent=2))
+    click.echo(json.dumps(facts(coreset), indent=2) if as_json else text(coreset))
 
 
 @main.command()
@@ -165,16 +150,22 @@ def info(out: str, as_json: bool) -> None:
 @_cluster_options
 @reported()
 def verify(
-    out: str, source: str, weights: str | None, progress: bool | None, **cluster: Any
+    out: str,
+    source: str,
+    weights: str | None,
+    progress: bool | None,
+    **cluster: Unpack[_ClusterFlags],
 ) -> None:
     """Check the coreset saved at OUT against the data in SOURCE.
 
     It reads SOURCE once, compares the rows and the total weight, and recomputes the error. It runs
     on threads unless a flag asks for a cluster.
     """
-    from dcoreset._cli.verification import verify
+    from dcoreset._jobs.verify import verify
 
-    confirmed, report = verify(out, source, weights, progress, cluster)
+    asked = any(value is not None for name, value in cluster.items() if name != "wait")
+    where = _connect(cluster) if asked else nullcontext()
+    confirmed, report = verify(out, source, weights, where, progress)
     click.echo(report)
     if not confirmed:
         sys.exit(MISMATCH)
@@ -201,13 +192,7 @@ def _objective(name: str, **flags: float | None) -> "Objective":
     return rebuild({"name": name} | ({needed: flags[needed]} if needed else {}))
 
 
-def _described(coreset: "Coreset") -> str:
-    from dcoreset._result.display import headline
+def _connect(flags: _ClusterFlags) -> "AbstractContextManager[Client]":
+    from dcoreset._clusters.connect import connect
 
-    lines = [f"objective  {coreset.objective!r}", f"coreset    {headline(coreset)}"]
-    if coreset.columns:
-        more = ", ..." * (len(coreset.columns) > 20)
-        lines.append(f"columns    {', '.join(map(str, coreset.columns[:20]))}{more}")
-    lines.append(f"error      {coreset.error:.6g}")
-    lines.append(f"           {coreset.objective._meaning(coreset.error)}")
-    return "\n".join(lines)
+    return connect(**flags)

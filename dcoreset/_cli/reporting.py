@@ -1,15 +1,23 @@
 """Turning warnings, errors and signals into one line each and an exit status."""
 
+import linecache
 import signal
 import sys
 import threading
+import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NoReturn
 
 import click
 
 MISMATCH, BAD_INPUT, INTERRUPTED = 1, 2, 130
+INTERNAL_ERROR = 70  # EX_SOFTWARE of sysexits.h
+
+_PROGRAMMING_ERRORS = (AssertionError, AttributeError, LookupError, NameError, ArithmeticError)
+# These folders see only checked numbers, so no library that they call has input to complain of.
+_MATHEMATICS = ("_objectives", "_tree", "_selection", "_solver", "_moments", "_blocks")
 
 
 @contextmanager
@@ -19,13 +27,39 @@ def reported() -> Iterator[None]:
             warnings.showwarning = _show_warning
             yield
     except KeyboardInterrupt:
-        click.echo("Interrupted.", err=True)
-        sys.exit(INTERRUPTED)
+        _exit("Interrupted.", INTERRUPTED)
     except (click.ClickException, BrokenPipeError):
         raise
     except Exception as error:
-        click.echo(f"Error: {_message(error)}", err=True)
-        sys.exit(BAD_INPUT)
+        if _is_internal(error):
+            _exit(
+                f"Internal error: {type(error).__name__}: {error}. This is a fault in dcoreset. "
+                "Please report it, with the traceback that `dcoreset --debug ...` shows.",
+                INTERNAL_ERROR,
+            )
+        _exit(f"Error: {_message(error)}", BAD_INPUT)
+
+
+def _exit(message: str, status: int) -> NoReturn:
+    if click.get_current_context().find_root().params.get("debug"):
+        click.echo(traceback.format_exc(), err=True, nl=False)
+    click.echo(message, err=True)
+    sys.exit(status)
+
+
+def _is_internal(error: Exception) -> bool:
+    """NumPy raises ValueError too, so where an error arose counts as well as its kind."""
+    if isinstance(error, OSError | ImportError | MemoryError):
+        return False
+    if isinstance(error, _PROGRAMMING_ERRORS):
+        return True
+    for frame, line in reversed(list(traceback.walk_tb(error.__traceback__))):
+        package, *modules = frame.f_globals.get("__name__", "").split(".")
+        if package == "dcoreset" and modules:
+            # A worker's source file may be out of sight here; its error then counts as meant.
+            code = linecache.getline(frame.f_code.co_filename, line).strip()
+            return modules[0] in _MATHEMATICS and bool(code) and not code.startswith("raise ")
+    return False
 
 
 def _message(error: Exception) -> str:

@@ -2,7 +2,6 @@
 
 import math
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 
@@ -42,7 +41,7 @@ def omits(nan_policy: object) -> bool:
     return nan_policy == "omit"
 
 
-def row_numbers(numbers: Any, n_rows: int, name: str) -> Ints:
+def row_numbers(numbers: object, n_rows: int, name: str) -> Ints:
     array = np.asarray(list(numbers) if isinstance(numbers, set | frozenset) else numbers)
     if array.ndim > 1 or (array.size and array.dtype.kind not in "iu"):
         raise TypeError(

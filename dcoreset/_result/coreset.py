@@ -3,14 +3,15 @@
 import os
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._moments.moments import Moments
-from dcoreset._objectives import describe, rebuild
-from dcoreset._result import display, saving
+from dcoreset._objectives import describe
+from dcoreset._result import display, formats, saving
+from dcoreset._result.formats import Contents
 from dcoreset._result.pca import PrincipalAxes, principal_axes
 from dcoreset._selection.goal import Goal
 from dcoreset._system.extras import require
@@ -98,7 +99,8 @@ class Coreset:
     def mean(self) -> Floats:
         """The weighted mean of the rows."""
         first = self.points[0]
-        return first + self.weights / self.weights.sum() @ (self.points - first)
+        mean: Floats = first + self.weights / self.weights.sum() @ (self.points - first)
+        return mean
 
     def pca(self, n_components: int | None = None) -> PrincipalAxes:
         """The principal axes of the weighted rows, with scikit-learn's names.
@@ -143,24 +145,28 @@ class Coreset:
     def _repr_html_(self) -> str:
         return display.card(self)
 
-    def _contents(self) -> dict[str, Any]:
+    def _contents(self) -> Contents:
         """Everything, as arrays and JSON values."""
-        values: dict[str, Any] = {
-            k: v if v.ndim else v.item() for k, v in to_arrays(self._node).items()
-        }
+        values: Contents = {k: v if v.ndim else v.item() for k, v in to_arrays(self._node).items()}
         del values["masses"]
         values["error"] = values.pop("bound")
         values["objective"] = describe(self.objective)
         values["columns"] = self.columns and list(self.columns)
         return values | vars(self._reading)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> Contents:
         loss = self.objective._code()
-        return {"format_version": saving.VERSION, "loss": loss, **self._contents()}
+        return {"format_version": formats.newest_version(), "loss": loss, **self._contents()}
 
-    def __setstate__(self, values: dict[str, Any]) -> None:
-        saving.check_version(values["format_version"], "This pickled coreset")
-        self.__dict__.update(vars(from_contents(values)))
+    def __setstate__(self, values: Contents) -> None:
+        what = "This pickled coreset"
+        version = formats.check_version(values["format_version"], formats.newest_version(), what)
+        values = formats.upgraded(values, version, formats.UPGRADES)
+        self.__dict__.update(vars(_from_contents(values, what)))
+
+
+def reading_of(coreset: Coreset) -> Reading:
+    return coreset._reading
 
 
 def deliver(
@@ -195,10 +201,10 @@ def deliver(
     return coreset
 
 
-def from_contents(values: dict[str, Any]) -> Coreset:
+def _from_contents(values: Contents, what: str) -> Coreset:
     return Coreset(
         from_arrays(values | {"bound": values["error"]}),
-        rebuild(values["objective"], values.get("loss")),
+        formats.saved_objective(values["objective"], values.get("loss"), what),
         values["columns"] and tuple(values["columns"]),
         Reading(values["nan_policy"], values["weighted"], values["weights_path"]),
     )
@@ -212,6 +218,6 @@ def load(path: str | os.PathLike[str]) -> Coreset:
     FileNotFoundError
         If nothing is there.
     ValueError
-        If it is not a saved coreset, is damaged, or has a newer format.
+        If it is not a saved coreset, is damaged, or needs a newer release.
     """
-    return from_contents(saving.read(path))
+    return _from_contents(saving.read(path), f"The saved coreset {path}")

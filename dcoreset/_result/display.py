@@ -1,10 +1,11 @@
-"""A coreset as a line of text, an HTML card and a plot."""
+"""A coreset as text, as JSON values, as an HTML card and as a plot."""
 
 from html import escape
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dcoreset._objectives import describe
 from dcoreset._result.pca import principal_axes
 from dcoreset._system.extras import require
 
@@ -14,6 +15,7 @@ if TYPE_CHECKING:
     from dcoreset._result.coreset import Coreset
 
 _CARD_ROWS, _CARD_COLUMNS = 5, 8
+_LISTED_COLUMNS = 20  # about a line or two of a terminal
 # Text inherits the page's colour and all else is translucent grey, so any theme suits it.
 _LINE = "1px solid rgba(128,128,128,.4)"
 _CELL = "padding:2px 8px;text-align:right;white-space:nowrap"
@@ -22,9 +24,33 @@ _CELL = "padding:2px 8px;text-align:right;white-space:nowrap"
 def headline(coreset: "Coreset") -> str:
     omitted = f" ({coreset.n_omitted:,} omitted)" if coreset.n_omitted else ""
     width = coreset.points.shape[1]
-    return f"{len(coreset):,} of {coreset.n_rows:,} rows{omitted}, {width:,} column" + "s" * (
-        width != 1
-    )
+    columns = "1 column" if width == 1 else f"{width:,} columns"
+    return f"{len(coreset):,} of {coreset.n_rows:,} rows{omitted}, {columns}"
+
+
+def text(coreset: "Coreset") -> str:
+    lines = [f"objective  {coreset.objective!r}", f"coreset    {headline(coreset)}"]
+    if coreset.columns:
+        more = ", ..." * (len(coreset.columns) > _LISTED_COLUMNS)
+        lines.append(f"columns    {', '.join(map(str, coreset.columns[:_LISTED_COLUMNS]))}{more}")
+    lines.append(f"error      {coreset.error:.6g}")
+    lines.append(f"           {coreset.objective._meaning(coreset.error)}")
+    return "\n".join(lines)
+
+
+def facts(coreset: "Coreset") -> dict[str, object]:
+    arguments = describe(coreset.objective)
+    return {
+        "objective": arguments.pop("name"),
+        **arguments,
+        "error": coreset.error,
+        "size": len(coreset),
+        "n_rows": coreset.n_rows,
+        "n_omitted": coreset.n_omitted,
+        "n_columns": coreset.points.shape[1],
+        "columns": coreset.columns,
+        "total_weight": coreset._moments.weight,
+    }
 
 
 def card(coreset: "Coreset") -> str:

@@ -5,27 +5,14 @@ import json
 import os
 import warnings
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from dcoreset._result import formats
+from dcoreset._result.formats import Contents, Schema
 from dcoreset._system.files import replacing_folder, set_aside
 
-VERSION = 1
 _MARK = "dcoreset"
-_DIMENSIONS = {
-    "indices": ("row",),
-    "weights": ("row",),
-    "points": ("row", "column"),
-    "losses": ("row", "feature"),
-    "origin": ("feature",),
-    "offset": ("feature",),
-    "root": ("component", "feature"),
-}
-_ATTRIBUTES = (
-    *("objective", "error", "n_rows", "n_omitted", "columns", "total_weight", "spread"),
-    *("nan_policy", "weighted", "weights_path"),
-)
 
 
 class OutputExists(FileExistsError, ValueError):
@@ -40,7 +27,8 @@ def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
     """The absolute path, if a coreset may be saved there."""
     target = _local(path)
     if (present := _present(target)).exists():
-        members = {*_DIMENSIONS, "zarr.json", ".DS_Store"}
+        arrays = (name for schema in formats.SCHEMAS.values() for name in schema.arrays)
+        members = {*arrays, "zarr.json", ".DS_Store"}
         if _attributes(present).get("format") != _MARK:
             raise OutputExists(
                 f"{target} exists and is not a saved coreset, so it is never replaced. "
@@ -61,22 +49,25 @@ def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
     return target
 
 
-def write(path: str | os.PathLike[str], values: dict[str, Any], *, overwrite: bool) -> None:
+def write(path: str | os.PathLike[str], values: Contents, *, overwrite: bool) -> None:
     import zarr
 
     target = check_target(path, overwrite=overwrite)
-    attributes = {"format": _MARK, "format_version": VERSION, "checksum": _checksum(values)}
-    attributes |= {name: values[name] for name in _ATTRIBUTES}
+    version = formats.newest_version()
+    schema = formats.SCHEMAS[version]
+    assert values.keys() <= {*schema.attributes, *schema.arrays}, "new contents need a new schema"
+    attributes = {"format": _MARK, "format_version": version, "checksum": _checksum(values, schema)}
+    attributes |= {name: values[name] for name in schema.attributes}
     with replacing_folder(target, overwrite=overwrite) as draft:
         group = zarr.create_group(draft, zarr_format=3, attributes=attributes)
-        for name in _DIMENSIONS.keys() & values.keys():
+        for name in schema.arrays.keys() & values.keys():
             array = values[name]
             chunks = (max(1, min(len(array), 2**22 // max(array[:1].size, 1))), *array.shape[1:])
             group.create_array(
                 name,
                 data=array,
                 chunks=chunks,
-                dimension_names=_DIMENSIONS[name],
+                dimension_names=schema.arrays[name],
                 config={"write_empty_chunks": True},  # an absent chunk would turn -0.0 into 0.0
             )
         with warnings.catch_warnings():  # xarray warns without it, and Zarr with it
@@ -84,7 +75,8 @@ def write(path: str | os.PathLike[str], values: dict[str, Any], *, overwrite: bo
             zarr.consolidate_metadata(draft)
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read(path: str | os.PathLike[str]) -> Contents:
+    """The contents, checked as their own version and then upgraded to the newest."""
     import zarr
 
     source = _present(_local(path))
@@ -98,27 +90,21 @@ def read(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise ValueError(
             f"{source} is not a coreset saved by dcoreset. To make one of a table, use summarize."
         )
-    check_version(attributes.get("format_version"), f"The saved coreset {source}")
+    what = f"The saved coreset {source}"
+    version = formats.check_version(
+        attributes.get("format_version"), formats.newest_version(), what
+    )
+    schema = formats.SCHEMAS[version]
     try:
-        values = {name: attributes[name] for name in _ATTRIBUTES}
-        for name in _DIMENSIONS:
-            if name not in ("losses", "root") or (source / name).exists():
+        values = {name: attributes[name] for name in schema.attributes}
+        for name in schema.arrays:
+            if name not in schema.optional_arrays or (source / name).exists():
                 values[name] = np.asarray(zarr.open_array(source / name, mode="r")[...])
     except Exception as error:  # each codec has errors of its own
         raise ValueError(damaged.format(f"{type(error).__name__}: {error}")) from error
-    if attributes.get("checksum") != _checksum(values):
+    if attributes.get("checksum") != _checksum(values, schema):
         raise Altered(damaged.format("its contents do not match their checksum"))
-    return values
-
-
-def check_version(version: object, what: str) -> None:
-    if not isinstance(version, int) or version < 1:
-        raise ValueError(f"{what} is damaged: its format version is {version!r}.")
-    if version > VERSION:
-        raise ValueError(
-            f"{what} has format version {version}, which is newer than the {VERSION} that this "
-            "dcoreset reads. Upgrade dcoreset."
-        )
+    return formats.upgraded(values, version, formats.UPGRADES)
 
 
 def _local(path: str | os.PathLike[str]) -> Path:
@@ -137,7 +123,7 @@ def _present(path: Path) -> Path:
     return set_aside(path) if not path.exists() and set_aside(path).exists() else path
 
 
-def _attributes(path: Path) -> dict[str, Any]:
+def _attributes(path: Path) -> Contents:
     try:
         return dict(json.loads((path / "zarr.json").read_bytes())["attributes"])
     except PermissionError:
@@ -146,11 +132,11 @@ def _attributes(path: Path) -> dict[str, Any]:
         return {}
 
 
-def _checksum(values: dict[str, Any]) -> str:
+def _checksum(values: Contents, schema: Schema) -> str:
     """Zarr reads a lost chunk as zeros without a word, so the contents vouch for themselves."""
-    described = {name: values[name] for name in _ATTRIBUTES}
+    described = {name: values[name] for name in schema.attributes}
     digest = hashlib.sha256(json.dumps(described, sort_keys=True).encode())
-    for name in _DIMENSIONS:
+    for name in schema.arrays:
         if name in values:
             array = values[name]
             digest.update(f"{name}{array.shape}".encode())

@@ -1,4 +1,7 @@
-"""Nodes as named plain arrays, for files and pickles that outlive the classes."""
+"""Nodes as named plain arrays, for files and pickles that outlive the classes.
+
+The names are those of the saved formats, and stay when the fields of the classes are renamed.
+"""
 
 from collections.abc import Mapping
 from typing import Any
@@ -11,7 +14,7 @@ from dcoreset._tree.node import Node, Rows
 
 
 def to_arrays(node: Node) -> dict[str, NDArray[Any]]:
-    values: dict[str, Any] = {
+    values: dict[str, object] = {
         "n_rows": node.n_rows,
         "n_omitted": node.n_omitted,
         "bound": node.bound,

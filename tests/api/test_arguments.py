@@ -17,13 +17,13 @@ import dcoreset as dc
     ("arguments", "kind", "message"),
     [
         ({"eps": None}, ValueError, "eps.*size"),
-        ({"eps": -0.1}, ValueError, "-0.1"),
-        ({"eps": np.nan}, ValueError, "nan"),
-        ({"eps": np.inf}, ValueError, "inf"),
+        ({"eps": -0.1}, ValueError, "eps must be .* not -0.1"),
+        ({"eps": np.nan}, ValueError, "eps must be finite.* not nan"),
+        ({"eps": np.inf}, ValueError, "eps must be finite.* not inf"),
         ({"eps": "0.1"}, TypeError, "'0.1'"),
         ({"size": 0}, ValueError, "at least 1"),
-        ({"size": 2.5}, TypeError, "2.5"),
-        ({"size": True}, TypeError, "True"),
+        ({"size": 2.5}, TypeError, "size must be a whole.* not 2.5"),
+        ({"size": True}, TypeError, "size must be a whole.* not True"),
         ({"objective": "pca"}, TypeError, r"PCA\(k\).*'pca'"),
         ({"objective": dc.Mean}, TypeError, "class Mean"),
         ({"objective": dc.PCA(6)}, ValueError, "k=6.*6 column.*1 to 5"),
@@ -31,7 +31,7 @@ import dcoreset as dc
         ({"client": "tcp://127.0.0.1:1"}, TypeError, "Client"),
         ({"progress": "yes"}, TypeError, "'yes'"),
         ({"checkpoint": True}, TypeError, "folder"),
-        ({"weights": np.ones(5)}, ValueError, "5"),
+        ({"weights": np.ones(5)}, ValueError, r"(?=.*weights)(?=.*\b5\b)(?=.*\b4,?000\b)"),
     ],
 )
 def test_bad_arguments_fail_before_any_reading(table, tmp_path, arguments, kind, message):

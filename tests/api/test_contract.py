@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from oracles import OBJECTIVES, assert_contract
+from oracles import CLOSED_FORM_OBJECTIVES, OBJECTIVES, assert_contract
 
 import dcoreset as dc
 
@@ -91,7 +91,7 @@ def hard_tables():
     }
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES[:6], ids=repr)
+@pytest.mark.parametrize("objective", CLOSED_FORM_OBJECTIVES, ids=repr)
 @pytest.mark.parametrize("name", hard_tables())
 def test_hard_data_keeps_the_contract_with_few_rows(deep_tree, name, objective):
     rows = hard_tables()[name]

@@ -165,3 +165,31 @@ def test_bad_input_is_one_message_and_status_2(cli, tmp_path, line, message):
     assert message in result.stderr
     assert (result.stdout, result.stderr.count("\n")) == ("", 1)
     assert not (tmp_path / "c.zarr").exists()
+
+
+@pytest.mark.parametrize("flags", ["--size 0", "--size 3 --columns a", "--size 3 --weights absent"])
+def test_bad_arguments_are_refused_before_a_cluster_is_asked_for(cli, monkeypatch, flags):
+    asked = []
+    monkeypatch.setattr("dcoreset._cli.commands._connect", asked.append)
+    cli(f"summarize x.zarr c.zarr --objective mean {flags}", 2)
+    assert not asked
+
+
+def test_debug_shows_the_traceback_and_keeps_the_status(cli):
+    assert "Traceback" not in cli("info absent.zarr", 2).stderr
+    shown = cli("--debug info absent.zarr", 2).stderr
+    assert shown.startswith("Traceback")
+    assert shown.splitlines()[-1].startswith("Error: There is no saved coreset")
+
+
+@pytest.mark.parametrize("fault", [KeyError("lost"), ValueError("shapes"), TypeError("operand")])
+def test_an_internal_error_is_not_blamed_on_the_input(cli, table, monkeypatch, fault):
+    def fail(*_):
+        raise fault
+
+    dc.summarize(table, dc.Mean(), size=3).save("c.zarr")
+    monkeypatch.setattr(dc.Mean, "_selector", fail)
+    message = cli("verify c.zarr x.zarr", 70).stderr
+    assert message.startswith(f"Internal error: {type(fault).__name__}")
+    assert message.count("\n") == 1
+    assert "in fail" in cli("--debug verify c.zarr x.zarr", 70).stderr

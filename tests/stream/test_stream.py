@@ -7,7 +7,7 @@ import pytest
 from oracles import OBJECTIVES, assert_contract, assert_same_bits
 
 import dcoreset as dc
-from dcoreset import _stream
+from dcoreset._stream import tree
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -88,7 +88,7 @@ def test_an_interrupted_insert_leaves_the_stream_as_it_was(deep_tree, table, mon
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(_stream, "combine", interrupt)
+        patch.setattr(tree, "combine", interrupt)
         stream.insert(table[200:])
     assert_same_bits(stream.coreset(), filled(table[:200]).coreset())
 
@@ -136,9 +136,9 @@ def test_removal_redoes_one_path(deep_tree, table, monkeypatch):
     stream.coreset()
     calls = []
     for name in "reduce_block", "combine":
-        real = getattr(_stream, name)
+        real = getattr(tree, name)
         monkeypatch.setattr(
-            _stream, name, lambda *a, real=real, **k: calls.append(real.__name__) or real(*a, **k)
+            tree, name, lambda *a, real=real, **k: calls.append(real.__name__) or real(*a, **k)
         )
     stream.remove(1000)
     stream.coreset()

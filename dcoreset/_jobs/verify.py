@@ -1,30 +1,43 @@
-"""`dcoreset verify`: does a saved coreset tell the truth about this data?"""
+"""Does a saved coreset tell the truth about this data?"""
 
 import math
-from contextlib import nullcontext
-from typing import Any
+from contextlib import AbstractContextManager
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dcoreset._blocks.block import Floats
 from dcoreset._execution.scheduling import Runner
 from dcoreset._jobs.job import Job
-from dcoreset._result.coreset import Coreset, load
+from dcoreset._result.coreset import Coreset, load, reading_of
 from dcoreset._result.saving import Altered
 from dcoreset._sources import table_shape
 from dcoreset._tree.node import Node
 from dcoreset._tree.steps import judge, require_weight
 
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Another pass may cut the table elsewhere, and so round its sums otherwise. Both are relative.
+_WEIGHT_TOLERANCE, _ERROR_TOLERANCE = 1e-9, 1e-4
+
 
 def verify(
-    out: str, source: str, weights: str | None, progress: bool | None, cluster: dict[str, Any]
+    out: str,
+    source: str,
+    weights: str | None,
+    cluster: "AbstractContextManager[Client | None]",
+    progress: bool | None,
 ) -> tuple[bool, str]:
-    """Whether the coreset is confirmed, and a line that says so or what differs."""
+    """Whether the coreset is confirmed, and a line that says so or what differs.
+
+    `cluster` is entered only once everything that needs no reading has been checked.
+    """
     try:
         coreset = load(out)
     except Altered as error:
         return False, f"MISMATCH: {error}"
-    reading = coreset._reading
+    reading = reading_of(coreset)
     weights = weights or reading.weights_path
     if reading.weighted and weights is None:
         raise ValueError("This coreset was made with input weights. Give them with --weights PATH.")
@@ -37,13 +50,7 @@ def verify(
         )
     # A NaN that was not there before is a mismatch, of the total weight, and no bad input.
     job = Job.open(source, coreset.objective, weights, coreset.columns, "omit", need_lengths=True)
-    if any(value is not None for name, value in cluster.items() if name != "wait"):
-        from dcoreset._clusters.connect import connect
-
-        context: Any = connect(**cluster)
-    else:
-        context = nullcontext()
-    with context as client:
+    with cluster as client:
         node, picked = job.measure(Runner.of(client, progress), coreset.indices)
     return _compare(coreset, node, picked)
 
@@ -55,7 +62,7 @@ def _compare(coreset: Coreset, node: Node, picked: Floats) -> tuple[bool, str]:
             f"first row {changed[0]}."
         )
     total, claimed = require_weight(node).weight, float(coreset.weights.sum())
-    if not math.isclose(total, claimed, rel_tol=1e-9):
+    if not math.isclose(total, claimed, rel_tol=_WEIGHT_TOLERANCE):
         return False, (
             f"MISMATCH: the source's total weight is {total:.12g}, the coreset's {claimed:.12g}."
         )
@@ -64,7 +71,7 @@ def _compare(coreset: Coreset, node: Node, picked: Floats) -> tuple[bool, str]:
     if verdict.least < verdict.most:
         found = f"between {verdict.least:.6g} and {found}"
     is_bound = coreset.objective._is_bound(coreset.points.shape[1])
-    slack = 1e-4 * coreset.error + verdict.rounding
+    slack = _ERROR_TOLERANCE * coreset.error + verdict.rounding
     if verdict.least > coreset.error + slack or (
         not is_bound and verdict.most < coreset.error - slack
     ):

@@ -1,0 +1,86 @@
+"""A summary in two steps, so that bad arguments are refused before a cluster is started."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass, replace
+from functools import partial
+from pathlib import Path
+
+from dcoreset._execution.checkpoint import Checkpoint
+from dcoreset._execution.scheduling import Runner
+from dcoreset._jobs.arguments import goal_of
+from dcoreset._jobs.job import Job, gather, warn_of_notices
+from dcoreset._moments.moments import Moments
+from dcoreset._objectives import describe
+from dcoreset._result.coreset import Coreset, deliver
+from dcoreset._result.saving import check_target
+from dcoreset._selection.goal import Goal
+from dcoreset._tree.objective import Objective
+from dcoreset._tree.steps import finish, require_weight
+from dcoreset._version import __version__
+
+
+@dataclass(frozen=True)
+class SummaryJob:
+    job: Job
+    goal: Goal
+    checkpoint: Checkpoint | None
+
+    @classmethod
+    def open(
+        cls,
+        data: object,
+        objective: Objective,
+        eps: float | None,
+        size: int | None,
+        weights: object,
+        columns: Iterable[str | int] | None,
+        nan_policy: str,
+        checkpoint: str | os.PathLike[str] | None,
+    ) -> "SummaryJob":
+        """Check the arguments of `summarize`, reading no rows."""
+        goal = goal_of(eps, size)
+        job = Job.open(data, objective, weights, columns, nan_policy)
+        return cls(job, goal, None if checkpoint is None else _checkpoint(checkpoint, job, goal))
+
+    def recording(self, weights_path: str | None) -> "SummaryJob":
+        """The same job, whose coreset tells `verify` where its input's weights are."""
+        if weights_path is not None and "://" not in weights_path:
+            weights_path = str(Path(weights_path).expanduser().resolve())
+        reading = replace(self.job.reading, weights_path=weights_path)
+        return replace(self, job=replace(self.job, reading=reading))
+
+    def run(self, runner: Runner) -> Coreset:
+        job = self.job
+        tree = job.tree(self.goal, runner, self.checkpoint)
+
+        def run_pass(objective: Objective) -> Moments:
+            # The few rows that this pass samples let a checkpoint recognize its loss.
+            first = replace(tree, objective=objective, goal=Goal(None, 1), label="measure")
+            return require_weight(gather(first, runner).value)
+
+        tree = replace(tree, objective=job.objective._prepare(run_pass))
+        top = tree.compute(partial(finish, objective=job.objective, goal=self.goal), runner)
+        warn_of_notices(top)
+        return deliver(
+            top.value, self.goal, job.objective, job.plan.columns, job.reading, stacklevel=4
+        )
+
+
+def check_output(out: str, checkpoint: str | None, *, overwrite: bool) -> Path:
+    """Refuse before the work an output that could not be saved after it."""
+    target = check_target(out, overwrite=overwrite)
+    if checkpoint is not None and Path(checkpoint).expanduser().resolve().is_relative_to(target):
+        raise ValueError(f"The checkpoint {checkpoint} is inside OUT. Give it a folder of its own.")
+    return target
+
+
+def _checkpoint(folder: str | os.PathLike[str], job: Job, goal: Goal) -> Checkpoint:
+    run = {
+        "dcoreset": __version__,
+        "objective": describe(job.objective),
+        "nan_policy": job.reading.nan_policy,
+        "columns": job.plan.columns,
+        "data": job.plan.fingerprint(),
+    }
+    return Checkpoint.open(folder, run | asdict(goal) | asdict(job.settings))

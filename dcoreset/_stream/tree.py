@@ -1,0 +1,86 @@
+"""The tree of a stream, which grows a leaf at a time."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from dcoreset._blocks.block import Dense
+from dcoreset._execution.settings import Settings
+from dcoreset._selection.goal import Goal
+from dcoreset._stream.buffer import REMOVED, Batch
+from dcoreset._tree.node import Node
+from dcoreset._tree.objective import Objective
+from dcoreset._tree.steps import Step, combine, reduce_block
+
+Place = tuple[int, int]  # a node's level, and its number on that level
+
+
+@dataclass
+class GrowingTree:
+    objective: Objective
+    goal: Goal
+    settings: Settings
+    omit: bool
+    removable: bool
+    n_leaves: int = 0
+    nodes: dict[Place, Node] = field(default_factory=dict)
+    kept: list[Batch] = field(default_factory=list)  # each leaf's rows, if removable
+
+    def extend(self, leaves: Iterable[Batch]) -> None:
+        """Add all the leaves or, after a failure, none."""
+        nodes, kept, n_leaves = self.nodes, [], self.n_leaves
+        for leaf in leaves:
+            if self.removable:
+                kept.append(leaf.copy())
+            nodes = self._with_leaf(nodes, n_leaves, self.reduce(leaf, n_leaves))
+            n_leaves += 1
+        self.kept += kept
+        self.nodes, self.n_leaves = nodes, n_leaves
+
+    def discard(self, leaf: int) -> None:
+        """Forget the nodes that hold this leaf's rows, which are about to change."""
+        for level in range(self.n_leaves.bit_length()):
+            self.nodes.pop((level, leaf // self.settings.fan_in**level), None)
+
+    def tops(self) -> list[Node]:
+        """The nodes that have no parent yet, oldest first."""
+        places: list[Place] = []
+        level, count = 0, self.n_leaves
+        while count:
+            places[:0] = [(level, i) for i in range(count - count % self.settings.fan_in, count)]
+            level, count = level + 1, count // self.settings.fan_in
+        return [self._node(place) for place in places]
+
+    def reduce(self, leaf: Batch, number: int) -> Node:
+        rows, weights = leaf
+        given = None if (weights == 1).all() else np.maximum(weights, 0)
+        node = reduce_block(Dense(rows), given, self._step(0, number), omit=self.omit)
+        return replace(node, n_omitted=node.n_omitted + int(np.count_nonzero(weights == REMOVED)))
+
+    def _with_leaf(self, nodes: dict[Place, Node], number: int, leaf: Node) -> dict[Place, Node]:
+        """The nodes with one more leaf. Unless rows are removable, full groups become one node."""
+        nodes, place = nodes | {(0, number): leaf}, (0, number)
+        while not self.removable and (place[1] + 1) % self.settings.fan_in == 0:
+            place = place[0] + 1, place[1] // self.settings.fan_in
+            children = [nodes.pop(child) for child in self._children(place)]
+            nodes[place] = combine(children, self._step(*place))
+        return nodes
+
+    def _node(self, place: Place) -> Node:
+        """A node, made again from its children if a removal has discarded it."""
+        if place not in self.nodes:
+            if place[0] == 0:
+                self.nodes[place] = self.reduce(self.kept[place[1]], place[1])
+            else:
+                children = [self._node(child) for child in self._children(place)]
+                self.nodes[place] = combine(children, self._step(*place))
+        return self.nodes[place]
+
+    def _step(self, level: int, number: int) -> Step:
+        sample_size = self.settings.sample_size(level, 2 * (number + 1))
+        return Step(self.objective, self.goal.at_level(level), sample_size)
+
+    def _children(self, place: Place) -> list[Place]:
+        first = place[1] * self.settings.fan_in
+        return [(place[0] - 1, first + i) for i in range(self.settings.fan_in)]
