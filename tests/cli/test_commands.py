@@ -9,6 +9,7 @@ import pytest
 import zarr
 from click.testing import CliRunner
 from cluster_support import DCORESET, environment
+from distributed import Client
 from oracles import assert_contract, assert_same_bits, losses
 from support import local_client, write_store
 
@@ -193,3 +194,20 @@ def test_an_internal_error_is_not_blamed_on_the_input(cli, table, monkeypatch, f
     assert message.startswith(f"Internal error: {type(fault).__name__}")
     assert message.count("\n") == 1
     assert "in fail" in cli("--debug verify c.zarr x.zarr", 70).stderr
+
+
+def test_an_internal_error_in_a_worker_is_one_too(cli, scheduler):
+    def break_numpy():
+        dc.SVD._rank = lambda *_: np.ones(2) + np.ones(3)
+
+    def mend():
+        del dc.SVD._rank
+
+    assert "_rank" not in vars(dc.SVD)
+    with Client(scheduler, set_as_default=False) as client:
+        client.run(break_numpy)
+        try:
+            result = cli("summarize x.zarr c.zarr --objective svd --k 1 --size 3", 70)
+        finally:
+            client.run(mend)
+    assert "Internal error: ValueError: operands" in result.stderr

@@ -179,5 +179,5 @@ def test_load_says_what_is_wrong(coreset, tmp_path, harm, message):
     harm(tmp_path / "c.zarr")
     with pytest.raises(ValueError, match=message):
         dc.load(tmp_path / "c.zarr")
-    with pytest.raises(FileNotFoundError, match="absent"):
+    with pytest.raises(FileNotFoundError, match="no saved coreset at .*absent"):
         dc.load(tmp_path / "absent")
