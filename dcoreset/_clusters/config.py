@@ -38,7 +38,7 @@ class ClusterFile:
     document: Document
 
     @property
-    def dask_config(self) -> dict[str, Any]:
+    def dask_config(self) -> dict[str, object]:
         """The sections of Dask's current configuration that the file changes, as changed."""
         if self.kind == "kubernetes":
             return {}

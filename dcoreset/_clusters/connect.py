@@ -11,7 +11,7 @@ from distributed.scheduler import NoWorkerError
 from dcoreset._clusters import jobqueue, kubernetes, local
 from dcoreset._clusters.config import ClusterFile, parse_memory, read_cluster_file
 from dcoreset._clusters.terminal import quiet_logs, uninterrupted
-from dcoreset._clusters.wait import Launch, find_scheduler, wait_for_workers
+from dcoreset._clusters.wait import LONGEST_WAIT, Launch, find_scheduler, wait_for_workers
 
 _SECONDS_TO_RESTART_A_WORKER = 60
 
@@ -27,18 +27,7 @@ def connect(
 ) -> Iterator[Client]:
     """Yield a client with at least one worker, and stop on exit whatever was started for it.
 
-    Parameters
-    ----------
-    scheduler
-        The address of a running scheduler, which is left running.
-    cluster
-        A file that describes a cluster to start. With neither, workers start on this machine.
-    workers
-        How many worker processes to start. Batch jobs round it up to whole jobs.
-    memory_limit
-        The memory of each worker, such as ``"2GB"``.
-    wait
-        How many seconds to wait for the first worker.
+    The arguments are the command line's flags. A `scheduler` is left running.
     """
     _check_flags(scheduler, cluster, workers, memory_limit, wait)
     try:
@@ -50,7 +39,7 @@ def connect(
     stack = ExitStack()
     try:
         # A scheduler of ours that has lost all its workers, to a wall time for one, gives up too.
-        patience = min(max(wait, _SECONDS_TO_RESTART_A_WORKER), 1e9)
+        patience = min(max(wait, _SECONDS_TO_RESTART_A_WORKER), LONGEST_WAIT)
         key = "distributed.scheduler.no-workers-timeout"
         stack.enter_context(dask.config.set({key: dask.config.get(key, None) or patience}))
         stack.enter_context(dask.config.set(file.dask_config if file else {}))

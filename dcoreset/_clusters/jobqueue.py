@@ -12,11 +12,11 @@ from distributed import Security
 from distributed.core import Status
 
 from dcoreset._clusters.config import import_jobqueue, parse_memory
-from dcoreset._clusters.terminal import count, root_cause, say, uninterrupted
+from dcoreset._clusters.terminal import count, first_cause, say, uninterrupted
 from dcoreset._clusters.wait import Launch
 from dcoreset._clusters.yaml_file import Document
 
-_SECONDS_TO_RELEASE = 60
+_SECONDS_TO_RELEASE = 60  # a busy queue is slow to cancel; after this, the user is told how to
 
 
 def start(
@@ -48,7 +48,7 @@ def start(
                 job_cls=_reporting(job_class, submit, failures), silence_logs=False, **options
             )
         except Exception as error:  # a bad setting may raise anything
-            raise document.error((), f"cannot start the scheduler: {root_cause(error)}") from error
+            raise document.error((), f"cannot start the scheduler: {first_cause(error)}") from error
         stack.callback(_release, cluster, job_class.cancel_command)
         cluster.scale(jobs=jobs)
     logs = dask.config.get(f"jobqueue.{queue}.log-directory")
@@ -104,10 +104,10 @@ def cluster_options(document: Document, memory_limit: int | None) -> dict[str, A
     }
 
 
-def _reporting(job_class: Any, submit: str, failures: list[Exception]) -> Any:
+def _reporting(job_class: Any, submit: str, failures: list[Exception]) -> type:
     """`job_class`, noting in `failures` why a submission failed, which Dask would only log."""
 
-    class Job(job_class):
+    class Job(job_class):  # type: ignore[misc]  # the base depends on the queue
         async def start(self) -> None:
             try:
                 await super().start()
@@ -121,9 +121,9 @@ def _reporting(job_class: Any, submit: str, failures: list[Exception]) -> Any:
             self.status = Status.closed
 
         @staticmethod
-        async def _call(command: list[str], **options: Any) -> str:
+        async def _call(command: list[str], **options: object) -> str:
             # Out of Ctrl-C's reach: a submission that is killed may leave a job, but not its id.
-            return await job_class._call(command, start_new_session=True, **options)
+            return str(await job_class._call(command, start_new_session=True, **options))
 
     return Job
 

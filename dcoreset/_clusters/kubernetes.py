@@ -9,11 +9,11 @@ from typing import Any
 from distributed.utils import LoopRunner
 
 from dcoreset._clusters.terminal import say, uninterrupted
-from dcoreset._clusters.wait import Launch
+from dcoreset._clusters.wait import LONGEST_WAIT, Launch
 from dcoreset._clusters.yaml_file import Document
 from dcoreset._system.extras import require
 
-_SECONDS_TO_DELETE = 60
+_SECONDS_TO_DELETE = 60  # twice the time that Kubernetes gives a pod to stop
 
 
 def start(stack: ExitStack, document: Document, workers: int | None, wait: float) -> Launch:
@@ -51,7 +51,7 @@ def start(stack: ExitStack, document: Document, workers: int | None, wait: float
         "their volumes (kubectl get events), or raise --wait."
     )
     try:
-        starting.result(timeout=min(wait, 1e9))
+        starting.result(timeout=min(wait, LONGEST_WAIT))
     except TimeoutError:
         raise TimeoutError(f"The scheduler of DaskCluster {name} did not start. {advice}") from None
     except Exception as error:  # of kr8s, httpx or dask-kubernetes, with no common base
@@ -66,7 +66,7 @@ def _for_one_run(document: Document, workers: int | None) -> dict[str, Any]:
     """The manifest under a fresh name, so that no run takes over or deletes another's cluster."""
     from dask_kubernetes.constants import MAX_CLUSTER_NAME_LEN, VALID_CLUSTER_NAME
 
-    manifest = copy.deepcopy(document.content)
+    manifest: dict[str, Any] = copy.deepcopy(document.content)
     suffix = f"-{uuid.uuid4().hex[:6]}"
     name = manifest["metadata"]["name"][: MAX_CLUSTER_NAME_LEN - len(suffix)] + suffix
     if not VALID_CLUSTER_NAME.match(name):

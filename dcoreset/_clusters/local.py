@@ -11,13 +11,14 @@ from distributed.system import MEMORY_LIMIT
 
 from dcoreset._clusters.terminal import (
     children_deaf_to_ctrl_c,
+    first_cause,
     logs_are_wanted,
-    root_cause,
     uninterrupted,
 )
 from dcoreset._clusters.wait import Launch
 
-_MEMORY_PER_WORKER = 10**9
+_MEMORY_PER_WORKER = 10**9  # room for Python, a leaf and the solver
+_SECONDS_TO_STOP = 0.5  # Dask would wait five for running tasks, whose results nobody wants
 
 
 def default_workers(memory_limit: int | None) -> int:
@@ -46,15 +47,14 @@ def start(stack: ExitStack, workers: int | None, memory_limit: int | None) -> La
                 silence_logs=False if logs_are_wanted() else logging.CRITICAL + 1,
             )
         except Exception as error:  # a bad setting may raise anything
-            raise OSError(f"Cannot start local workers: {root_cause(error)}") from error
+            raise OSError(f"Cannot start local workers: {first_cause(error)}") from error
         stack.callback(_stop, cluster)
     return Launch(cluster.scheduler_address, workers, "Try fewer --workers.")
 
 
 def _stop(cluster: LocalCluster) -> None:
     async def stop_workers() -> None:
-        # Dask would wait five seconds for running tasks, whose results nobody wants any more.
-        closing = [nanny.close(timeout=0.5) for nanny in cluster.workers.values()]
+        closing = [nanny.close(timeout=_SECONDS_TO_STOP) for nanny in cluster.workers.values()]
         await asyncio.gather(*closing, return_exceptions=True)
 
     cluster.sync(stop_workers)

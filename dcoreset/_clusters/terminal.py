@@ -22,7 +22,7 @@ def count(number: int, noun: str) -> str:
     return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
-def root_cause(error: BaseException) -> str:
+def first_cause(error: BaseException) -> str:
     """The message at the bottom of a chain such as "Cluster failed to start"."""
     while error.__cause__ is not None and str(error.__cause__):
         error = error.__cause__

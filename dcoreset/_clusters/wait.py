@@ -10,8 +10,10 @@ from distributed.core import rpc
 
 from dcoreset._clusters.terminal import count, say
 
-_SECONDS_TO_ANSWER = 5
-_SECONDS_FOR_STRAGGLERS = 10
+LONGEST_WAIT = 1e9  # seconds; stands for --wait inf, which would overflow a timer
+_SECONDS_BETWEEN_POLLS = 0.2  # short beside the start of a worker
+_SECONDS_TO_ANSWER = 5  # a live scheduler needs far less, and a wrong address should fail soon
+_SECONDS_FOR_STRAGGLERS = 10  # workers started together come up within about this
 _SECONDS_BETWEEN_NOTICES = 60
 
 
@@ -69,7 +71,7 @@ def wait_for_workers(client: Client, launch: Launch, wait: float, since: float) 
             whom = count(launch.workers, "worker") if launch.workers else "workers"
             say(f"Waiting for {whom}, up to {deadline - now:.0f} s. Ctrl-C gives up.")
             last_notice = now
-        time.sleep(0.2)
+        time.sleep(_SECONDS_BETWEEN_POLLS)
     if not joined:
         raise TimeoutError(f"No worker joined {launch.address} within {wait:g} s. {launch.advice}")
     if joined < wanted:

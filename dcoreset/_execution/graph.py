@@ -5,7 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 from dask.task_spec import List, Task, TaskRef
@@ -17,7 +17,8 @@ from dcoreset._execution.checkpoint import Checkpoint, Entry
 from dcoreset._execution.scheduling import Runner
 from dcoreset._execution.settings import Settings
 from dcoreset._selection.goal import Goal
-from dcoreset._sources.plan import Loaded, Plan
+from dcoreset._sources.plan import Key, Loaded, Plan
+from dcoreset._sources.source import Graph
 from dcoreset._tree.node import Node
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import Step, combine, reduce_block
@@ -81,17 +82,19 @@ class Tree:
         name = f"{self.label}-{uuid.uuid4().hex}"  # the same store may hold other data next time
         graph, key = self.graph(root, name)
         try:
-            return runner.run(graph, key, self.label, f"leaf-{name}", len(self.plan.parts))
+            top = runner.run(graph, key, self.label, f"leaf-{name}", len(self.plan.parts))
+            return cast(Branch[Result], top)
         except LeafFault as fault:
             number, bad = fault.args
         raise bad.located(self._start_of(number, runner), self.plan.columns)
 
-    def graph(self, root: Callable[[Sequence[Node]], object], name: str) -> tuple[dict, Any]:
+    def graph(self, root: Callable[[Sequence[Node]], object], name: str) -> tuple[Graph, Key]:
         graph = dict(self.plan.graph)
-        keys: list[Any] = []
+        keys: list[Key] = []
         step = self._step(0, len(self.plan.parts))
         for number, (part, pick) in enumerate(zip(self.plan.parts, self._picks(), strict=True)):
-            keys.append(key := (f"leaf-{name}", number))
+            key: Key = (f"leaf-{name}", number)
+            keys.append(key)
             entry = self.checkpoint.entry(self.label, number) if self.checkpoint else None
             if entry and entry.is_whole(self.objective):
                 graph[key] = Task(key, entry.read)
@@ -127,7 +130,7 @@ class Tree:
         before = self.plan.parts[:number]
         known = sum(part.n_rows or 0 for part in before)
         name = f"length-{uuid.uuid4().hex}"
-        counts: dict = {
+        counts: Graph = {
             (name, i): Task((name, i), _length, part.read, *map(TaskRef, part.keys))
             for i, part in enumerate(before)
             if part.n_rows is None
@@ -135,8 +138,9 @@ class Tree:
         if not counts:
             return known
         total = Task(f"total-{name}", sum, List(*map(TaskRef, counts)))
-        graph: dict = {**self.plan.graph, **counts, total.key: total}
-        return known + runner.run(graph, total.key, "locate a bad value", name, len(counts))
+        graph: Graph = {**self.plan.graph, **counts, total.key: total}
+        counted = runner.run(graph, total.key, "locate a bad value", name, len(counts))
+        return known + cast(int, counted)
 
 
 def _length(read: Callable[..., Loaded], *chunks: object) -> int:

@@ -6,12 +6,14 @@ from typing import TYPE_CHECKING
 
 from dask.utils import format_bytes
 
+from dcoreset._sources.errors import listing
 from dcoreset._version import __version__
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Worker
 
 IDLE_WORKER_BYTES = 150 * 2**20  # Python, NumPy, SciPy, Dask and Zarr, once imported
+_USABLE_SHARE = 0.95  # of a worker's memory limit: beyond it, Dask ends the worker
 _MATRICES_AT_ONCE = 4  # the fewest that an eigendecomposition takes
 
 
@@ -28,10 +30,10 @@ def check_cluster(
     _check_memory([answer for answer in workers.values() if answer[0]], read_bytes, matrix_side)
 
 
-def _inspect(probes: Sequence[Callable[[], None]], dask_worker: object) -> tuple[int | None, int]:
+def _inspect(probes: Sequence[Callable[[], None]], dask_worker: "Worker") -> tuple[int | None, int]:
     for probe in probes:
         probe()
-    return dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads  # type: ignore[attr-defined]
+    return dask_worker.memory_manager.memory_limit, dask_worker.state.nthreads
 
 
 def _check_versions(client: "Client") -> None:
@@ -55,9 +57,8 @@ def _check_versions(client: "Client") -> None:
         if has["dcoreset"] != __version__
     ]
     if wrong:
-        more = f"; and {len(wrong) - 3} more" if len(wrong) > 3 else ""
         raise ValueError(
-            f"The client has dcoreset version {__version__}, but {'; '.join(wrong[:3])}{more}. "
+            f"The client has dcoreset version {__version__}, but {listing(wrong, limit=3)}. "
             "Install the same version on all machines."
         )
     for name, here in versions().items():
@@ -70,28 +71,30 @@ def _check_versions(client: "Client") -> None:
 
 
 def _check_memory(workers: list[tuple[int, int]], read_bytes: int, side: int) -> None:
-    """Dask ends a worker at 95% of its limit."""
     if not workers:
         return
     limit, threads = min(workers)
-    need = IDLE_WORKER_BYTES + read_bytes
-    if need > 0.95 * limit:
+    room = _USABLE_SHARE * limit - IDLE_WORKER_BYTES
+    if read_bytes > room:
         raise ValueError(
             f"Reading one block of stored chunks takes {format_bytes(read_bytes)}, so a worker "
-            f"needs {format_bytes(int(need / 0.95))}, but the memory limit is "
-            f"{format_bytes(limit)}. Raise the limit (--memory-limit), or store the data in "
-            "chunks of fewer rows."
+            f"needs {_limit_for(read_bytes)}, but the memory limit is {format_bytes(limit)}. "
+            "Raise the limit (--memory-limit), or store the data in chunks of fewer rows."
         )
-    if (need := IDLE_WORKER_BYTES + _MATRICES_AT_ONCE * 8 * side**2) > 0.95 * limit:
+    if (matrix_bytes := _MATRICES_AT_ONCE * 8 * side**2) > room:
         raise ValueError(
             f"With the d x d moments of {side:,} columns, a worker needs at least "
-            f"{format_bytes(int(need / 0.95))}, but the memory limit is {format_bytes(limit)}. "
+            f"{_limit_for(matrix_bytes)}, but the memory limit is {format_bytes(limit)}. "
             "Raise the limit (--memory-limit), or choose fewer columns."
         )
-    if IDLE_WORKER_BYTES + threads * read_bytes > 0.95 * limit:
+    if threads * read_bytes > room:
         warnings.warn(
             f"Workers with {threads} threads read {threads} blocks of {format_bytes(read_bytes)} "
             f"at once, and may exceed their memory limit of {format_bytes(limit)}. "
             "Give them fewer threads or more memory.",
             stacklevel=2,
         )
+
+
+def _limit_for(n_bytes: int) -> str:
+    return format_bytes(int((IDLE_WORKER_BYTES + n_bytes) / _USABLE_SHARE))

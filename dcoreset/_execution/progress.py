@@ -6,7 +6,8 @@ from contextlib import contextmanager
 from importlib.util import find_spec
 from typing import Any
 
-_DELAY_SECONDS = 1.0
+_DELAY_SECONDS = 1.0  # shorter work needs no bar
+_SECONDS_BETWEEN_LOGS = 10  # where nobody watches, each update stays as a line
 
 
 @contextmanager
@@ -27,7 +28,7 @@ def progress_bar(label: str, total: int, wanted: bool | None) -> Iterator[Any]:
         unit="block",
         miniters=0,
         delay=0 if wanted else _DELAY_SECONDS,
-        mininterval=0.1 if watched else 10,
+        mininterval=0.1 if watched else _SECONDS_BETWEEN_LOGS,
         # Notebooks paint standard error as a warning.
         file=sys.stdout if notebook else sys.stderr,
     ) as bar:

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Final
 
 import dask.config
 from dask import threaded
@@ -13,11 +13,13 @@ from dask.callbacks import Callback
 
 from dcoreset._execution.progress import progress_bar
 from dcoreset._sources.internals import needed_tasks
+from dcoreset._sources.plan import Key
+from dcoreset._sources.source import Graph
 
 if TYPE_CHECKING:
-    from distributed import Client
+    from distributed import Client, Future, Scheduler
 
-_POLL_SECONDS = 0.5
+_POLL_SECONDS = 0.5  # often enough for the eye, and no load on the scheduler
 
 
 @dataclass(frozen=True)
@@ -50,7 +52,7 @@ class Runner:
         """Send here whatever Dask computes on the side, such as unknown chunk sizes."""
         return nullcontext() if self.client is None else self.client.as_current()
 
-    def run(self, graph: dict, key: Any, label: str, counted: str, total: int) -> Any:
+    def run(self, graph: Graph, key: Key, label: str, counted: str, total: int) -> object:
         """Compute `key`. Progress is the finished share of the `total` tasks named `counted`."""
         graph = needed_tasks(graph, [key])
         with progress_bar(label, total, self.progress) as bar:
@@ -59,13 +61,13 @@ class Runner:
             if bar is None:
                 return self.get(graph, key)
 
-            def tick(done: Any, *_: object) -> None:
+            def tick(done: Key, *_: object) -> None:
                 bar.update(int(isinstance(done, tuple) and done[0] == counted))
 
             with Callback(posttask=tick):
                 return self.get(graph, key)
 
-    def _on_cluster(self, graph: dict, key: Any, counted: str, bar: Any) -> Any:
+    def _on_cluster(self, graph: Graph, key: Key, counted: str, bar: Any) -> object:
         assert self.client is not None
         (future,) = self.get(graph, [key], sync=False)
         try:
@@ -87,13 +89,13 @@ def _is_client(candidate: object) -> bool:
     return distributed is not None and isinstance(candidate, distributed.Client)
 
 
-def _settles(future: Any) -> bool:
+def _settles(future: "Future[object]") -> bool:
     with suppress(TimeoutError):
         future.exception(timeout=_POLL_SECONDS)
     return bool(future.done())
 
 
-def _unfinished(name: str, dask_scheduler: Any) -> int | None:
+def _unfinished(name: str, dask_scheduler: "Scheduler") -> int | None:
     group = dask_scheduler.task_groups.get(name)
-    pending = ("waiting", "queued", "no-worker", "processing")
+    pending: Final = ("waiting", "queued", "no-worker", "processing")
     return None if group is None else sum(group.states[state] for state in pending)

@@ -3,7 +3,6 @@
 import operator
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import numpy as np
 
@@ -30,12 +29,12 @@ def joint_names(sources: Sequence[Source]) -> tuple[str, ...] | None:
     return tuple(names)
 
 
-def positions_of(columns: Any, names: Sequence[str] | None, width: int) -> list[int]:
+def positions_of(columns: object, names: Sequence[str] | None, width: int) -> list[int]:
     """The positions that `columns` stands for, in the order given."""
     if isinstance(columns, set | frozenset):
         raise TypeError(f"columns={columns!r} is a set, which has no order. Pass a list.")
-    single = isinstance(columns, str) or not isinstance(columns, Iterable)
-    wanted = [columns] if single else list(columns)
+    one = isinstance(columns, str)
+    wanted = list(columns) if isinstance(columns, Iterable) and not one else [columns]
     if not wanted:
         raise ValueError("columns is empty, which leaves no columns. Name some, or pass None.")
     by_name = {name: position for position, name in enumerate(names or ())}
@@ -47,7 +46,7 @@ def positions_of(columns: Any, names: Sequence[str] | None, width: int) -> list[
     return positions
 
 
-def _position(column: Any, by_name: dict[str, int], width: int) -> int:
+def _position(column: object, by_name: dict[str, int], width: int) -> int:
     if isinstance(column, str):
         if column in by_name:
             return by_name[column]

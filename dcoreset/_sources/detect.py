@@ -55,6 +55,6 @@ def open_source(data: Any, label: str) -> Source:
     )
 
 
-def _is(data: Any, module: str, *classes: str) -> bool:
+def _is(data: object, module: str, *classes: str) -> bool:
     # No object can be of a class whose module was never imported.
     return isinstance(data, tuple(getattr(sys.modules.get(module), name, ()) for name in classes))

@@ -3,13 +3,12 @@
 import hashlib
 from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dcoreset._blocks.block import Block
 
-_TILE_VALUES = 1 << 17
+_TILE_VALUES = 1 << 17  # hashed at once: a megabyte, so that no table is copied whole
 # What file systems and object stores call the facts that change with a file's content.
 _VERSION_FIELDS = frozenset(
     {"size", "etag", "mtime", "last-modified", "lastmodified", "last_modified", "updated"}
@@ -42,6 +41,6 @@ def file_version(path: str | Path) -> tuple[str, int, int]:
     return str(path), status.st_size, status.st_mtime_ns
 
 
-def remote_version(info: Mapping[str, Any]) -> list[tuple[str, str]]:
+def remote_version(info: Mapping[str, object]) -> list[tuple[str, str]]:
     """The size, time and ETag, as far as they are known, from fsspec's `info` of a file."""
     return sorted((k.lower(), str(v)) for k, v in info.items() if k.lower() in _VERSION_FIELDS)

@@ -1,7 +1,7 @@
 """Complaints that several kinds of input share."""
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _NOT_REAL = {
 }
 
 
-def check_array(label: str, shape: Sequence[float], dtype: np.dtype[Any]) -> None:
+def check_array(label: str, shape: Sequence[float], dtype: np.dtype[np.generic]) -> None:
     """Refuse an array that has no rows to speak of, or does not hold real numbers."""
     if dtype.kind not in "biuf":
         what, fix = _NOT_REAL.get(dtype.kind, _NOT_REAL["O"])

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
@@ -51,7 +50,7 @@ class Inputs:
                 raise ValueError(f"There are no rows in {source.label}. Pass at least one row.")
 
 
-def open_inputs(data: Any, weights: Any = None, columns: Any = None) -> Inputs:
+def open_inputs(data: object, weights: object = None, columns: object = None) -> Inputs:
     """Open everything, and raise whatever its metadata shows to be wrong."""
     parts = list(_flatten(data))
     if not parts:
@@ -77,7 +76,7 @@ def open_inputs(data: Any, weights: Any = None, columns: Any = None) -> Inputs:
     return Inputs(tuple(_select(sources, increasing)), weight_source, order, labels)
 
 
-def _flatten(data: Any) -> Iterator[Any]:
+def _flatten(data: object) -> Iterator[object]:
     if isinstance(data, tuple):
         for part in data:
             yield from _flatten(part)
@@ -94,7 +93,7 @@ def _select(sources: tuple[Source, ...], positions: Ints) -> Iterator[Source]:
         first += source.width
 
 
-def _open_weights(weights: Any) -> Source:
+def _open_weights(weights: object) -> Source:
     if isinstance(weights, tuple) and all(isinstance(weight, Real) for weight in weights):
         weights = list(weights)
     source = open_source(weights, "the weights")

@@ -1,13 +1,12 @@
 """The private names of Dask and xarray that we need. A test fails when one of them moves."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from dask.typing import Key
+from dcoreset._sources.plan import Key
 
 
-def needed_tasks(graph: Mapping["Key", object], keys: list["Key"]) -> dict["Key", object]:
+def needed_tasks(graph: Mapping[Key, object], keys: list[Key]) -> dict[Key, object]:
     """The part of a graph that `keys` depend on, with tasks written as tuples converted."""
     from dask._task_spec import convert_legacy_graph, cull
 

@@ -3,7 +3,6 @@
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any
 
 from dcoreset._blocks.block import Ints
 from dcoreset._blocks.views import Reordered, beside
@@ -16,10 +15,10 @@ from dcoreset._sources.source import Graph, Span, read_together
 
 
 def plan_reading(
-    data: Any,
+    data: object,
     *,
-    weights: Any = None,
-    columns: Any = None,
+    weights: object = None,
+    columns: object = None,
     leaf_rows: Callable[[int], int],
     need_lengths: bool = False,
 ) -> Plan:

@@ -1,14 +1,16 @@
 """What the tree needs to know of an input: how to read it, a leaf at a time."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from dcoreset._blocks.block import Block, Floats
 from dcoreset._sources.notices import Notice
 
 if TYPE_CHECKING:
-    from dask.typing import Key
+    from dask.typing import Key as Key
+else:
+    Key = Hashable  # a table in memory is read without importing Dask
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Part:
     """How to read one leaf: the task calls `read` with the values of `keys`."""
 
     read: Callable[..., Loaded]  # picklable
-    keys: tuple["Key", ...] = ()  # in the table's graph
+    keys: tuple[Key, ...] = ()  # in the table's graph
     n_rows: int | None = None  # None where only reading tells
 
 
@@ -34,7 +36,7 @@ class Plan:
     """An opened input with its weights, cut into parts that follow each other in row order."""
 
     parts: Sequence[Part]
-    graph: Mapping["Key", Any]  # the tasks and data behind the parts' keys
+    graph: Mapping[Key, object]  # the tasks and data behind the parts' keys
     n_columns: int
     columns: tuple[str | int, ...] | None  # their names, or the positions chosen, if either
     read_bytes: int  # peak memory of reading the largest part; 0 if unknown

@@ -1,21 +1,22 @@
 """A few rows of an input, here and now."""
 
-from typing import Any
+from typing import TypeGuard
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._sources.inputs import Inputs, open_inputs
 
 
-def table_shape(data: Any, *, columns: Any = None) -> tuple[int, int]:
+def table_shape(data: object, *, columns: object = None) -> tuple[int, int]:
     """The numbers of rows and columns. Only Dask chunks of unknown length are computed."""
     inputs = open_inputs(data, columns=columns).with_lengths()
     inputs.require_rows()
     return inputs.n_rows, inputs.n_columns
 
 
-def read_rows(data: Any, rows: Ints) -> Floats:
+def read_rows(data: object, rows: Ints) -> Floats:
     """The rows with these increasing numbers, from only the chunks that hold them."""
     inputs = open_inputs(data).with_lengths()
     rows = np.asarray(rows, dtype=np.int64)
@@ -30,7 +31,7 @@ def read_rows(data: Any, rows: Ints) -> Floats:
 
 
 def load_batch(
-    data: Any, *, weights: Any = None, columns: Any = None
+    data: object, *, weights: object = None, columns: object = None
 ) -> tuple[Floats, Floats | None, tuple[str | int, ...] | None]:
     """All rows of a small input, perhaps none, with their weights and the columns' names.
 
@@ -44,12 +45,13 @@ def load_batch(
             return np.ascontiguousarray(data, np.float64), weights, None
     inputs = open_inputs(data, weights, columns).with_lengths()
     rows = np.arange(inputs.n_rows)
+    taken = None
     if inputs.weights is not None:
-        weights = inputs.weights.take(rows)[:, 0] if len(rows) else np.empty(0)
-    return _take(inputs, rows), weights, inputs.columns
+        taken = inputs.weights.take(rows)[:, 0] if len(rows) else np.empty(0)
+    return _take(inputs, rows), taken, inputs.columns
 
 
-def _is_plain(value: Any, ndim: int) -> bool:
+def _is_plain(value: object, ndim: int) -> TypeGuard[NDArray[np.generic]]:
     return type(value) is np.ndarray and value.ndim == ndim and value.dtype.kind in "biuf"
 
 

@@ -13,9 +13,9 @@ import numpy as np
 from dcoreset._blocks.block import Block, Dense, Floats, Ints
 from dcoreset._blocks.views import Window, stack
 from dcoreset._sources.notices import summed
-from dcoreset._sources.plan import Loaded
+from dcoreset._sources.plan import Key, Loaded
 
-Graph = dict[Any, Any]
+Graph = dict[Key, object]
 Span = tuple[int, int]
 
 
@@ -24,7 +24,7 @@ class Piece:
     """How to read some rows of one source: call `read` with the values of `keys`."""
 
     read: Callable[..., Loaded]
-    keys: tuple[Any, ...] = ()
+    keys: tuple[Key, ...] = ()
     n_bytes: int = 0  # peak memory of the call, its arguments included
 
 
@@ -84,7 +84,7 @@ class InMemory(Source):
         """All rows."""
 
     @abstractmethod
-    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], Any, int]:
+    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], object, int]:
         """A function and a value that together give these rows, and the value's bytes."""
 
     def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
@@ -160,31 +160,31 @@ def read_together(join: Callable[[list[Loaded]], Loaded], pieces: Sequence[Piece
     return Piece(partial(_read_all, join, reads), keys, sum(piece.n_bytes for piece in pieces))
 
 
-def add_data(graph: Graph, key: Any, value: Any) -> Any:
+def add_data(graph: Graph, key: Key, value: object) -> Key:
     from dask.task_spec import DataNode
 
     graph[key] = DataNode(key, value)
     return key
 
 
-def add_task(graph: Graph, key: Any, function: Callable[..., Any], keys: Sequence[Any]) -> None:
+def add_task(graph: Graph, key: Key, function: Callable[..., object], keys: Sequence[Key]) -> None:
     from dask.task_spec import Task, TaskRef
 
     graph[key] = Task(key, function, *map(TaskRef, keys))
 
 
-def compute(graph: Graph, keys: list[Any]) -> list[Any]:
+def compute(graph: Graph, keys: Sequence[Key]) -> list[Any]:
     """The values of `keys`, from the current client or else the configured scheduler."""
     import dask.base
     import dask.threaded
 
-    return list((dask.base.get_scheduler() or dask.threaded.get)(graph, keys))
+    return list((dask.base.get_scheduler() or dask.threaded.get)(graph, list(keys)))
 
 
 def _read_all(
     join: Callable[[list[Loaded]], Loaded],
     reads: Sequence[tuple[Callable[..., Loaded], int]],
-    *values: Any,
+    *values: object,
 ) -> Loaded:
     loaded, used = [], 0
     for read, n_values in reads:
@@ -198,7 +198,7 @@ def _stack(loaded: list[Loaded]) -> Loaded:
     return Loaded(stack([item.block for item in loaded]), notices=notices)
 
 
-def _wrap(to_block: Callable[[Any], Block], value: Any) -> Loaded:
+def _wrap(to_block: Callable[[Any], Block], value: object) -> Loaded:
     return Loaded(to_block(value))
 
 
@@ -213,5 +213,5 @@ def _copy_window(start: int, stop: int, chunk: Loaded) -> Loaded:
     return replace(window, block=Dense(window.block.tile(0, stop - start).copy()))
 
 
-def _take(read: Callable[..., Loaded], rows: Ints, *values: Any) -> Floats:
+def _take(read: Callable[..., Loaded], rows: Ints, *values: object) -> Floats:
     return read(*values).block.take(rows)

@@ -48,19 +48,19 @@ def fast_frank_wolfe(
     """
     eps = checked_fraction("eps", eps)
     given = weighted_set(points, weights, in_unit_ball=True)
-    return given.subset(solve_fast(Rows(given.points), given.shares, eps))
+    return given.subset(solve_fast(Rows(given.points), given.fractions, eps))
 
 
-def solve_fast(points: Points, shares: Floats, eps: float, stop_early: bool = True) -> Floats:
+def solve_fast(points: Points, fractions: Floats, eps: float, stop_early: bool = True) -> Floats:
     """A sparse distribution whose mean is within squared distance ``2 * eps`` of the given one.
 
     Without `stop_early` every run of Algorithm 1 takes all its steps, as in the paper.
     """
     eps = max(eps, ROUNDING)
-    n_points = len(shares)
+    n_points = len(fractions)
     n_rounds = math.ceil(math.log2(n_points))
     n_groups = min(math.ceil(2 * n_rounds / eps), points.max_groups)
-    target = points.sum(shares)
+    target = points.sum(fractions)
     survivors = np.arange(n_points)
     drift = 0.0  # squared distance from the survivors' mean to the target
 
@@ -68,8 +68,8 @@ def solve_fast(points: Points, shares: Floats, eps: float, stop_early: bool = Tr
         if not 2 <= n_groups < len(survivors):
             break
         bounds = np.arange(n_groups + 1) * len(survivors) // n_groups
-        totals = np.add.reduceat(shares, bounds[:-1])
-        means = points.group_sums(shares, bounds[:-1]) / totals[:, None]
+        totals = np.add.reduceat(fractions, bounds[:-1])
+        means = points.group_sums(fractions, bounds[:-1]) / totals[:, None]
         groups = WideRows(means) if means.shape[1] > n_groups else Rows(means)
 
         goal = eps / 2 * round_number / n_rounds if stop_early else 0
@@ -78,12 +78,17 @@ def solve_fast(points: Points, shares: Floats, eps: float, stop_early: bool = Tr
             break
 
         sizes = np.diff(bounds)
-        shares = shares / np.repeat(totals, sizes) * np.repeat(chosen, sizes)
-        kept = np.flatnonzero(shares)
-        points, shares, survivors, drift = points.take(kept), shares[kept], survivors[kept], error
+        fractions = fractions / np.repeat(totals, sizes) * np.repeat(chosen, sizes)
+        kept = np.flatnonzero(fractions)
+        points, fractions, survivors, drift = (
+            points.take(kept),
+            fractions[kept],
+            survivors[kept],
+            error,
+        )
 
     # What the triangle inequality leaves: at least eps / 2, which 8 / eps steps always reach.
     goal = min(eps, (math.sqrt(2 * eps) - math.sqrt(drift)) ** 2) if stop_early else 0
     sparse = np.zeros(n_points)
-    sparse[survivors], _ = descend(points, points.sum(shares), goal, step_limit(eps))
+    sparse[survivors], _ = descend(points, points.sum(fractions), goal, step_limit(eps))
     return sparse

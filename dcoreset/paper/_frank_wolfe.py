@@ -43,16 +43,16 @@ def frank_wolfe(
     """
     eps = checked_fraction("eps", eps)
     given = weighted_set(points, weights, in_unit_ball=True)
-    return given.subset(solve(Rows(given.points), given.shares, eps))
+    return given.subset(solve(Rows(given.points), given.fractions, eps))
 
 
-def solve(points: Points, shares: Floats, eps: float, stop_early: bool = True) -> Floats:
-    """A sparse distribution whose mean is within squared distance `eps` of that under `shares`.
+def solve(points: Points, fractions: Floats, eps: float, stop_early: bool = True) -> Floats:
+    """A sparse distribution whose mean is within squared distance `eps` of that under `fractions`.
 
     Without `stop_early` it takes all ``8 / eps`` steps, as in the paper.
     """
     goal = eps if stop_early else 0
-    return descend(points, points.sum(shares), goal, step_limit(eps))[0]
+    return descend(points, points.sum(fractions), goal, step_limit(eps))[0]
 
 
 def step_limit(eps: float) -> int:
@@ -66,8 +66,8 @@ def descend(points: Points, target: Floats, goal: float, n_steps: int) -> tuple[
     """
     distances = squared_distances(points, target)
     best = int(distances.argmin())
-    shares = np.zeros(len(distances))
-    shares[best] = 1
+    fractions = np.zeros(len(distances))
+    fractions[best] = 1
     residual = points.point(best) - target
     error = float(residual @ residual)
 
@@ -86,10 +86,10 @@ def descend(points: Points, target: Floats, goal: float, n_steps: int) -> tuple[
         step = min(float(descent / (direction @ direction)), 1)
         residual = residual + step * direction
         previous, error = error, float(residual @ residual)
-        shares *= 1 - step
-        shares[best] += step
+        fractions *= 1 - step
+        fractions[best] += step
         if error >= previous:  # the step was lost to rounding
             break
         gradient *= 1 - step
         gradient += step * (points.dot_point(best) - toward_target)
-    return shares, error
+    return fractions, error

@@ -17,13 +17,13 @@ class WeightedSet:
     """The input rows that have any weight."""
 
     points: Floats
-    shares: Floats  # positive, summing to 1
+    fractions: Floats  # positive, summing to 1
     numbers: Ints  # where the points are in the input
     total_weight: float
 
-    def subset(self, shares: Floats) -> tuple[Ints, Floats]:
+    def subset(self, fractions: Floats) -> tuple[Ints, Floats]:
         """The input's row numbers and weights for a sparse reweighting of `points`."""
-        weights = self.total_weight * (shares / shares.sum())
+        weights = self.total_weight * (fractions / fractions.sum())
         kept = weights > 0
         return self.numbers[kept], weights[kept]
 
@@ -32,29 +32,29 @@ def weighted_set(
     points: ArrayLike, weights: ArrayLike | None, *, in_unit_ball: bool = False
 ) -> WeightedSet:
     table = checked_points(points)
-    masses = np.ones(len(table)) if weights is None else _checked_weights(weights, len(table))
+    given = np.ones(len(table)) if weights is None else _checked_weights(weights, len(table))
     if in_unit_ball:
         _check_unit_ball(table)
-    total = float(masses.sum())
-    shares = masses / total
-    numbers = np.flatnonzero(shares).astype(np.int64)
+    total = float(given.sum())
+    fractions = given / total
+    numbers = np.flatnonzero(fractions).astype(np.int64)
     if len(numbers) < len(table):
-        table, shares = table[numbers], shares[numbers]
-    return WeightedSet(table, shares, numbers, total)
+        table, fractions = table[numbers], fractions[numbers]
+    return WeightedSet(table, fractions, numbers, total)
 
 
-def centred(points: Floats, shares: Floats) -> Floats:
+def centred(points: Floats, fractions: Floats) -> Floats:
     """A copy moved to its weighted mean, and scaled so that squares cannot overflow."""
     # Subtracting a row first is exact for constant columns and keeps the digits under an offset.
-    moved = rescaled(points - points[shares.argmax()])
-    moved -= shares @ moved
+    moved = rescaled(points - points[fractions.argmax()])
+    moved -= fractions @ moved
     return moved
 
 
 def rescaled(points: Floats) -> Floats:
     """A copy scaled by a power of two, which is exact, to entries below 1."""
     _, exponent = np.frexp(max(points.max(), -points.min()))
-    return np.ldexp(points, -exponent)
+    return np.asarray(np.ldexp(points, -exponent))
 
 
 def checked_fraction(name: str, value: float) -> float:
@@ -97,20 +97,20 @@ def _check_unit_ball(table: Floats) -> None:
 
 
 def _checked_weights(weights: ArrayLike, n_rows: int) -> Floats:
-    masses = _real_array("weights", weights)
-    if masses.shape != (n_rows,):
-        raise ValueError(f"weights must have shape ({n_rows},), one a row, not {masses.shape}.")
-    valid = np.isfinite(masses) & (masses >= 0)
+    given = _real_array("weights", weights)
+    if given.shape != (n_rows,):
+        raise ValueError(f"weights must have shape ({n_rows},), one a row, not {given.shape}.")
+    valid = np.isfinite(given) & (given >= 0)
     if not valid.all():
         first = valid.argmin()
         raise ValueError(
-            f"weights must be finite and not negative, but that of row {first} is {masses[first]}."
+            f"weights must be finite and not negative, but that of row {first} is {given[first]}."
         )
     with np.errstate(over="ignore"):
-        total = masses.sum()
+        total = given.sum()
     if not 0 < total < np.inf:
         raise ValueError(f"weights must have a positive, finite sum, not {total}.")
-    return masses
+    return given
 
 
 def _real_array(name: str, values: ArrayLike) -> Floats:

@@ -56,7 +56,7 @@ class Rows:
         return len(self.rows)
 
     def point(self, index: int) -> Floats:
-        return self.rows[index]
+        return np.asarray(self.rows[index])
 
     def take(self, indices: Ints) -> "Rows":
         return Rows(self.rows[indices])
@@ -65,10 +65,10 @@ class Rows:
         return self.rows @ vector
 
     def dot_point(self, index: int) -> Floats:
-        return self.rows @ self.rows[index]
+        return np.asarray(self.rows @ self.rows[index])
 
     def squared_norms(self) -> Floats:
-        return np.einsum("ij,ij->i", self.rows, self.rows)
+        return np.asarray(np.einsum("ij,ij->i", self.rows, self.rows))
 
     def sum(self, weights: Floats) -> Floats:
         return weights @ self.rows
@@ -87,7 +87,7 @@ class WideRows(Rows):
     """Fewer rows than columns, many of which will be asked for their inner products."""
 
     def dot_point(self, index: int) -> Floats:
-        return self._gram[index]
+        return np.asarray(self._gram[index])
 
     @cached_property
     def _gram(self) -> Floats:
@@ -102,7 +102,7 @@ class OuterProducts:
 
     @property
     def max_groups(self) -> int:
-        return len(self.rows) // self.rows.shape[1]
+        return len(self.rows) // int(self.rows.shape[1])
 
     def point(self, index: int) -> Floats:
         return np.outer(self.rows[index], self.rows[index]).ravel()
@@ -112,13 +112,13 @@ class OuterProducts:
 
     def dot(self, vector: Floats) -> Floats:
         matrix = vector.reshape(self.rows.shape[1], -1)
-        return np.einsum("ij,ij->i", self.rows @ matrix, self.rows)
+        return np.asarray(np.einsum("ij,ij->i", self.rows @ matrix, self.rows))
 
     def dot_point(self, index: int) -> Floats:
-        return (self.rows @ self.rows[index]) ** 2
+        return np.asarray((self.rows @ self.rows[index]) ** 2)
 
     def squared_norms(self) -> Floats:
-        return np.einsum("ij,ij->i", self.rows, self.rows) ** 2
+        return np.asarray(np.einsum("ij,ij->i", self.rows, self.rows) ** 2)
 
     def sum(self, weights: Floats) -> Floats:
         return ((weights * self.rows.T) @ self.rows).ravel()
@@ -147,7 +147,8 @@ class Lifted:
         return self.base.max_groups
 
     def point(self, index: int) -> Floats:
-        return self.scales[index] * np.append((self.base.point(index) - self.mean) / self.sigma, 1)
+        moved = (self.base.point(index) - self.mean) / self.sigma
+        return np.asarray(self.scales[index] * np.append(moved, 1))
 
     def take(self, indices: Ints) -> "Lifted":
         base = self.base.take(indices)
@@ -155,18 +156,18 @@ class Lifted:
 
     def dot(self, vector: Floats) -> Floats:
         products = self.base.dot(vector[:-1]) - self.mean @ vector[:-1]
-        return self.scales * (products / self.sigma + vector[-1])
+        return np.asarray(self.scales * (products / self.sigma + vector[-1]))
 
     def dot_point(self, index: int) -> Floats:
         products = self.base.dot_point(index) - self.offsets - self.offsets[index]
-        return self.scales[index] * self.scales * (products / self.sigma**2 + 1)
+        return np.asarray(self.scales[index] * self.scales * (products / self.sigma**2 + 1))
 
     def squared_norms(self) -> Floats:
         distances = self.base.squared_norms() - 2 * self.offsets
         return self.scales**2 * (distances / self.sigma**2 + 1)
 
     def sum(self, weights: Floats) -> Floats:
-        return self.group_sums(weights, np.zeros(1, np.int64))[0]
+        return np.asarray(self.group_sums(weights, np.zeros(1, np.int64))[0])
 
     def group_sums(self, weights: Floats, starts: Ints) -> Floats:
         scaled = weights * self.scales

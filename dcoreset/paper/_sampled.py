@@ -1,7 +1,6 @@
 """Algorithm 4: the most central of several uniform samples, in time independent of n."""
 
 import math
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,7 @@ from dcoreset.paper._input import check_finite, checked_fraction, rescaled
 
 
 def sampled_coreset(
-    data: Any, eps: float, delta: float, seed: int | np.random.Generator | None = None
+    data: object, eps: float, delta: float, seed: int | np.random.Generator | None = None
 ) -> tuple[Ints, Floats]:
     """Approximate the mean with high probability, without reading the table (Algorithm 4).
 
@@ -58,10 +57,12 @@ def sampled_coreset(
     rows = read_rows(data, drawn)
     check_finite(rows, drawn)
     rows = rescaled(rows - rows[0])
-    means = np.array([shares @ rows[drawn.searchsorted(numbers)] for numbers, shares in samples])
+    means = np.array(
+        [fractions @ rows[drawn.searchsorted(numbers)] for numbers, fractions in samples]
+    )
     remoteness = [np.linalg.norm(means - mean, axis=1).sum() for mean in means]
-    numbers, shares = samples[np.argmin(remoteness)]
-    return numbers, n_rows * shares
+    numbers, fractions = samples[np.argmin(remoteness)]
+    return numbers, n_rows * fractions
 
 
 def _draw(rng: np.random.Generator, n_rows: int, n_draws: int) -> tuple[Ints, Floats]:

@@ -11,6 +11,8 @@ from dcoreset.paper._frank_wolfe import solve
 from dcoreset.paper._input import centred, checked_fraction, weighted_set
 from dcoreset.paper._points import OuterProducts, Rows, Solver, squared_distances
 
+_NO_SPREAD = 1e-14  # of the squared mean: below it, all points are the same to rounding
+
 
 def vector_coreset(
     points: ArrayLike, eps: float, weights: ArrayLike | None = None, fast: bool = False
@@ -88,26 +90,26 @@ def ball_solver(eps: float, fast: bool) -> Solver:
     return partial(solve_fast, eps=eps / 2) if fast else partial(solve, eps=eps)
 
 
-def solve_lifted(points: Rows | OuterProducts, shares: Floats, solver: Solver) -> Floats:
+def solve_lifted(points: Rows | OuterProducts, fractions: Floats, solver: Solver) -> Floats:
     """The listing of Algorithm 2, from one distribution to a sparse one.
 
     The points' mean must not be far larger than their spread, or distances lose their digits.
     """
-    mean = points.sum(shares)
+    mean = points.sum(fractions)
     distances = squared_distances(points, mean)
-    variance = float(shares @ distances)
-    if variance <= 1e-14 * (mean @ mean):  # all points are the same, to rounding
-        sparse = np.zeros(len(shares))
+    variance = float(fractions @ distances)
+    if variance <= _NO_SPREAD * (mean @ mean):
+        sparse = np.zeros(len(fractions))
         sparse[distances.argmin()] = 1
         return sparse
 
     squared_norms = distances / variance + 1  # of (p_i, 1), where p_i = (q_i − μ) / σ
     lifted = points.lifted(mean, variance**0.5, 1 / squared_norms)
-    sparse = solver(lifted, shares * squared_norms / 2) * 2 / squared_norms
-    return sparse / sparse.sum()
+    sparse = solver(lifted, fractions * squared_norms / 2) * 2 / squared_norms
+    return np.asarray(sparse / sparse.sum())
 
 
 def _coreset(points: ArrayLike, weights: ArrayLike | None, solver: Solver) -> tuple[Ints, Floats]:
     given = weighted_set(points, weights)
-    rows = Rows(centred(given.points, given.shares))
-    return given.subset(solve_lifted(rows, given.shares, solver))
+    rows = Rows(centred(given.points, given.fractions))
+    return given.subset(solve_lifted(rows, given.fractions, solver))

@@ -83,7 +83,10 @@ def test_the_terminals_signals_stop_local_workers_without_a_word(tmp_path, numbe
 
 def test_losing_every_worker_is_an_error_not_a_hang(monkeypatch):
     monkeypatch.setattr(clusters, "_SECONDS_TO_RESTART_A_WORKER", 0.1)
-    with pytest.raises(TimeoutError, match="wall time"), connect(workers=1, wait=0) as client:
+    with (
+        pytest.raises(TimeoutError, match="No worker has been able to work"),
+        connect(workers=1, wait=0) as client,
+    ):
         client.retire_workers(list(client.nthreads()), close_workers=True)
         client.submit(abs, -1).result(timeout=60)
 

@@ -17,6 +17,8 @@ from support import counting, local_client, write_store
 import dcoreset as dc
 from dcoreset._execution import progress
 
+WITHOUT_USER_CODE = [one for one in OBJECTIVES if not isinstance(one, dc.Queries)]
+
 
 @pytest.fixture(scope="module")
 def client():
@@ -29,7 +31,7 @@ def store(table, tmp_path):
     return write_store(tmp_path / "x.zarr", table, 150)
 
 
-@pytest.mark.parametrize("objective", OBJECTIVES[:7], ids=repr)
+@pytest.mark.parametrize("objective", WITHOUT_USER_CODE, ids=repr)
 def test_each_chunk_is_read_once(deep_tree, store, objective):
     array, reads = counting(store)
     coreset = dc.summarize(array, objective, eps=0.05)
@@ -53,7 +55,7 @@ def test_each_dask_block_is_computed_once_even_after_a_filter(deep_tree, table):
 
 def test_the_same_bits_on_every_scheduler(deep_tree, table, tmp_path, client):
     store = write_store(tmp_path / "x.zarr", table[:1500], 150)
-    jobs = [(objective, {"eps": 0.03}) for objective in OBJECTIVES[:7]]
+    jobs = [(objective, {"eps": 0.03}) for objective in WITHOUT_USER_CODE]
     jobs += [(dc.PCA(2), {"size": 14}), (dc.PCA(2), {"eps": 0})]
     jobs.append((dc.Queries(lambda rows: rows**2, relative=True), {"eps": 0.01}))
     with local_client(1, threads_per_worker=3) as other:

@@ -107,7 +107,7 @@ def test_a_checkpoint_of_other_arguments_is_refused(store, tmp_path, change, mes
 def test_a_checkpoint_of_a_rewritten_store_is_refused(store, tmp_path, opened):
     dc.summarize(opened(store), dc.Mean(), size=5, checkpoint=tmp_path / "ck")
     zarr.open_array(store)[3000, 0] = 1
-    with pytest.raises(ValueError, match="rewritten"):
+    with pytest.raises(ValueError, match="from other data or weights, or they have been rewritten"):
         dc.summarize(opened(store), dc.Mean(), size=5, checkpoint=tmp_path / "ck")
 
 

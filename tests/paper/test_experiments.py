@@ -62,6 +62,6 @@ def test_the_command_measures_and_plots_an_own_table(table, tmp_path, monkeypatc
         with Image.open(name) as picture:
             assert len(picture.getcolors()) > 7
 
-    with pytest.raises(SystemExit, match="2"):
+    with pytest.raises(SystemExit, match=r"^2$"):
         paper_experiments.main(["mine.npy", "--k", "4"])
     assert "below the table's rank, 4, not 4" in capsys.readouterr().err

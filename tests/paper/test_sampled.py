@@ -114,5 +114,5 @@ def test_bad_arguments_are_refused(eps, delta, message):
 
 
 def test_an_empty_table_is_refused():
-    with pytest.raises(ValueError, match="rows"):
+    with pytest.raises(ValueError, match="There are no rows in the data"):
         sampled_coreset(np.zeros((0, 3)), 0.1, 0.1)

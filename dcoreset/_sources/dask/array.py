@@ -1,7 +1,7 @@
 """Dask arrays of NumPy, masked or sparse chunks."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate
@@ -15,8 +15,7 @@ from dcoreset._sources.dask.collection import Collection, misdeclared
 from dcoreset._sources.errors import check_array
 from dcoreset._sources.internals import empty_chunk
 from dcoreset._sources.memory.sparse import sparse_block
-from dcoreset._sources.plan import Loaded
-from dcoreset._sources.source import Graph, Piece
+from dcoreset._sources.plan import Key, Loaded
 
 
 @dataclass(frozen=True)
@@ -56,22 +55,16 @@ class DaskArray(Collection):
     def row_bytes(self) -> int:
         if _is_sparse(empty_chunk(self.array)):
             return 0  # only computing a chunk tells
-        return sum(stripe.width for stripe in self.stripes) * self.array.dtype.itemsize
+        return sum(stripe.width for stripe in self.stripes) * int(self.array.dtype.itemsize)
 
-    def keys(self, chunk: int) -> list[Any]:
+    def keys(self, chunk: int) -> list[Key]:
         return [(self.array.name, chunk, *stripe.index) for stripe in self.stripes]
 
     def tasks(self) -> Any:
         return self.array.__dask_graph__()
 
-    def chunks(self, first: int, last: int, graph: Graph) -> Piece:
-        filled = [chunk for chunk in range(first, last) if self.length(chunk) != 0]
-        lengths = [self.length(chunk) for chunk in filled]
-        return Piece(
-            partial(_assemble, self.label, self.stripes, lengths),
-            tuple(key for chunk in filled for key in self.keys(chunk)),
-            sum(length or 0 for length in lengths) * self.row_bytes,
-        )
+    def assemble(self, lengths: Sequence[int | None]) -> Callable[..., Loaded]:
+        return partial(_assemble, self.label, self.stripes, lengths)
 
     def identity(self) -> Iterator[object]:
         yield self.array.name
@@ -118,5 +111,5 @@ def _block(label: str, chunk: Any, n_rows: int, stripe: Stripe) -> Block:
     return array_block(chunk, stripe.chosen)
 
 
-def _is_sparse(chunk: Any) -> bool:
+def _is_sparse(chunk: object) -> bool:
     return hasattr(chunk, "tocsr")

@@ -10,7 +10,8 @@ from typing import Any
 
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._sources.internals import needed_tasks
-from dcoreset._sources.source import Chunked, Graph, Source, add_task, compute
+from dcoreset._sources.plan import Key, Loaded
+from dcoreset._sources.source import Chunked, Graph, Piece, Source, add_task, compute
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -25,12 +26,26 @@ class Collection(Chunked):
         """How many row chunks there are."""
 
     @abstractmethod
-    def keys(self, chunk: int) -> list[Any]:
+    def keys(self, chunk: int) -> list[Key]:
         """The keys that hold the chosen columns of a row chunk, left to right."""
 
     @abstractmethod
     def tasks(self) -> Any:
         """The graph, not yet fused."""
+
+    @abstractmethod
+    def assemble(self, lengths: Sequence[int | None]) -> Callable[..., Loaded]:
+        """What joins the values of the keys of row chunks that have these lengths."""
+
+    @cached_property
+    def row_bytes(self) -> int:
+        return 8 * self.n_columns
+
+    def chunks(self, first: int, last: int, graph: Graph) -> Piece:
+        filled = [chunk for chunk in range(first, last) if self.length(chunk) != 0]
+        lengths = [self.length(chunk) for chunk in filled]
+        keys = tuple(key for chunk in filled for key in self.keys(chunk))
+        return Piece(self.assemble(lengths), keys, sum(filter(None, lengths)) * self.row_bytes)
 
     def offsets(self) -> Sequence[int]:
         assert self.starts is not None, "lengths are computed first"
@@ -72,13 +87,11 @@ def collection_graph(sources: Sequence[Source]) -> Graph:
     from dask.highlevelgraph import HighLevelGraph
     from dask.utils import ensure_dict
 
-    keys = [key for source in collections for key in _needed_keys(source)]
+    keys = [key for one in collections for key in one.chunks(0, one.n_chunks, {}).keys]
     graphs = [source.tasks() for source in collections]
     layered = [graph for graph in graphs if isinstance(graph, HighLevelGraph)]
-    tasks: Graph = {}
-    for graph in graphs:
-        if not isinstance(graph, HighLevelGraph):
-            tasks.update(graph)
+    plain = [graph for graph in graphs if not isinstance(graph, HighLevelGraph)]
+    tasks = {key: task for graph in plain for key, task in graph.items()}
     # Fusing task by task is slow, and fails on a DataFrame's `from_delayed`.
     # A DataFrame's tasks may need any layer, so with those none is fused.
     merged = HighLevelGraph.merge(*layered)
@@ -111,12 +124,6 @@ def misdeclared(label: str, found: object, declared: object) -> ValueError:
         f"A chunk of {label} has {found}, but its metadata declares {declared}. Correct the "
         "chunks= or meta= given to map_blocks, map_partitions or from_delayed."
     )
-
-
-def _needed_keys(source: Collection) -> Iterator[Any]:
-    for chunk in range(source.n_chunks):
-        if source.length(chunk) != 0:
-            yield from source.keys(chunk)
 
 
 def _length(chunk: Any) -> int:

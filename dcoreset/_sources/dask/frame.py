@@ -1,6 +1,6 @@
 """Dask DataFrames and Series."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -10,15 +10,14 @@ from dcoreset._blocks.views import stack
 from dcoreset._sources.dask.collection import Collection, misdeclared
 from dcoreset._sources.internals import empty_chunk, graph_name
 from dcoreset._sources.memory.frame import check_frame, frame_block, names_of
-from dcoreset._sources.plan import Loaded
-from dcoreset._sources.source import Graph, Piece
+from dcoreset._sources.plan import Key, Loaded
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DaskFrame(Collection):
     frame: Any
     lowered: Any = None  # after `select`, the expression that gives the chosen columns
-    partitions: Sequence[Any] = ()  # its keys
+    partitions: Sequence[Key] = ()  # its keys
 
     def select(self, chosen: Ints | None) -> Self:
         if chosen is not None and not self.frame.columns.is_unique:
@@ -31,28 +30,21 @@ class DaskFrame(Collection):
         # A full `optimize` would merge partitions by how many columns are read, so that a frame
         # and one of its columns would no longer pair up.
         lowered = frame.expr.simplify().lower_completely()
-        return replace(
-            self, chosen=chosen, frame=frame, lowered=lowered, partitions=lowered.__dask_keys__()
-        )
+        keys = lowered.__dask_keys__()
+        return replace(self, chosen=chosen, frame=frame, lowered=lowered, partitions=keys)
 
     @property
     def n_chunks(self) -> int:
         return len(self.partitions)
 
-    def keys(self, chunk: int) -> list[Any]:
+    def keys(self, chunk: int) -> list[Key]:
         return [self.partitions[chunk]]
 
     def tasks(self) -> Any:
         return self.lowered.__dask_graph__()
 
-    def chunks(self, first: int, last: int, graph: Graph) -> Piece:
-        filled = [chunk for chunk in range(first, last) if self.length(chunk) != 0]
-        lengths = [self.length(chunk) for chunk in filled]
-        return Piece(
-            partial(_assemble, self.label, self.frame.columns.tolist(), lengths),
-            tuple(self.partitions[chunk] for chunk in filled),
-            8 * self.n_columns * sum(length or 0 for length in lengths),
-        )
+    def assemble(self, lengths: Sequence[int | None]) -> Callable[..., Loaded]:
+        return partial(_assemble, self.label, self.frame.columns.tolist(), lengths)
 
     def identity(self) -> Iterator[object]:
         yield graph_name(self.frame)
@@ -66,7 +58,7 @@ def open_dask_frame(data: Any, label: str) -> DaskFrame:
 
 
 def _assemble(
-    label: str, columns: list[Any], lengths: Sequence[int | None], *partitions: Any
+    label: str, columns: list[object], lengths: Sequence[int | None], *partitions: Any
 ) -> Loaded:
     for length, partition in zip(lengths, partitions, strict=True):
         if partition.columns.tolist() != columns:

@@ -23,7 +23,7 @@ from dcoreset._system.extras import require
 SUFFIXES = (".parquet", ".parq", ".pq")
 _HIVE_NULL = "__HIVE_DEFAULT_PARTITION__"
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
-_PROBED_FILES = 8
+_PROBED_FILES = 8  # enough to show that a worker sees the folder; each costs a request
 
 
 @dataclass(frozen=True)
@@ -123,7 +123,7 @@ class _Arrow:
         values = self.array[index] if isinstance(index, slice) else self.array.take(index)
         if str(values.type).startswith("decimal"):
             values = values.cast("string")  # the direct cast does not give the nearest float
-        return values.cast("float64", safe=False).to_numpy(zero_copy_only=False)
+        return np.asarray(values.cast("float64", safe=False).to_numpy(zero_copy_only=False))
 
 
 def is_part(name: str) -> bool:

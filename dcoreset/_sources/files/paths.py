@@ -3,7 +3,7 @@
 import os
 import zipfile
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 from dcoreset._sources.files.npy import open_npy
 from dcoreset._sources.files.parquet import SUFFIXES, is_part, open_parquet
@@ -100,7 +100,7 @@ def _remote_parquet_files(system: Any, base: str) -> list[str]:
     return [file for file in files if all(map(is_part, file.split("/")))]
 
 
-def _open_zarr(kind: Any, base: str, path: str = "") -> Source:
+def _open_zarr(kind: Literal["folder", "zip", "url"], base: str, path: str = "") -> Source:
     from dcoreset._sources.zarr.location import Location
     from dcoreset._sources.zarr.node import open_zarr
 

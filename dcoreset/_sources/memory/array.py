@@ -18,12 +18,12 @@ from dcoreset._sources.source import InMemory
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class NumpyArray(InMemory):
-    array: NDArray[Any]
+    array: NDArray[np.generic]
 
     def block(self) -> Block:
         return array_block(self.array, self.chosen)
 
-    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], Any, int]:
+    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], object, int]:
         rows = self.array[start:stop]
         return partial(array_block, chosen=self.chosen), rows, rows.nbytes
 
@@ -31,7 +31,7 @@ class NumpyArray(InMemory):
         return content(self.block())
 
 
-def open_array(data: Any, label: str) -> NumpyArray:
+def open_array(data: object, label: str) -> NumpyArray:
     try:
         masked = isinstance(data, list) and np.ma.MaskedArray in set(map(type, data))
         array = np.ma.array(data) if masked else np.asanyarray(data)

@@ -25,7 +25,7 @@ class PandasFrame(InMemory):
     def block(self) -> Block:
         return frame_block(self.frame)
 
-    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], Any, int]:
+    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], object, int]:
         rows = self.frame.iloc[start:stop].reset_index(drop=True)
         return frame_block, rows, 8 * rows.size
 
@@ -40,7 +40,7 @@ class _Extension:
     array: Any
 
     def __getitem__(self, index: slice | Ints) -> Floats:
-        return self.array[index].to_numpy(dtype=np.float64, na_value=np.nan)
+        return np.asarray(self.array[index].to_numpy(dtype=np.float64, na_value=np.nan))
 
 
 def open_frame(data: Any, label: str) -> PandasFrame:

@@ -65,7 +65,7 @@ class SparseMatrix(InMemory):
     def block(self) -> Block:
         return sparse_block(self.matrix, self.chosen)
 
-    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], Any, int]:
+    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], object, int]:
         pointers = self.matrix.indptr[start : stop + 1]
         entries = slice(pointers[0], pointers[-1])
         views = self.matrix.data[entries], self.matrix.indices[entries], pointers

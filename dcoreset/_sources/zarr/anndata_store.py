@@ -54,7 +54,7 @@ class StoredCsr(Source):
         return [*self.values.probes(), *self.positions.probes(), *self.pointers.probes()]
 
 
-def is_anndata(node: Any) -> bool:
+def is_anndata(node: object) -> bool:
     kinds = ("anndata", "csr_matrix", "csc_matrix")
     return isinstance(node, zarr.Group) and node.attrs.get("encoding-type") in kinds
 

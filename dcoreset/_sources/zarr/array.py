@@ -9,6 +9,7 @@ from typing import Any
 import numcodecs
 import numpy as np
 import zarr
+from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Floats, Ints
 from dcoreset._blocks.views import array_block
@@ -19,6 +20,7 @@ from dcoreset._sources.source import Chunked, Graph, Piece, add_data
 from dcoreset._sources.zarr.conventions import Decoded, Encoding, encoding_of
 from dcoreset._sources.zarr.direct import DirectReader, direct_reader
 from dcoreset._sources.zarr.guard import guarded
+from dcoreset._sources.zarr.internals import Array
 from dcoreset._sources.zarr.location import Location
 from dcoreset._sources.zarr.stripes import stripes_of
 
@@ -42,7 +44,7 @@ class Stored:
     encoding: Encoding | None
     witness: str | None  # the key of a chunk that exists
 
-    def open(self, location: Location) -> Any:
+    def open(self, location: Location) -> Array:
         array = location.open()
         if (array.shape, array.chunks) != (self.shape, self.chunks):
             raise changed(self.label)
@@ -74,15 +76,15 @@ class Stored:
     def decode(self, block: Block) -> Block:
         return block if self.encoding is None else Decoded(block, self.encoding)
 
-    def fetch(self, array: Any, start: int, stop: int) -> Block:
+    def fetch(self, array: Array, start: int, stop: int) -> Block:
         """Rows as Zarr reads them, before `encoding` is applied."""
-        array, rows = guarded(array), slice(start, stop)
+        array, rows, chosen = guarded(array), slice(start, stop), self.chosen
         explained = partial(read_or_explain, self.label, start, stop)
-        if self.chosen is not None and array.ndim == 2:
-            return array_block(np.asarray(explained(lambda: array.oindex[rows, self.chosen])))
-        return array_block(np.asarray(explained(lambda: array[rows])), self.chosen)
+        if chosen is not None and array.ndim == 2:
+            return array_block(np.asarray(explained(lambda: array.oindex[rows, chosen])))
+        return array_block(np.asarray(explained(lambda: array[rows])), chosen)
 
-    def _read_through_zarr(self, array: Any, start: int, stop: int) -> Block:
+    def _read_through_zarr(self, array: Array, start: int, stop: int) -> Block:
         try:
             return self.fetch(array, start, stop)
         except ValueError:
@@ -94,7 +96,7 @@ class Stored:
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ZarrArray(Chunked):
     location: Location
-    array: Any
+    array: Array
     encoding: Encoding | None
     witness: str | None
 
@@ -107,11 +109,10 @@ class ZarrArray(Chunked):
         return self._every(self.array.chunks[0])
 
     def cuts(self, leaf_rows: int) -> Sequence[int]:
-        shards = self.array.shards
-        whole = (
-            shards and min(shards[0], self.array.shape[0]) <= _LEAVES_IN_A_WHOLE_SHARD * leaf_rows
-        )
-        return self._every(shards[0]) if whole else self.offsets()
+        shards, longest = self.array.shards, _LEAVES_IN_A_WHOLE_SHARD * leaf_rows
+        if shards and min(shards[0], self.array.shape[0]) <= longest:
+            return self._every(shards[0])
+        return self.offsets()
 
     def _every(self, step: int) -> list[int]:
         return [*range(0, self.array.shape[0], step), self.array.shape[0]]
@@ -160,7 +161,7 @@ class ZarrArray(Chunked):
 
 
 def open_zarr_array(
-    location: Location, array: Any, *, may_be_blank: bool = False, raw: bool = False
+    location: Location, array: Array, *, may_be_blank: bool = False, raw: bool = False
 ) -> ZarrArray:
     """Check an array's metadata, and that it has a chunk unless it `may_be_blank`.
 
@@ -223,5 +224,5 @@ def _is_fill(block: Block, start: int, stop: int, fill: float) -> bool:
     return all(_equals(tile, fill).all() for tile in tiles)
 
 
-def _equals(values: Floats, fill: float) -> Any:
+def _equals(values: Floats, fill: float) -> NDArray[np.bool_]:
     return np.isnan(values) if math.isnan(fill) else values == fill

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcoreset._blocks.block import Block, Floats, Ints
+from dcoreset._sources.zarr.internals import Array
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Decoded:
         return self.encoding.decode(self.block.take(rows))
 
 
-def encoding_of(array: Any, label: str) -> Encoding | None:
+def encoding_of(array: Array, label: str) -> Encoding | None:
     """What the attributes of a Zarr array say about its values, if anything."""
     attributes, dtype = array.attrs.asdict(), array.dtype
     units, meant = str(attributes.get("units", "")), str(attributes.get("dtype", ""))

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from functools import partial
 from io import FileIO
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numcodecs
 import numpy as np
@@ -21,6 +21,7 @@ from dcoreset._blocks.block import Block, Ints
 from dcoreset._blocks.views import Columns, array_block, stack
 from dcoreset._sources.errors import read_or_explain
 from dcoreset._sources.zarr.guard import check_blosc
+from dcoreset._sources.zarr.internals import Array
 from dcoreset._sources.zarr.stripes import Striped, stripes_of
 
 Bytes = NDArray[np.uint8]
@@ -44,7 +45,7 @@ class Sharding:
 class Layout:
     """How an array's chunks are written."""
 
-    dtype: np.dtype[Any]  # with the stored byte order
+    dtype: np.dtype[np.generic]  # with the stored byte order
     transposed: bool
     compressor: dict[str, Any] | None
     sharding: Sharding | None = None
@@ -56,7 +57,7 @@ class DirectReader:
     scratch_chunks: int  # the memory that it needs beside its output
 
 
-def direct_reader(array: Any, folder: Path | None) -> DirectReader | None:
+def direct_reader(array: Array, folder: Path | None) -> DirectReader | None:
     """A reader of the array's files in `folder`, or None if it takes Zarr to read them."""
     if folder is None or (layout := _layout_of(array)) is None:
         return None
@@ -101,12 +102,18 @@ def _names(codecs: Sequence[dict[str, Any]]) -> list[str]:
     return [codec["name"] for codec in codecs]
 
 
-def _byte_order(codec: dict[str, Any]) -> Any:
+def _byte_order(codec: dict[str, Any]) -> Literal["<", ">"]:
     return ">" if codec.get("configuration", {}).get("endian") == "big" else "<"
 
 
 def _read_files(
-    array: Any, folder: Path, layout: Layout, label: str, start: int, stop: int, chosen: Ints | None
+    array: Array,
+    folder: Path,
+    layout: Layout,
+    label: str,
+    start: int,
+    stop: int,
+    chosen: Ints | None,
 ) -> Block:
     """Rows `start`, the first of a chunk, to `stop`, with the chosen columns."""
     height = array.chunks[0]
@@ -129,7 +136,7 @@ def _read_files(
     finally:
         reader.close()
 
-    def columns(table: NDArray[Any]) -> Block:
+    def columns(table: NDArray[np.generic]) -> Block:
         if stripes.leading:
             return array_block(table[:, : len(stripes.places)])
         return array_block(table, stripes.places)

@@ -6,8 +6,10 @@ It takes an empty shard for one that was never written, and Blosc reads on past 
 from typing import Any
 
 import zarr
-from zarr.abc.store import RangeByteRequest
+from zarr.abc.store import RangeByteRequest, Store
 from zarr.storage import StorePath, WrapperStore
+
+from dcoreset._sources.zarr.internals import Array
 
 
 def check_blosc(header: bytes, size: int) -> None:
@@ -16,7 +18,7 @@ def check_blosc(header: bytes, size: int) -> None:
         raise EOFError(f"the chunk has {size} bytes, fewer than its header says")
 
 
-class _CheckedStore(WrapperStore[Any]):
+class _CheckedStore(WrapperStore[Store]):
     holds_blosc = False
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
@@ -33,12 +35,12 @@ class _CheckedStore(WrapperStore[Any]):
         return chunk
 
 
-def guarded(array: Any) -> Any:
+def guarded(array: Array) -> Array:
     """The same array, with its chunks checked as they are fetched."""
     metadata, store = array.metadata, _CheckedStore(array.store)
     if metadata.zarr_format == 2:
         outermost = metadata.compressor.codec_id if metadata.compressor else ""
     else:
-        outermost = metadata.codecs[-1].to_dict()["name"]
+        outermost = str(metadata.codecs[-1].to_dict()["name"])
     store.holds_blosc = outermost in ("blosc", "numcodecs.blosc")
     return zarr.Array(zarr.AsyncArray(metadata, StorePath(store, array.path)))

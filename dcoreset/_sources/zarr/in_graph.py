@@ -10,6 +10,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 from dcoreset._sources.internals import wrapped_arrays
 from dcoreset._sources.source import Source
 from dcoreset._sources.zarr.array import open_zarr_array
+from dcoreset._sources.zarr.internals import Array
 from dcoreset._sources.zarr.location import Location, locate
 
 
@@ -40,7 +41,7 @@ def open_untouched(array: Any) -> Source | None:
     return open_zarr_array(location, stored, raw=True)
 
 
-def _layout(array: Any) -> tuple[object, ...]:
+def _layout(array: Array) -> tuple[object, ...]:
     return array.shape, array.chunks, array.shards, array.dtype
 
 

@@ -3,6 +3,7 @@
 from typing import Any, TypeAlias
 
 import zarr
+from zarr.abc.store import Store
 from zarr.core.buffer import default_buffer_prototype
 from zarr.core.sync import collect_aiterator, sync
 from zarr.storage import FsspecStore, WrapperStore
@@ -12,7 +13,7 @@ __all__ = ["collect_aiterator", "default_buffer_prototype", "sync"]
 Array: TypeAlias = "zarr.Array[Any]"  # of either format; in quotes, as early 3.1 is not generic
 
 
-def unwrapped(store: object) -> object:
+def unwrapped(store: Store) -> Store:
     """The store inside any wrappers."""
     return unwrapped(store._store) if isinstance(store, WrapperStore) else store
 

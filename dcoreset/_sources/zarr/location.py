@@ -10,20 +10,27 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import islice, product
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import zarr
 from fsspec.implementations.local import LocalFileSystem
+from zarr.abc.store import Store
 from zarr.errors import NodeTypeValidationError
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
 from dcoreset._sources.digest import file_version, remote_version
 from dcoreset._sources.errors import unseen
-from dcoreset._sources.zarr import internals
-from dcoreset._sources.zarr.internals import sync
+from dcoreset._sources.zarr.internals import (
+    Array,
+    collect_aiterator,
+    default_buffer_prototype,
+    file_info,
+    sync,
+    unwrapped,
+)
 
-_REQUESTS_AT_ONCE = 16
+_REQUESTS_AT_ONCE = 16  # hides the latency of a remote store without flooding it
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +48,7 @@ class Location:
 
     @property
     def in_memory(self) -> bool:
-        return self.kind == "store" and isinstance(internals.unwrapped(self.base), MemoryStore)
+        return self.kind == "store" and isinstance(unwrapped(self.base), MemoryStore)
 
     @property
     def folder(self) -> Path | None:
@@ -58,16 +65,16 @@ class Location:
             return replace(self, base=self.base.rpartition("/")[0] or "/")
         return None
 
-    def store(self) -> Any:
+    def store(self) -> Store:
         if self.kind == "folder":
             return LocalStore(self.base, read_only=True)
         if self.kind == "zip":
             return _zip_store(*file_version(self.base), os.getpid())
         if self.kind == "url":
             return FsspecStore.from_url(self.base, read_only=True)
-        return self.base
+        return cast(Store, self.base)
 
-    def open(self) -> Any:
+    def open(self) -> Array:
         """The array, from metadata read now: a store that is not there must not read as zeros."""
         try:
             node = StorePath(self.store(), self.path)  # unlike mode="r", needs no copy of a store
@@ -102,11 +109,7 @@ class Location:
             return [entry.name for entry in self.folder.iterdir() if entry.is_dir()]
         store = self.store()
         with suppress(*_unreachable_errors()):
-            names = (
-                internals.collect_aiterator(store.list_dir(self.path))
-                if store.supports_listing
-                else ()
-            )
+            names = collect_aiterator(store.list_dir(self.path)) if store.supports_listing else ()
             # A web server's index page also links to "..", and to itself as "?sort=...".
             found = {name.strip("/") for name in names if not name.startswith((".", "?"))}
             return list(found - {"", "zarr.json"})
@@ -127,7 +130,7 @@ class Location:
             return (self.folder / key).is_file()
         return sync(self.store().exists(self.child(key).path))
 
-    def find_chunk(self, array: Any) -> str | None:
+    def find_chunk(self, array: Array) -> str | None:
         """The key of some chunk that was written. Asks key by key, as not every store lists."""
         keys = chunk_keys(array)
         first = next(keys, None)
@@ -145,9 +148,9 @@ class Location:
     def identity(self) -> Iterator[object]:
         """The array's metadata, and the size and time, ETag or content of each chunk."""
         array = self.open()
-        documents = array.metadata.to_buffer_dict(internals.default_buffer_prototype())
+        documents = array.metadata.to_buffer_dict(default_buffer_prototype())
         yield [documents[name].to_bytes() for name in sorted(documents)]
-        store = internals.unwrapped(self.store())
+        store = unwrapped(self.store())
         keys = (self.child(key).path for key in chunk_keys(array))
         if isinstance(store, LocalStore):
             files = (store.root.absolute() / key for key in keys)
@@ -156,7 +159,7 @@ class Location:
             yield file_version(store.path.absolute()), self.path
         elif isinstance(store, MemoryStore):
             for key in keys:
-                chunk = sync(store.get(key, internals.default_buffer_prototype()))
+                chunk = sync(store.get(key, default_buffer_prototype()))
                 yield None if chunk is None else np.asarray(chunk.as_numpy_array())
         else:
             yield store.path if isinstance(store, FsspecStore) else type(store).__name__, self.path
@@ -164,7 +167,7 @@ class Location:
                 yield from threads.map(lambda key: _version(store, key), keys)
 
 
-def locate(store: Any, path: str = "") -> Location:
+def locate(store: Store, path: str = "") -> Location:
     """The location of a node in a store object; by file name, where nothing is lost by that."""
     if type(store) is LocalStore:
         return Location("folder", str(store.root.absolute()), path)
@@ -180,14 +183,14 @@ def locate(store: Any, path: str = "") -> Location:
     return Location("store", store, path)
 
 
-def chunk_keys(array: Any) -> Iterator[str]:
+def chunk_keys(array: Array) -> Iterator[str]:
     """The key of every chunk, or shard, that the array may have."""
     sizes = zip(array.shape, array.shards or array.chunks, strict=True)
     grid = [range(-(-length // size)) if length else () for length, size in sizes]
     return map(array.metadata.encode_chunk_key, product(*grid))
 
 
-def _open_node(path: StorePath, zarr_format: Any) -> Any:
+def _open_node(path: StorePath, zarr_format: Literal[2, 3]) -> Any:
     with suppress(FileNotFoundError, NodeTypeValidationError):
         return zarr.Array(sync(zarr.AsyncArray.open(path, zarr_format=zarr_format)))
     with suppress(FileNotFoundError):
@@ -205,10 +208,10 @@ def _zip_store(path: str, size: int, mtime_ns: int, process: int) -> ZipStore:
     return sync(ZipStore.open(path, mode="r"))
 
 
-def _version(store: Any, key: str) -> object:
+def _version(store: Store, key: str) -> object:
     try:
         if isinstance(store, FsspecStore):
-            return remote_version(internals.file_info(store, key))
+            return remote_version(file_info(store, key))
         return sync(store.getsize(key))
     except FileNotFoundError:
         return None

@@ -12,6 +12,7 @@ from dcoreset._sources.errors import listing
 from dcoreset._sources.source import Source
 from dcoreset._sources.zarr.anndata_store import is_anndata, open_anndata
 from dcoreset._sources.zarr.array import open_zarr_array
+from dcoreset._sources.zarr.internals import Array
 from dcoreset._sources.zarr.location import Location, locate
 
 _IMPLICIT_DEPTH = 3  # folders without metadata that may lie above a node
@@ -95,7 +96,7 @@ def _dimensions(array: Any) -> list[str | None]:
     return list(names or array.attrs.get("_ARRAY_DIMENSIONS", ()))
 
 
-def _coordinate_names(location: Location, array: Any) -> tuple[str, ...] | None:
+def _coordinate_names(location: Location, array: Array) -> tuple[str, ...] | None:
     """The labels that xarray keeps beside a table for its second dimension."""
     dimensions, parent = _dimensions(array), location.parent()
     if len(dimensions) != 2 or not dimensions[1] or parent is None:

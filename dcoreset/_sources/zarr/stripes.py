@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -43,7 +42,7 @@ def stripes_of(shape: Sequence[int], chunks: Sequence[int], chosen: Ints | None)
 class Striped(Indexed):
     """Columns from an array with the axes stripe, row and column within the stripe."""
 
-    array: NDArray[Any]
+    array: NDArray[np.generic]
     places: Ints
     leading: bool
 
