@@ -15,7 +15,7 @@ def _marks(count: int) -> Floats:
     golden ratio inside the parts fall in step with no period.
     """
     steps = np.arange(count)
-    return (steps + (0.5 + steps * _GOLDEN) % 1) / count
+    return np.asarray((steps + (0.5 + steps * _GOLDEN) % 1) / count)
 
 
 def fewer_if_wide(count: int, n_columns: int, *, least: int) -> int:
@@ -63,7 +63,7 @@ def _locate(importance: Floats, marks: Floats) -> Ints:
     """The rows in which these fractions of the cumulated importance fall."""
     if len(importance) < 4 * _RUN * len(marks):
         cumulated = np.cumsum(importance)
-        return np.searchsorted(cumulated, marks * cumulated[-1], side="left")
+        return np.asarray(np.searchsorted(cumulated, marks * cumulated[-1], side="left"))
     # Cumulating is slow, so find each mark's run of rows from the runs' sums, then look inside it.
     starts = np.arange(0, len(importance), _RUN)
     cumulated = np.concatenate([[0], np.cumsum(np.add.reduceat(importance, starts))])
@@ -72,4 +72,4 @@ def _locate(importance: Floats, marks: Floats) -> Ints:
     rows = starts[runs, None] + np.arange(_RUN)
     inside = np.cumsum(importance.take(rows, mode="clip") * (rows < len(importance)), axis=1)
     left = np.minimum(levels - cumulated[runs], inside[:, -1])
-    return starts[runs] + np.count_nonzero(inside < left[:, None], axis=1)
+    return np.asarray(starts[runs] + np.count_nonzero(inside < left[:, None], axis=1))

@@ -46,7 +46,7 @@ class GaussianKernel:
 
     @property
     def cost(self) -> int:
-        return self.points.shape[1]
+        return int(self.points.shape[1])
 
     def between(self, rows: Ints | slice, other: Self) -> Floats:
         return _gaussian(self.points[rows], other.points, other.norms) + _CONSTANT
@@ -98,7 +98,7 @@ class DensityGeometry(Geometry):
         cross = fractions @ _density(points, self._points, self.fractions)
         squared = self.fractions @ self._own_density - 2 * cross
         squared += fractions @ _density(points, points, fractions)
-        return float(max(squared, 0) + 1e-15) ** 0.5  # the three terms cancel to their rounding
+        return float((max(squared, 0) + 1e-15) ** 0.5)  # the three terms cancel to their rounding
 
 
 @dataclass(frozen=True)

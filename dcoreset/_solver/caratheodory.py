@@ -84,7 +84,7 @@ def _reduce_sums(sums: Floats) -> Floats:
     lengths = np.linalg.norm(sums, axis=1)
     position, lower, _ = lu(sums / lengths[:, None], p_indices=True, overwrite_a=True)
     tableau = lapack.dtrtrs(lower[:size].T, lower[size:].T, unitdiag=1)[0].T
-    return _eliminate(tableau, np.argsort(position), lengths) / lengths
+    return np.asarray(_eliminate(tableau, np.argsort(position), lengths) / lengths)
 
 
 def _eliminate(tableau: Floats, order: Ints, weights: Floats) -> Floats:

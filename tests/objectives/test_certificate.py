@@ -33,7 +33,8 @@ def worst_query(objective, rows, indices, weights):
     return best, error(best)
 
 
-SEARCHED = [dc.OneMean(), dc.PCA(1), dc.PCA(2), dc.PCA(3), dc.SVD(1), dc.SVD(2), *OBJECTIVES[4:6]]
+SEARCHED = [dc.OneMean(), dc.PCA(1), dc.PCA(2), dc.PCA(3), dc.SVD(1), dc.SVD(2)]
+SEARCHED += [dc.LeastSquares(), dc.LeastSquares(intercept=False)]
 
 
 @pytest.mark.parametrize("objective", SEARCHED, ids=repr)

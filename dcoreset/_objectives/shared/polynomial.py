@@ -24,7 +24,7 @@ class PolynomialKernel:
 
     @property
     def cost(self) -> int:
-        return self.linear.shape[1] + (0 if self.squared is None else self.squared.shape[1])
+        return int(self.linear.shape[1] + (0 if self.squared is None else self.squared.shape[1]))
 
     def between(self, rows: Ints | slice, other: Self) -> Floats:
         products = self.linear[rows] @ other.linear.T
