@@ -9,6 +9,7 @@ if _TYPE_CHECKING:
     from dcoreset._api import certify, merge, summarize
     from dcoreset._objectives import KDE, PCA, SVD, LeastSquares, Mean, OneMean, Queries
     from dcoreset._result.coreset import Coreset, load
+    from dcoreset._sources.table import Table
     from dcoreset._stream import Stream
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "OneMean",
     "Queries",
     "Stream",
+    "Table",
     "__version__",
     "certify",
     "load",
@@ -35,6 +37,7 @@ _HOMES = {
     **dict.fromkeys(["Coreset", "load"], "_result.coreset"),
     "Queries": "_objectives",
     "Stream": "_stream",
+    "Table": "_sources.table",
 }
 
 if not _TYPE_CHECKING:

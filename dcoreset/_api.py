@@ -103,10 +103,12 @@ def certify(
         job = Job.open(data, objective, weights, columns, nan_policy, need_lengths=is_pair)
     if isinstance(subset, Coreset):
         require_same_columns(subset, job.plan.columns, job.plan.n_columns, "The data")
-        return judge(job.measure(runner, None)[0], objective, subset.points, subset.weights).most
+        return judge(
+            job.measure(runner, None, len(subset))[0], objective, subset.points, subset.weights
+        ).most
 
     indices, subset_weights = weighted_rows(subset, job.plan.n_rows or 0)
-    node, picked = job.measure(runner, indices)
+    node, picked = job.measure(runner, indices, len(indices))
     if len(missing := indices[~np.isfinite(picked).all(axis=1)]):
         raise ValueError(f"The subset's row {missing[0]} holds NaN or infinity. Leave it out.")
     return judge(node, objective, picked, subset_weights).most

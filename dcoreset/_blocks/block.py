@@ -1,48 +1,60 @@
 """Rows that are in memory in their stored form, and become float64 a tile at a time."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol
 
 import numpy as np
-from numpy.typing import NDArray
+from scipy.sparse import issparse
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+from dcoreset._blocks.matrix import Floats as Floats
+from dcoreset._blocks.matrix import Ints as Ints
+from dcoreset._blocks.matrix import Matrix, as_floats
+
+Index = slice | Ints  # a range of rows, or increasing row numbers
 
 
-class Block(Protocol):
+class Block(ABC):
     """The rows of one leaf. Missing values read as NaN."""
 
     @property
+    @abstractmethod
     def shape(self) -> tuple[int, int]: ...
+
+    @abstractmethod
+    def stored(self, index: Index) -> Matrix:
+        """These rows in their own type, and sparse if they are. A range may give a view."""
+
+    @property
+    def is_sparse(self) -> bool:
+        return bool(issparse(self.stored(slice(0, 0))))
 
     def tile(self, start: int, stop: int) -> Floats:
         """Rows `start` to `stop` as C-contiguous float64. May be a view: never write to it."""
+        return as_floats(self.stored(slice(start, stop)))
 
     def take(self, rows: Ints) -> Floats:
-        """A C-contiguous float64 copy of the rows with these increasing numbers."""
+        """A C-contiguous float64 copy of these rows."""
+        return as_floats(self.stored(rows))
 
 
 @dataclass(frozen=True)
-class Dense:
-    """A two-dimensional NumPy array of any real type, order and byte order."""
+class Held(Block):
+    """The rows of one matrix."""
 
-    array: NDArray[Any]
+    matrix: Matrix
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.array.shape[0], self.array.shape[1]
+        return self.matrix.shape[0], self.matrix.shape[1]
 
-    def tile(self, start: int, stop: int) -> Floats:
-        return np.ascontiguousarray(self.array[start:stop], dtype=np.float64)
-
-    def take(self, rows: Ints) -> Floats:
-        return np.ascontiguousarray(self.array[rows], dtype=np.float64)
+    def stored(self, index: Index) -> Matrix:
+        whole = isinstance(index, slice) and len(range(self.shape[0])[index]) == self.shape[0]
+        return self.matrix if whole else self.matrix[index]  # SciPy would copy it
 
 
 @dataclass(frozen=True)
-class Chosen:
+class Chosen(Block):
     """Some rows of another block."""
 
     block: Block
@@ -52,11 +64,8 @@ class Chosen:
     def shape(self) -> tuple[int, int]:
         return len(self.rows), self.block.shape[1]
 
-    def tile(self, start: int, stop: int) -> Floats:
-        return self.block.take(self.rows[start:stop])
-
-    def take(self, rows: Ints) -> Floats:
-        return self.block.take(self.rows[rows])
+    def stored(self, index: Index) -> Matrix:
+        return self.block.stored(self.rows[index])
 
 
 TILE_VALUES = 2**16  # half a megabyte: a tile and its shifted copy fit a core's cache

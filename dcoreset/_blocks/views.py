@@ -1,7 +1,7 @@
 """Blocks made of stored arrays or of other blocks. None converts more than the rows asked for."""
 
 import math
-from bisect import bisect_right
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate
@@ -10,24 +10,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Block, Dense, Floats, Ints
-
-
-class Indexed:
-    """A block that finds a range of rows and scattered rows in the same way."""
-
-    def tile(self, start: int, stop: int) -> Floats:
-        return self._rows(slice(start, stop))
-
-    def take(self, rows: Ints) -> Floats:
-        return self._rows(rows)
-
-    def _rows(self, index: slice | Ints) -> Floats:
-        raise NotImplementedError
+from dcoreset._blocks.block import Block, Held, Index, Ints
+from dcoreset._blocks.matrix import Matrix, concatenate, take_columns
 
 
 @dataclass(frozen=True)
-class Flattened(Indexed):
+class Flattened(Block):
     """Chosen columns of an array, perhaps masked, whose axes after the first count as one."""
 
     array: NDArray[Any]
@@ -38,7 +26,7 @@ class Flattened(Indexed):
         width = math.prod(self.array.shape[1:]) if self.chosen is None else len(self.chosen)
         return len(self.array), width
 
-    def _rows(self, index: slice | Ints) -> Floats:
+    def stored(self, index: Index) -> Matrix:
         if self.chosen is None:
             values = self.array[index]
         else:
@@ -46,7 +34,7 @@ class Flattened(Indexed):
             values = self.array[(rows, *np.unravel_index(self.chosen, self.array.shape[1:]))]
         if isinstance(values, np.ma.MaskedArray):
             values = np.ma.filled(values.astype(np.float64), np.nan)
-        return np.ascontiguousarray(values, np.float64).reshape(len(values), self.shape[1])
+        return values.reshape(len(values), self.shape[1])
 
 
 def array_block(array: NDArray[Any], chosen: Ints | None = None) -> Block:
@@ -58,11 +46,11 @@ def array_block(array: NDArray[Any], chosen: Ints | None = None) -> Block:
         array = array[:, None]
     if masked or chosen is not None or array.ndim > 2:
         return Flattened(array, chosen)
-    return Dense(array)
+    return Held(array)
 
 
 @dataclass(frozen=True)
-class Columns(Indexed):
+class Columns(Block):
     """Separate columns, each of which gives numbers for a slice or an array of row numbers."""
 
     columns: Sequence[Any]
@@ -72,7 +60,7 @@ class Columns(Indexed):
     def shape(self) -> tuple[int, int]:
         return self.n_rows, len(self.columns)
 
-    def _rows(self, index: slice | Ints) -> Floats:
+    def stored(self, index: Index) -> Matrix:
         n_rows = len(range(self.n_rows)[index] if isinstance(index, slice) else index)
         out = np.empty((n_rows, len(self.columns)))
         for position, column in enumerate(self.columns):
@@ -81,7 +69,7 @@ class Columns(Indexed):
 
 
 @dataclass(frozen=True)
-class Window:
+class Window(Block):
     """Rows `start` to `stop` of a block."""
 
     block: Block
@@ -92,17 +80,15 @@ class Window:
     def shape(self) -> tuple[int, int]:
         return self.stop - self.start, self.block.shape[1]
 
-    def tile(self, start: int, stop: int) -> Floats:
-        return self.block.tile(
-            min(self.start + start, self.stop), min(self.start + stop, self.stop)
-        )
-
-    def take(self, rows: Ints) -> Floats:
-        return self.block.take(rows + self.start)
+    def stored(self, index: Index) -> Matrix:
+        if not isinstance(index, slice):
+            return self.block.stored(index + self.start)
+        rows = range(self.start, self.stop)[index]
+        return self.block.stored(slice(rows.start, rows.stop))
 
 
 @dataclass(frozen=True)
-class Reordered:
+class Reordered(Block):
     """A block with its columns in another order."""
 
     block: Block
@@ -112,15 +98,12 @@ class Reordered:
     def shape(self) -> tuple[int, int]:
         return self.block.shape
 
-    def tile(self, start: int, stop: int) -> Floats:
-        return self.block.tile(start, stop).take(self.order, axis=1)
-
-    def take(self, rows: Ints) -> Floats:
-        return self.block.take(rows).take(self.order, axis=1)
+    def stored(self, index: Index) -> Matrix:
+        return take_columns(self.block.stored(index), self.order)
 
 
 @dataclass(frozen=True)
-class Stacked:
+class Stacked(Block):
     """Blocks that follow each other; block `i` starts at row `offsets[i]`."""
 
     blocks: Sequence[Block]
@@ -130,45 +113,32 @@ class Stacked:
     def shape(self) -> tuple[int, int]:
         return self.offsets[-1], self.blocks[0].shape[1]
 
-    def tile(self, start: int, stop: int) -> Floats:
-        stop = min(stop, self.offsets[-1])
-        if start >= stop:
-            return np.empty((0, self.shape[1]))
-        i = bisect_right(self.offsets, start) - 1
-        if stop <= self.offsets[i + 1]:
-            return self.blocks[i].tile(start - self.offsets[i], stop - self.offsets[i])
-        out = np.empty((stop - start, self.shape[1]))
-        while self.offsets[i] < stop:
-            origin = self.offsets[i]
-            low, high = max(start, origin), min(stop, self.offsets[i + 1])
-            out[low - start : high - start] = _stored(self.blocks[i], low - origin, high - origin)
-            i += 1
-        return out
-
-    def take(self, rows: Ints) -> Floats:
-        out = np.empty((len(rows), self.shape[1]))
-        edges = np.searchsorted(rows, self.offsets)
-        for i in np.flatnonzero(np.diff(edges)).tolist():
-            within = slice(edges[i], edges[i + 1])
-            out[within] = self.blocks[i].take(rows[within] - self.offsets[i])
-        return out
+    def stored(self, index: Index) -> Matrix:
+        within: dict[int, Index] = {}
+        if isinstance(index, slice):
+            start, stop, _ = index.indices(self.offsets[-1])
+            for i in range(bisect_right(self.offsets, start) - 1, bisect_left(self.offsets, stop)):
+                within[i] = slice(max(start - self.offsets[i], 0), stop - self.offsets[i])
+        else:
+            edges = np.searchsorted(index, self.offsets)
+            for i in np.flatnonzero(np.diff(edges)).tolist():
+                within[i] = index[edges[i] : edges[i + 1]] - self.offsets[i]
+        within = within or {0: slice(0, 0)}
+        return concatenate([self.blocks[i].stored(rows) for i, rows in within.items()])
 
 
 @dataclass(frozen=True)
-class Beside:
+class Beside(Block):
     """Blocks of the same rows, side by side."""
 
     blocks: Sequence[Block]
-    shape: tuple[int, int]
 
-    def tile(self, start: int, stop: int) -> Floats:
-        return self._joined([_stored(block, start, stop) for block in self.blocks])
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.blocks[0].shape[0], sum(block.shape[1] for block in self.blocks)
 
-    def take(self, rows: Ints) -> Floats:
-        return self._joined([block.take(rows) for block in self.blocks])
-
-    def _joined(self, arrays: list[NDArray[Any]]) -> Floats:
-        return np.concatenate(arrays, axis=1, out=np.empty((len(arrays[0]), self.shape[1])))
+    def stored(self, index: Index) -> Matrix:
+        return concatenate([block.stored(index) for block in self.blocks], axis=1)
 
 
 def stack(blocks: Sequence[Block]) -> Block:
@@ -178,11 +148,4 @@ def stack(blocks: Sequence[Block]) -> Block:
 
 
 def beside(blocks: Sequence[Block]) -> Block:
-    if len(blocks) == 1:
-        return blocks[0]
-    return Beside(blocks, (blocks[0].shape[0], sum(block.shape[1] for block in blocks)))
-
-
-def _stored(block: Block, start: int, stop: int) -> NDArray[Any]:
-    """Rows that are about to be copied, so that converting them first would be wasted."""
-    return block.array[start:stop] if isinstance(block, Dense) else block.tile(start, stop)
+    return blocks[0] if len(blocks) == 1 else Beside(blocks)

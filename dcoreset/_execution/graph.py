@@ -3,14 +3,14 @@
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import TypeVar, cast
 
 import numpy as np
 from dask.task_spec import List, Task, TaskRef
 
-from dcoreset._blocks.block import Dense, Ints
+from dcoreset._blocks.block import Held, Ints
 from dcoreset._blocks.screening import BadValue
 from dcoreset._execution.branch import Branch, grow
 from dcoreset._execution.checkpoint import Checkpoint, Entry
@@ -55,9 +55,7 @@ class Leaf:
         except BadValue as bad:
             raise LeafFault(self.number, bad) from None
         picked = (
-            ()
-            if self.pick is None or not len(self.pick)
-            else (Dense(loaded.block.take(self.pick)),)
+            () if self.pick is None or not len(self.pick) else (Held(loaded.block.take(self.pick)),)
         )
         branch = Branch(node, loaded.notices, picked)
         if self.entry:
@@ -67,16 +65,17 @@ class Leaf:
 
 @dataclass(frozen=True)
 class Tree:
-    """One pass over a table. With no goal, the nodes hold only moments."""
+    """One pass over a table."""
 
     plan: Plan
     objective: Objective
-    goal: Goal | None
+    goal: Goal
     omit: bool
     settings: Settings
     pick: Ints | None = None  # increasing numbers of rows to bring along; needs known lengths
     checkpoint: Checkpoint | None = None
     label: str = "summarize"
+    measuring: bool = False  # keep no more rows than judging a subset needs
 
     def compute(self, root: Callable[[Sequence[Node]], Result], runner: Runner) -> Branch[Result]:
         name = f"{self.label}-{uuid.uuid4().hex}"  # the same store may hold other data next time
@@ -91,7 +90,7 @@ class Tree:
     def graph(self, root: Callable[[Sequence[Node]], object], name: str) -> tuple[Graph, Key]:
         graph = dict(self.plan.graph)
         keys: list[Key] = []
-        step = self._step(0, len(self.plan.parts))
+        step = self.step(0, len(self.plan.parts))
         for number, (part, pick) in enumerate(zip(self.plan.parts, self._picks(), strict=True)):
             key: Key = (f"leaf-{name}", number)
             keys.append(key)
@@ -106,7 +105,7 @@ class Tree:
         while len(keys) > fan_in:
             level += 1
             groups = [keys[i : i + fan_in] for i in range(0, len(keys), fan_in)]
-            merge = partial(combine, step=self._step(level, len(groups)))
+            merge = partial(combine, step=self.step(level, len(groups)))
             keys = [(f"combine-{name}", level, number) for number in range(len(groups))]
             for key, group in zip(keys, groups, strict=True):
                 graph[key] = Task(key, partial(grow, merge), List(*map(TaskRef, group)))
@@ -114,9 +113,13 @@ class Tree:
         graph[top] = Task(top, partial(grow, root), List(*map(TaskRef, keys)))
         return graph, top
 
-    def _step(self, level: int, n_nodes: int) -> Step:
-        goal = self.goal and self.goal.at_level(level)
-        return Step(self.objective, goal, self.settings.sample_size(level, n_nodes), n_nodes == 1)
+    def step(self, level: int, n_nodes: int) -> Step:
+        goal, sample_size = self.goal.at_level(level), self.settings.sample_size(level, n_nodes)
+        return Step(self.objective, goal, sample_size, n_nodes, self._n_rows, self.measuring)
+
+    @cached_property
+    def _n_rows(self) -> int | None:
+        return self.plan.n_rows
 
     def _picks(self) -> Sequence[Ints | None]:
         if self.pick is None:

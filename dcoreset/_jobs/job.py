@@ -7,7 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from dcoreset._blocks.block import Floats, Ints
+from dcoreset._blocks.block import Ints
+from dcoreset._blocks.matrix import Matrix, concatenate
 from dcoreset._execution.branch import Branch
 from dcoreset._execution.checkpoint import Checkpoint
 from dcoreset._execution.graph import Tree
@@ -21,7 +22,7 @@ from dcoreset._sources import plan_reading
 from dcoreset._sources.plan import Plan
 from dcoreset._tree.node import Node
 from dcoreset._tree.objective import Objective
-from dcoreset._tree.steps import Step, combine
+from dcoreset._tree.steps import combine
 
 
 @dataclass(frozen=True)
@@ -57,15 +58,15 @@ class Job:
         objective._check(plan.n_columns)
         return cls(plan, objective, settings, Reading(nan_policy, weights is not None))
 
-    def measure(self, runner: Runner, pick: Ints | None) -> tuple[Node, Floats]:
-        """What `judge` needs to know of the data, and the rows numbered `pick`."""
-        tree = self.tree(self.objective._measuring_goal, runner, None)
-        top = gather(replace(tree, pick=pick, label="certify"), runner)
+    def measure(self, runner: Runner, pick: Ints | None, size: int) -> tuple[Node, Matrix]:
+        """What `judge` needs to know for a subset of `size` rows, and the rows numbered `pick`."""
+        tree = self.tree(self.objective._measuring_goal or Goal(None, size), runner, None)
+        top = gather(replace(tree, pick=pick, label="certify", measuring=True), runner)
         warn_of_notices(top)
-        picked = [rows.tile(0, rows.shape[0]) for rows in top.picked]
-        return top.value, np.vstack([np.empty((0, self.plan.n_columns)), *picked])
+        picked = [rows.stored(slice(None)) for rows in top.picked]
+        return top.value, concatenate(picked or [np.empty((0, self.plan.n_columns))])
 
-    def tree(self, goal: Goal | None, runner: Runner, checkpoint: Checkpoint | None) -> Tree:
+    def tree(self, goal: Goal, runner: Runner, checkpoint: Checkpoint | None) -> Tree:
         if runner.client is not None:
             probes = [*self.plan.probes, *([checkpoint.probe] if checkpoint else [])]
             width = self.plan.n_columns
@@ -76,7 +77,7 @@ class Job:
 
 
 def gather(tree: Tree, runner: Runner) -> Branch[Node]:
-    return tree.compute(partial(combine, step=Step(tree.objective, tree.goal, 1)), runner)
+    return tree.compute(partial(combine, step=replace(tree.step(0, 1), sample_size=1)), runner)
 
 
 def warn_of_notices(top: Branch[object]) -> None:

@@ -4,9 +4,7 @@ import math
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from dcoreset._blocks.block import Floats
+from dcoreset._blocks.matrix import Matrix, differing_rows
 from dcoreset._execution.scheduling import Runner
 from dcoreset._jobs.job import Job
 from dcoreset._result.coreset import Coreset, load, reading_of
@@ -51,12 +49,12 @@ def verify(
     # A NaN that was not there before is a mismatch, of the total weight, and no bad input.
     job = Job.open(source, coreset.objective, weights, coreset.columns, "omit", need_lengths=True)
     with cluster as client:
-        node, picked = job.measure(Runner.of(client, progress), coreset.indices)
+        node, picked = job.measure(Runner.of(client, progress), coreset.indices, len(coreset))
     return _compare(coreset, node, picked)
 
 
-def _compare(coreset: Coreset, node: Node, picked: Floats) -> tuple[bool, str]:
-    if len(changed := coreset.indices[np.any(picked != coreset.points, axis=1)]):
+def _compare(coreset: Coreset, node: Node, picked: Matrix) -> tuple[bool, str]:
+    if len(changed := coreset.indices[differing_rows(picked, coreset.points)]):
         return False, (
             f"MISMATCH: {len(changed):,} of the coreset's rows differ from the source's, "
             f"first row {changed[0]}."

@@ -10,6 +10,7 @@ from dcoreset._blocks.block import Block, Floats, shifted_tiles, squared_norms, 
 from dcoreset._blocks.sampling import spaced
 from dcoreset._blocks.screening import LARGEST_VALUE, find_usable_rows
 from dcoreset._moments.factor import covariance_factor
+from dcoreset._moments.scatter import Scatter
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,11 @@ class Moments:
     origin: Floats
     offset: Floats
     spread: float
-    factor: Floats | None
+    scatter: Scatter | None
+
+    @property
+    def factor(self) -> Floats | None:
+        return None if self.scatter is None else self.scatter.factor
 
     @property
     def mean(self) -> Floats:
@@ -55,7 +60,7 @@ def moments_of(block: Block, weights: Floats | None, rank: int | None) -> tuple[
     fractions = None if weights is None else weights / total
     origin, unit, (offset, distances, second) = _careful_scan(block, fractions, rank is not None)
     if unit == 0:
-        factor = None if rank is None else np.zeros((0, n_columns))
+        factor = None if rank is None else Scatter(np.zeros((0, n_columns)))
         return Moments(total, origin, np.zeros(n_columns), 0.0, factor), distances
 
     def centred() -> Iterator[Floats]:
@@ -68,7 +73,7 @@ def moments_of(block: Block, weights: Floats | None, rank: int | None) -> tuple[
     else:
         second -= np.outer(offset, offset)
         variance = float(np.trace(second))
-        factor = covariance_factor(second, centred, rank) / np.sqrt(variance)
+        factor = Scatter(covariance_factor(second, centred, rank) / np.sqrt(variance))
     distances /= variance
     return Moments(total, origin, offset * unit, unit * variance**0.5, factor), distances
 
@@ -109,7 +114,7 @@ def merge_moments(parts: Sequence[Moments], rank: int | None) -> Moments:
     within = np.array([part.spread for part in parts]) * np.sqrt(fractions)
     spread = float(norm(np.concatenate([between.ravel(), within])))  # safe from underflow
     if rank is None or spread == 0:
-        return Moments(total, origin, offset, spread, parts[0].factor)
+        return Moments(total, origin, offset, spread, parts[0].scatter)
 
     def stacked() -> Iterator[Floats]:
         yield between / spread
@@ -120,7 +125,9 @@ def merge_moments(parts: Sequence[Moments], rank: int | None) -> Moments:
     covariance = np.zeros((len(origin), len(origin)))
     for rows in stacked():
         covariance += rows.T @ rows
-    return Moments(total, origin, offset, spread, covariance_factor(covariance, stacked, rank))
+    return Moments(
+        total, origin, offset, spread, Scatter(covariance_factor(covariance, stacked, rank))
+    )
 
 
 def _gram_height(n_columns: int) -> int:

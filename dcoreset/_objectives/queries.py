@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcoreset._blocks.block import Block, Floats, Ints, squared_norms, tile_rows, tiles
+from dcoreset._blocks.block import Block, Floats, Index, Ints, squared_norms, tile_rows, tiles
 from dcoreset._blocks.screening import LARGEST_VALUE, BadLoss
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives.mean import MeanGeometry
@@ -17,7 +17,7 @@ from dcoreset._tree.objective import MomentObjective, Objective
 Loss = Callable[[Floats], ArrayLike]
 
 
-class Losses:
+class Losses(Block):
     """A block whose columns are the queries. The loss sees a tile of rows at a time."""
 
     def __init__(self, block: Block, loss: Loss) -> None:
@@ -29,10 +29,12 @@ class Losses:
     def shape(self) -> tuple[int, int]:
         return self._block.shape[0], self._n_queries or 0
 
-    def tile(self, start: int, stop: int) -> Floats:
-        return self.take(np.arange(start, stop))
+    @property
+    def is_sparse(self) -> bool:
+        return False
 
-    def take(self, rows: Ints) -> Floats:
+    def stored(self, index: Index) -> Floats:
+        rows = np.arange(*index.indices(self.shape[0])) if isinstance(index, slice) else index
         step = tile_rows(self._block.shape[1])
         return np.concatenate([self._call(rows[i : i + step]) for i in range(0, len(rows), step)])
 

@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 from scipy.linalg import eigh, qr, svd
 
-from dcoreset._blocks.block import Block, Dense, Floats, squared_norms, tile_rows, tiles
+from dcoreset._blocks.block import Block, Floats, Held, squared_norms, tile_rows, tiles
 from dcoreset._moments.factor import PLAIN_TAIL, leading_axes
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives.least_squares import LeastSquaresGeometry, second_moment_summands
@@ -43,7 +43,7 @@ class SubspaceGeometry(Geometry):
         softened = self.variances + _SOFTENING / self.k**0.5
         squared = np.ones((len(rows), self.affine + len(softened)))
         linear = np.ones((len(rows), 2))
-        for span, tile in tiles(Dense(rows), max(512, tile_rows(rows.shape[1]))):
+        for span, tile in tiles(Held(rows), max(512, tile_rows(rows.shape[1]))):
             coordinates = self._coordinates(tile)
             linear[span, 1] = _TAIL_WEIGHT * squared_norms(coordinates[:, self.k :])
             np.multiply(coordinates, softened**-0.5, out=squared[span, self.affine :])

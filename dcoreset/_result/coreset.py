@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dcoreset._blocks.block import Floats, Ints
+from dcoreset._blocks.matrix import as_floats
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives import describe
 from dcoreset._result import display, formats, saving
@@ -61,7 +62,7 @@ class Coreset:
     @property
     def points(self) -> Floats:
         """The rows themselves, as float64."""
-        return self._rows.points
+        return as_floats(self._rows.points)
 
     @property
     def weights(self) -> Floats:

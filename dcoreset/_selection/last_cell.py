@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dcoreset._blocks.block import Dense, Floats
+from dcoreset._blocks.block import Floats, Held
 from dcoreset._solver.geometry import Geometry
 from dcoreset._solver.herding import herd
 from dcoreset._solver.search import MOST_ROWS, Choice, Search
@@ -61,4 +61,4 @@ class LastCell:
 
     @cached_property
     def _search(self) -> Search:
-        return Search(self.geometry, Dense(self.points), np.arange(len(self.points)))
+        return Search(self.geometry, Held(self.points), np.arange(len(self.points)))

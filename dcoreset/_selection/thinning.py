@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Dense, Floats
+from dcoreset._blocks.block import Block, Floats, Held
 from dcoreset._blocks.sampling import spaced
 from dcoreset._selection.candidates import Candidates, Verdict
 from dcoreset._selection.goal import Goal
@@ -120,7 +120,7 @@ class Thinning:
             cell, points = self._distinct(cell)
             if len(points) > most:
                 geometry = self.geometry_of(points, cell.choice.fractions)
-                search = Search(geometry, Dense(points), np.arange(len(points)))
+                search = Search(geometry, Held(points), np.arange(len(points)))
                 search.reach(_NEGLIGIBLE if allowed == np.inf else allowed / 32, most)
                 choice = search.choice
                 cell = cell.narrowed(choice, geometry.error(points[choice.rows], choice.fractions))

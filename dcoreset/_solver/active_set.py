@@ -45,7 +45,7 @@ class ActiveSet:
     def residual(self) -> float:
         """The distance from the weighted sum to the target."""
         reached = self._target[: self.size]
-        return float(max(self._kernel.energy - reached @ reached, 0.0) ** 0.5)
+        return float(np.sqrt(max(self._kernel.energy - float(reached @ reached), 0.0)))
 
     def promising(self, count: int) -> Ints:
         """`count` increasing rows: the members, and those that would lower the residual most."""

@@ -15,13 +15,14 @@ from dcoreset._sources.files.paths import open_path
 from dcoreset._sources.memory.array import open_array
 from dcoreset._sources.memory.frame import open_frame
 from dcoreset._sources.memory.sparse import open_sparse
+from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
 
 
-def open_source(data: Any, label: str) -> Source:
+def open_source(data: Any, label: str, options: Options) -> Source:
     """Open one input. Messages call it `label`, unless it has a path."""
     if isinstance(data, str | os.PathLike):
-        return open_path(os.fspath(data))
+        return open_path(os.fspath(data), options)
     if isinstance(data, np.memmap) and isinstance(data.base, mmap.mmap):
         return open_memmap(data, label)
     if _is(data, "dask.array", "Array"):

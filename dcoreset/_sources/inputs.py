@@ -10,7 +10,9 @@ from dcoreset._blocks.block import Ints
 from dcoreset._sources.columns import joint_names, positions_of
 from dcoreset._sources.dask.collection import with_lengths
 from dcoreset._sources.detect import open_source
+from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
+from dcoreset._sources.table import Table
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,10 @@ class Inputs:
     @property
     def n_columns(self) -> int:
         return sum(source.n_columns for source in self.data)
+
+    @property
+    def row_values(self) -> int:
+        return sum(source.row_values for source in self.data)
 
     @property
     def n_rows(self) -> int:
@@ -52,11 +58,15 @@ class Inputs:
 
 def open_inputs(data: object, weights: object = None, columns: object = None) -> Inputs:
     """Open everything, and raise whatever its metadata shows to be wrong."""
+    options = Options()
+    if isinstance(data, Table):
+        options, columns = data._options, data._columns or columns
+        data = data._source
     parts = list(_flatten(data))
     if not parts:
         raise ValueError("The data is an empty tuple, so it has no columns. Pass a table.")
     sources = tuple(
-        open_source(part, "the data" if len(parts) == 1 else f"part {number} of the data")
+        open_source(part, "the data" if len(parts) == 1 else f"part {number} of the data", options)
         for number, part in enumerate(parts)
     )
     width = sum(source.width for source in sources)
@@ -96,7 +106,7 @@ def _select(sources: tuple[Source, ...], positions: Ints) -> Iterator[Source]:
 def _open_weights(weights: object) -> Source:
     if isinstance(weights, tuple) and all(isinstance(weight, Real) for weight in weights):
         weights = list(weights)
-    source = open_source(weights, "the weights")
+    source = open_source(weights, "the weights", Options())
     if source.width != 1:
         raise ValueError(
             f"Found {source.width} columns in {source.label}, but weights are one number a row. "

@@ -45,7 +45,7 @@ def plan_reading(
     else:
         inputs = inputs.with_lengths()
         inputs.require_rows()
-        spans = list(_spans(inputs, max(1, leaf_rows(inputs.n_columns))))
+        spans = list(_spans(inputs, max(1, leaf_rows(inputs.row_values))))
         lengths = [stop - start for start, stop in spans]
         pieces = [source.pieces(spans, graph) for source in inputs.sources]
     graph.update(collection_graph(inputs.sources))
@@ -59,6 +59,7 @@ def plan_reading(
         parts=[Part(leaf.read, leaf.keys, n) for leaf, n in zip(leaves, lengths, strict=True)],
         graph=graph,
         n_columns=inputs.n_columns,
+        row_values=inputs.row_values,
         columns=inputs.columns,
         read_bytes=max(leaf.n_bytes for leaf in leaves) + weight_bytes,
         fingerprint=lambda: digest(_identity(inputs, lengths)),

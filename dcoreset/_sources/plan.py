@@ -38,6 +38,7 @@ class Plan:
     parts: Sequence[Part]
     graph: Mapping[Key, object]  # the tasks and data behind the parts' keys
     n_columns: int
+    row_values: int  # the float64 values that take as much memory as a row: fewer if it is sparse
     columns: tuple[str | int, ...] | None  # their names, or the positions chosen, if either
     read_bytes: int  # peak memory of reading the largest part; 0 if unknown
     fingerprint: Callable[[], str]  # changes when the data does, as far as can be told

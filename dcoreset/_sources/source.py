@@ -10,13 +10,15 @@ from typing import Any, Self
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Dense, Floats, Ints
+from dcoreset._blocks.block import Block, Floats, Held, Ints
 from dcoreset._blocks.views import Window, stack
 from dcoreset._sources.notices import summed
 from dcoreset._sources.plan import Key, Loaded
 
 Graph = dict[Key, object]
 Span = tuple[int, int]
+
+_LEAST_SPARSE_ROW = 64  # the work on a sparse leaf keeps about this many values for each row
 
 
 @dataclass(frozen=True)
@@ -36,12 +38,25 @@ class Source(ABC):
     n_rows: int | None
     width: int  # its columns, before any are chosen
     names: tuple[str, ...] | None = None
+    n_entries: int | None = None  # the stored values, if it is sparse and they are known
     chosen: Ints | None = None  # increasing positions; None for all
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # sets its graph keys apart
 
     @property
     def n_columns(self) -> int:
         return self.width if self.chosen is None else len(self.chosen)
+
+    @property
+    def row_values(self) -> int:
+        """The float64 values that take as much memory as a row, on average."""
+        if self.n_entries is None or not self.n_rows:
+            return self.n_columns
+        entries = 1.5 * self.n_entries / self.n_rows  # each has a column number too
+        return max(int(entries), min(self.n_columns, _LEAST_SPARSE_ROW))
+
+    def whole_rows(self, rows: Ints) -> object:
+        """These increasing rows with all columns and labels, as the source's own kind of object."""
+        return self.take(rows)
 
     def select(self, chosen: Ints | None) -> Self:
         """Keep these columns. Called once, before any reading."""
@@ -210,7 +225,7 @@ def _window(start: int, stop: int, chunk: Loaded) -> Loaded:
 
 def _copy_window(start: int, stop: int, chunk: Loaded) -> Loaded:
     window = _window(start, stop, chunk)
-    return replace(window, block=Dense(window.block.tile(0, stop - start).copy()))
+    return replace(window, block=Held(window.block.tile(0, stop - start).copy()))
 
 
 def _take(read: Callable[..., Loaded], rows: Ints, *values: object) -> Floats:

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dcoreset._blocks.block import Chosen, Dense, Floats, tiles
+from dcoreset._blocks.block import Chosen, Floats, Held, tiles
 from dcoreset._blocks.screening import BadValue, check_weights, find_usable_rows, is_clean
 from dcoreset._execution.settings import Settings
 from dcoreset._jobs.arguments import check_objective, goal_of, omits, row_numbers
@@ -133,7 +133,7 @@ class Stream:
         objective._check(width)
         if weights is None and not objective._maps_rows and is_clean(batch):
             return state.n_features
-        block = Dense(batch)
+        block = Held(batch)
         try:
             usable = find_usable_rows(block, omit=state.tree.omit)
             if weights is not None:

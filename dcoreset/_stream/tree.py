@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from dcoreset._blocks.block import Dense
+from dcoreset._blocks.block import Held
 from dcoreset._execution.settings import Settings
 from dcoreset._selection.goal import Goal
 from dcoreset._stream.buffer import REMOVED, Batch
@@ -55,7 +55,7 @@ class GrowingTree:
     def reduce(self, leaf: Batch, number: int) -> Node:
         rows, weights = leaf
         given = None if (weights == 1).all() else np.maximum(weights, 0)
-        node = reduce_block(Dense(rows), given, self._step(0, number), omit=self.omit)
+        node = reduce_block(Held(rows), given, self._step(0, number), omit=self.omit)
         return replace(node, n_omitted=node.n_omitted + int(np.count_nonzero(weights == REMOVED)))
 
     def _with_leaf(self, nodes: dict[Place, Node], number: int, leaf: Node) -> dict[Place, Node]:
@@ -78,8 +78,9 @@ class GrowingTree:
         return self.nodes[place]
 
     def _step(self, level: int, number: int) -> Step:
-        sample_size = self.settings.sample_size(level, 2 * (number + 1))
-        return Step(self.objective, self.goal.at_level(level), sample_size)
+        n_peers = 2 * (number + 1)  # as if as many were still to come
+        sample_size = self.settings.sample_size(level, n_peers)
+        return Step(self.objective, self.goal.at_level(level), sample_size, n_peers)
 
     def _children(self, place: Place) -> list[Place]:
         first = place[1] * self.settings.fan_in

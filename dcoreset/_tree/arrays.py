@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._moments.moments import Moments
+from dcoreset._moments.scatter import Scatter
 from dcoreset._tree.node import Node, Rows
 
 
@@ -21,7 +22,12 @@ def to_arrays(node: Node) -> dict[str, NDArray[Any]]:
     }
     if moments := node.moments:
         values |= {"total_weight": moments.weight, "spread": moments.spread}
-        values |= {"origin": moments.origin, "offset": moments.offset, "root": moments.factor}
+        values |= {"origin": moments.origin, "offset": moments.offset}
+        if scatter := moments.scatter:
+            values |= {"root": scatter.factor, "root_columns": scatter.columns}
+            values |= (
+                {"lost_variance": scatter.lost, "slack": scatter.slack} if scatter.lost else {}
+            )
     if rows := node.rows:
         values |= {"indices": rows.indices, "points": rows.points, "losses": rows.mapped}
         values |= {"weights": rows.weights, "masses": rows.sample_weights}
@@ -32,7 +38,11 @@ def from_arrays(values: Mapping[str, Any]) -> Node:
     moments = rows = None
     if "origin" in values:
         weight, spread = float(values["total_weight"]), float(values["spread"])
-        moments = Moments(weight, values["origin"], values["offset"], spread, values.get("root"))
+        scatter = None
+        if "root" in values:
+            lost, slack = float(values.get("lost_variance", 0)), float(values.get("slack", 0))
+            scatter = Scatter(values["root"], values.get("root_columns"), lost, slack)
+        moments = Moments(weight, values["origin"], values["offset"], spread, scatter)
     if "indices" in values:
         weights = values["weights"]
         sample_weights = values.get("masses", weights)

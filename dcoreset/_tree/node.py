@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from dcoreset._blocks.block import Floats, Ints
+from dcoreset._blocks.matrix import Matrix, concatenate, n_bytes
 from dcoreset._moments.moments import Moments, merge_moments
 from dcoreset._tree.objective import Objective
 
@@ -15,13 +16,13 @@ class Rows:
     """Rows of the input under two sets of weights, each of which may leave rows out."""
 
     indices: Ints  # increasing, counted from the node's first row
-    points: Floats
+    points: Matrix
     mapped: Floats | None  # the objective's features, where they are not the points
     weights: Floats  # a coreset that meets the node's goal
     sample_weights: Floats  # an importance sample: spare rows for the nodes above to choose from
 
     @property
-    def features(self) -> Floats:
+    def features(self) -> Matrix:
         return self.points if self.mapped is None else self.mapped
 
     def subset(self, rows: Ints, weights: Floats, sample_weights: Floats) -> "Rows":
@@ -41,10 +42,10 @@ class Node:
 
     def __sizeof__(self) -> int:
         """Dask reads this to know what its workers hold."""
-        held = [
-            value for part in (self.rows, self.moments) if part for value in vars(part).values()
-        ]
-        return 256 + sum(value.nbytes for value in held if isinstance(value, np.ndarray))
+        scatter = self.moments and self.moments.scatter
+        parts = [part for part in (self.rows, self.moments, scatter) if part]
+        held = [value for part in parts for value in vars(part).values()]
+        return 256 + sum(n_bytes(value) for value in held if getattr(value, "ndim", 0))
 
 
 def join(nodes: Sequence[Node], objective: Objective) -> Node:
@@ -68,7 +69,7 @@ def join(nodes: Sequence[Node], objective: Objective) -> Node:
     mapped = [rows.mapped for rows, _ in parts if rows.mapped is not None]
     rows = Rows(
         np.concatenate([rows.indices + start for rows, start in parts]),
-        np.concatenate([rows.points for rows, _ in parts]),
+        concatenate([rows.points for rows, _ in parts]),
         np.concatenate(mapped) if mapped else None,
         np.concatenate([rows.weights for rows, _ in parts]),
         np.concatenate([rows.sample_weights for rows, _ in parts]),

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Chosen, Dense, Floats, Ints
+from dcoreset._blocks.block import Block, Chosen, Floats, Held, Ints
+from dcoreset._blocks.matrix import Matrix
 from dcoreset._blocks.sampling import fewer_if_wide
 from dcoreset._blocks.screening import BadValue, check_weights, find_usable_rows
 from dcoreset._moments.moments import Moments, moments_of
@@ -21,12 +22,14 @@ _FROM_SAMPLES, _FROM_CORESETS = 0.9, 0.1
 
 @dataclass(frozen=True)
 class Step:
-    """What a node below the root does. With no goal it only measures the moments."""
+    """What a node below the root does, and where in the tree it stands."""
 
     objective: Objective
-    goal: Goal | None
+    goal: Goal
     sample_size: int
-    alone: bool = False  # on its level
+    n_peers: int  # the nodes on its level, itself included
+    table_rows: int | None = None  # in the whole table, if known
+    measuring: bool = False  # keep no more rows than judging a subset needs
 
 
 @dataclass(frozen=True)
@@ -90,10 +93,10 @@ def finish(nodes: Sequence[Node], objective: Objective, goal: Goal) -> Summary:
 
 
 @tuned_process()
-def judge(node: Node, objective: Objective, points: Floats, weights: Floats) -> Verdict:
+def judge(node: Node, objective: Objective, points: Matrix, weights: Floats) -> Verdict:
     """The error of any weighted rows for the data beneath `node`."""
     moments = require_weight(node)
-    features = objective._features(Dense(points)).tile(0, len(points))
+    features = objective._features(Held(points)).tile(0, len(points))
     selector = objective._given(moments)._selector(_candidates(node))
     return selector.judge(features, weights / moments.weight)
 
@@ -102,7 +105,7 @@ def reproduces(objective: Objective, rows: Rows) -> bool:
     """Whether the objective maps these points to the features that were stored with them."""
     if rows.mapped is None:
         return not objective._maps_rows
-    mapped = objective._features(Dense(rows.points)).tile(0, len(rows.points))
+    mapped = objective._features(Held(rows.points)).tile(0, len(rows.points))
     tolerance = 1e-6 * np.abs(rows.mapped).max(axis=0)
     return mapped.shape == rows.mapped.shape and bool(
         np.all(np.abs(mapped - rows.mapped) <= tolerance)
@@ -126,7 +129,7 @@ def _leaf(node: Node, block: Block, weights: Floats | None, step: Step) -> Node:
     features = step.objective._features(block)
     moments, distances = moments_of(features, weights, step.objective._rank(features.shape[1]))
     node = replace(node, moments=moments)
-    if step.goal is None:
+    if step.measuring and step.objective._measuring_goal is None:
         return node
     candidates = Candidates(moments, features, weights, weights, distances=distances)
     chosen, weights, sample_weights, bound = _choose(candidates, step)
@@ -139,17 +142,16 @@ def _leaf(node: Node, block: Block, weights: Floats | None, step: Step) -> Node:
 def _candidates(node: Node) -> Candidates:
     moments, rows = require_weight(node), node.rows
     if rows is None:  # the pass only measured
-        return Candidates(moments, Dense(np.empty((0, len(moments.origin)))), None, None)
+        return Candidates(moments, Held(np.empty((0, len(moments.origin)))), None, None)
     mixed = _FROM_SAMPLES * rows.sample_weights + _FROM_CORESETS * rows.weights
-    return Candidates(moments, Dense(rows.features), rows.weights, mixed, node.bound)
+    return Candidates(moments, Held(rows.features), rows.weights, mixed, node.bound)
 
 
 def _choose(candidates: Candidates, step: Step) -> tuple[Ints, Floats, Floats, float]:
     """The rows that a node passes up, their two sets of weights, and its bound."""
-    assert step.goal is not None
     moments, selector = candidates.moments, step.objective._selector(candidates)
     sample_size = fewer_if_wide(step.sample_size, len(moments.origin), least=32)
-    fitted, sample, bound = selector.inner(step.goal, sample_size, alone=step.alone)
+    fitted, sample, bound = selector.inner(step.goal, sample_size, alone=step.n_peers == 1)
     rows = np.union1d(fitted.rows, sample.rows)
     weights, sample_weights = np.zeros((2, len(rows)))
     weights[np.searchsorted(rows, fitted.rows)] = fitted.fractions * moments.weight

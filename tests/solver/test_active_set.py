@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import nnls
 
-from dcoreset._blocks.block import Dense
+from dcoreset._blocks.block import Held
 from dcoreset._moments.moments import moments_of
 from dcoreset._objectives.mean import MeanGeometry
 from dcoreset._objectives.shared.polynomial import linear_kernel, with_ones
@@ -26,9 +26,9 @@ def test_weights_are_the_best_for_their_rows_after_every_step(seed):
 
 def test_a_search_looks_beyond_a_pool_that_cannot_reach_eps():
     rows = np.random.default_rng(0).normal(size=(2000, 8))
-    moments, _ = moments_of(Dense(rows), None, None)
+    moments, _ = moments_of(Held(rows), None, None)
     one_sided = np.flatnonzero(rows[:, 0] > 1)
-    search = Search(MeanGeometry(moments, moments.spread), Dense(rows), one_sided)
+    search = Search(MeanGeometry(moments, moments.spread), Held(rows), one_sided)
     assert search.reach(1e-6, 20)
     choice = search.fewest(1e-6)
     shift = choice.fractions @ rows[choice.rows] - rows.mean(axis=0)

@@ -246,7 +246,7 @@ from dcoreset._sources import load_batch, plan_reading
 load_batch([[1, 2]], columns=[1])
 assert "dask" not in sys.modules
 plan_reading(numpy.ones((3, 2)), leaf_rows=lambda n_columns: 2)
-print(*{"pandas", "pyarrow", "xarray", "zarr", "dask.array", "scipy.sparse"} & set(sys.modules))
+print(*{"pandas", "pyarrow", "xarray", "zarr", "dask.array"} & set(sys.modules))
 """
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (result.returncode, result.stdout.strip()) == (0, ""), result.stderr

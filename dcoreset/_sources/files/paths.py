@@ -7,13 +7,14 @@ from typing import Any, Literal
 
 from dcoreset._sources.files.npy import open_npy
 from dcoreset._sources.files.parquet import SUFFIXES, is_part, open_parquet
+from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
 from dcoreset._system.extras import require
 
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 
-def open_path(text: str) -> Source:
+def open_path(text: str, options: Options) -> Source:
     if not text:
         raise FileNotFoundError("The path is an empty string. Give the path of a store or a file.")
     if "://" in text and not text.startswith("file://"):

@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Dense, Floats, Ints
+from dcoreset._blocks.block import Block, Floats, Held, Ints
 from dcoreset._blocks.views import Columns
 from dcoreset._sources.digest import content
 from dcoreset._sources.errors import refuse_columns
@@ -70,7 +70,7 @@ def frame_block(frame: Any) -> Block:
         # Columns that pandas keeps in one array come out as a view, and others would be copied.
         first = frame.iloc[:1].to_numpy()
         if np.may_share_memory(first, frame.iloc[:1, 0].to_numpy()):
-            return Dense(frame.to_numpy())
+            return Held(frame.to_numpy())
     columns = [
         column.to_numpy() if isinstance(column.dtype, np.dtype) else _Extension(column.array)
         for _, column in frame.items()

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 import zarr
 
-from dcoreset._blocks.block import Dense, Ints
+from dcoreset._blocks.block import Held, Ints
 from dcoreset._sources.errors import damaged
-from dcoreset._sources.memory.sparse import Compressed
+from dcoreset._sources.memory.sparse import compressed_block
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.source import Graph, Piece, Source, Span, read_together
 from dcoreset._sources.zarr.array import ZarrArray, open_zarr_array
 from dcoreset._sources.zarr.location import Location
 
-_NO_ENTRIES = Loaded(Dense(np.empty((0, 1))))
+_NO_ENTRIES = Loaded(Held(np.empty((0, 1))))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -102,6 +102,7 @@ def _open_csr(location: Location, group: Any) -> StoredCsr:
         label=label,
         n_rows=n_rows,
         width=width,
+        n_entries=values.n_rows,
         values=values,
         positions=positions,
         pointers=pointers,
@@ -122,5 +123,6 @@ def _join(
     if (np.diff(pointers) < 0).any():
         raise damaged(label, *span, "indptr does not increase")
     values, positions = loaded[1:] or (_NO_ENTRIES, _NO_ENTRIES)
-    block = Compressed(values.block, positions.block, pointers - pointers[0], width, chosen)
+    entries = [item.block.stored(slice(None))[:, 0] for item in (values, positions)]
+    block = compressed_block(width, chosen, (entries[0], entries[1], pointers))
     return Loaded(block, notices=values.notices or positions.notices)

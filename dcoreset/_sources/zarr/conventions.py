@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Ints
+from dcoreset._blocks.block import Block, Floats, Index
+from dcoreset._blocks.matrix import as_floats
 from dcoreset._sources.zarr.internals import Array
 
 
@@ -33,7 +34,7 @@ class Encoding:
 
 
 @dataclass(frozen=True)
-class Decoded:
+class Decoded(Block):
     """A block of packed values, decoded."""
 
     block: Block
@@ -43,11 +44,8 @@ class Decoded:
     def shape(self) -> tuple[int, int]:
         return self.block.shape
 
-    def tile(self, start: int, stop: int) -> Floats:
-        return self.encoding.decode(self.block.tile(start, stop))
-
-    def take(self, rows: Ints) -> Floats:
-        return self.encoding.decode(self.block.take(rows))
+    def stored(self, index: Index) -> Floats:
+        return self.encoding.decode(as_floats(self.block.stored(index)))
 
 
 def encoding_of(array: Array, label: str) -> Encoding | None:

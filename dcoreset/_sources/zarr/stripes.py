@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Ints
-from dcoreset._blocks.views import Indexed
+from dcoreset._blocks.block import Block, Index, Ints
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ def stripes_of(shape: Sequence[int], chunks: Sequence[int], chosen: Ints | None)
 
 
 @dataclass(frozen=True)
-class Striped(Indexed):
+class Striped(Block):
     """Columns from an array with the axes stripe, row and column within the stripe."""
 
     array: NDArray[np.generic]
@@ -50,7 +49,7 @@ class Striped(Indexed):
     def shape(self) -> tuple[int, int]:
         return self.array.shape[1], len(self.places)
 
-    def _rows(self, index: slice | Ints) -> NDArray[np.float64]:
+    def stored(self, index: Index) -> NDArray[np.float64]:
         width = self.array.shape[2]
         if not self.leading:
             stripe, within = np.divmod(self.places, width)
