@@ -33,6 +33,10 @@ class Objective(ABC):
         """Whether the error on a table of this width may be above the true one."""
         return False
 
+    def _divisors(self) -> Floats | None:
+        """What `scale` divides each column by, once that is fixed."""
+        return None
+
     def _n_components(self) -> int | None:
         """The number of principal axes that the error is about, if any."""
         return None
