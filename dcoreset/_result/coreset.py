@@ -2,13 +2,13 @@
 
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dcoreset._blocks.block import Floats, Ints
-from dcoreset._blocks.matrix import as_floats
+from dcoreset._blocks.matrix import Matrix, as_floats
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives import describe
 from dcoreset._result import display, formats, saving
@@ -35,6 +35,7 @@ class Reading:
     nan_policy: str = "raise"
     weighted: bool = False
     weights_path: str | None = None
+    recipe: Contents = field(default_factory=dict)  # the options of its `Table`, as JSON values
 
 
 class Coreset:
@@ -153,7 +154,9 @@ class Coreset:
         values["error"] = values.pop("bound")
         values["objective"] = describe(self.objective)
         values["columns"] = self.columns and list(self.columns)
-        return values | vars(self._reading)
+        values |= vars(self._reading)
+        del values["recipe"]
+        return values
 
     def __getstate__(self) -> Contents:
         loss = self.objective._code()
@@ -168,6 +171,11 @@ class Coreset:
 
 def reading_of(coreset: Coreset) -> Reading:
     return coreset._reading
+
+
+def stored_rows(coreset: Coreset) -> Matrix:
+    """The rows in the type that their source gave them, and sparse if they were."""
+    return coreset._rows.points
 
 
 def deliver(
