@@ -17,6 +17,7 @@ from dcoreset._execution.checkpoint import Checkpoint, Entry
 from dcoreset._execution.scheduling import Runner
 from dcoreset._execution.settings import Settings
 from dcoreset._selection.goal import Goal
+from dcoreset._sources.notices import explained
 from dcoreset._sources.plan import Key, Loaded, Plan
 from dcoreset._sources.source import Graph
 from dcoreset._tree.node import Node
@@ -28,7 +29,7 @@ Result = TypeVar("Result")
 
 
 class LeafFault(ValueError):
-    """Its arguments are a leaf's number and its `BadValue`, whose row the client makes global."""
+    """A leaf's number, its `BadValue`, whose row the client makes global, and its notices."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +54,7 @@ class Leaf:
         try:
             node = reduce_block(loaded.block, loaded.weights, self.step, omit=self.omit)
         except BadValue as bad:
-            raise LeafFault(self.number, bad) from None
+            raise LeafFault(self.number, bad, loaded.notices) from None
         picked = (
             () if self.pick is None or not len(self.pick) else (Held(loaded.block.take(self.pick)),)
         )
@@ -84,8 +85,8 @@ class Tree:
             top = runner.run(graph, key, self.label, f"leaf-{name}", len(self.plan.parts))
             return cast(Branch[Result], top)
         except LeafFault as fault:
-            number, bad = fault.args
-        raise bad.located(self._start_of(number, runner), self.plan.columns)
+            number, bad, notices = fault.args
+        raise explained(bad.located(self._start_of(number, runner), self.plan.columns), notices)
 
     def graph(self, root: Callable[[Sequence[Node]], object], name: str) -> tuple[Graph, Key]:
         graph = dict(self.plan.graph)

@@ -82,4 +82,5 @@ def gather(tree: Tree, runner: Runner) -> Branch[Node]:
 
 def warn_of_notices(top: Branch[object]) -> None:
     for notice in top.notices:
-        warnings.warn(str(notice), stacklevel=4)
+        if not notice.quiet:
+            warnings.warn(str(notice), stacklevel=4)

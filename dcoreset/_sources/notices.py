@@ -9,6 +9,7 @@ class Notice:
     message: str  # with the marks <count> and, if it names a place, <first>
     count: int = 1
     first: str = ""
+    quiet: bool = False  # it is no warning, and only explains an error about missing values
 
     def __str__(self) -> str:
         return self.message.replace("<count>", f"{self.count:,}").replace("<first>", self.first)
@@ -21,3 +22,8 @@ def summed(groups: Iterable[Iterable[Notice]]) -> tuple[Notice, ...]:
         earlier = found.get(notice.message, replace(notice, count=0))
         found[notice.message] = replace(earlier, count=earlier.count + notice.count)
     return tuple(found.values())
+
+
+def explained(error: ValueError, notices: Iterable[Notice]) -> ValueError:
+    """An error about missing values, followed by what the reader knows of where they came from."""
+    return ValueError(" ".join(map(str, (error, *notices))))

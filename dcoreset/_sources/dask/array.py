@@ -16,6 +16,7 @@ from dcoreset._sources.errors import check_array
 from dcoreset._sources.internals import empty_chunk
 from dcoreset._sources.memory.sparse import sparse_block
 from dcoreset._sources.plan import Key, Loaded
+from dcoreset._sources.zarr.validity import Validity
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Stripe:
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DaskArray(Collection):
     array: Any  # chunked along its first two axes only
+    validity: Validity | None = None
 
     @property
     def n_chunks(self) -> int:
@@ -64,7 +66,7 @@ class DaskArray(Collection):
         return self.array.__dask_graph__()
 
     def assemble(self, lengths: Sequence[int | None]) -> Callable[..., Loaded]:
-        return partial(_assemble, self.label, self.stripes, lengths)
+        return partial(_assemble, self.label, self.stripes, lengths, self.validity)
 
     def identity(self) -> Iterator[object]:
         yield self.array.name
@@ -88,7 +90,11 @@ def open_dask_array(array: Any, label: str) -> DaskArray:
 
 
 def _assemble(
-    label: str, stripes: Sequence[Stripe], lengths: Sequence[int | None], *chunks: Any
+    label: str,
+    stripes: Sequence[Stripe],
+    lengths: Sequence[int | None],
+    validity: Validity | None,
+    *chunks: Any,
 ) -> Loaded:
     rows = []
     for number, length in enumerate(lengths):
@@ -96,7 +102,8 @@ def _assemble(
         n_rows = row[0].shape[0] if length is None else length
         pairs = zip(row, stripes, strict=True)
         rows.append(beside([_block(label, chunk, n_rows, stripe) for chunk, stripe in pairs]))
-    return Loaded(stack(rows))
+    loaded = Loaded(stack(rows))
+    return validity.checked(loaded) if validity else loaded
 
 
 def _block(label: str, chunk: Any, n_rows: int, stripe: Stripe) -> Block:

@@ -1,0 +1,122 @@
+"""Values that the CF conventions call invalid, and that xarray reads as numbers all the same.
+
+We read them as xarray does, and warn. This serves NetCDF files and xarray objects as well as Zarr.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dcoreset._blocks.block import Block, tile_rows
+from dcoreset._sources.notices import Notice, summed
+from dcoreset._sources.plan import Loaded
+
+# What netCDF leaves where nothing was written, by stored type. Bytes have no value to spare.
+_DEFAULT_FILLS = {
+    **dict.fromkeys(("f4", "f8"), 9.969209968386869e36),
+    **{"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63},
+    **{"u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2},
+}
+_ROUNDING = 2.0**-22  # limits and values may each have passed through float32
+
+Range = tuple[float, float]  # of decoded values, with room for their rounding
+
+
+@dataclass(frozen=True)
+class Validity:
+    """What to look for among the decoded values of one variable."""
+
+    label: str
+    valid: Range | None
+    unwritten: Range | None  # netCDF's default fill value
+    markers: tuple[float, ...]  # the stored values that were decoded as missing
+
+    def checked(self, loaded: Loaded) -> Loaded:
+        """The same rows, with notices of what they hold."""
+        return replace(loaded, notices=summed([loaded.notices, self._notices(loaded.block)]))
+
+    def _notices(self, block: Block) -> Iterator[Notice]:
+        if block.is_sparse:
+            return
+        step, explained = 4 * tile_rows(block.shape[1]), not self.markers
+        for start in range(0, block.shape[0], step):
+            values = block.stored(slice(start, start + step))
+            if not explained and np.isnan(values).any():
+                explained = True
+                yield self._masked()
+            if self.valid:
+                low, high = np.array(self.valid)
+                outside = values[(values < low) | (values > high)]
+                yield self._found(outside, "lie outside its valid_range (valid_min, valid_max)")
+            if self.unwritten:
+                low, high = np.array(self.unwritten)
+                # The fill is at one end of the type's range, so one comparison rules out most.
+                near = values[values >= low if low > 0 else values <= high]
+                unwritten = near[(near >= low) & (near <= high)]
+                yield self._found(unwritten, "equal netCDF's default fill value")
+
+    def _found(self, values: NDArray[Any], fault: str) -> Notice:
+        return Notice(
+            f"<count> value(s) of {self.label} {fault}, the first being <first>. They were read "
+            "as numbers, as xarray reads them. If they are missing values, mask them with "
+            "xarray's where(), or name them in the attribute missing_value.",
+            len(values),
+            f"{values[0]:g}" if len(values) else "",
+        )
+
+    def _masked(self) -> Notice:
+        # Zero is Zarr's default fill value, and seldom meant to mark what is missing.
+        return Notice(
+            f"In {self.label}, values equal to the fill value "
+            f"{' or '.join(f'{marker:g}' for marker in self.markers)} count as missing, as they "
+            "do in xarray. To read them as numbers, open it in xarray with mask_and_scale=False "
+            "(which also leaves packed values packed), or store it with another fill value.",
+            quiet=0 not in self.markers,
+        )
+
+
+def validity_of(label: str, attributes: Mapping[Any, Any], dtype: Any) -> Validity | None:
+    """The check of a variable stored as `dtype`. Of xarray's, pass `attrs | encoding`."""
+    dtype = np.dtype(dtype)
+    scale, offset = (
+        float(next(iter(_numbers(attributes, name)), default))
+        for name, default in (("scale_factor", 1), ("add_offset", 0))
+    )
+    unsigned = dtype.kind == "i" and attributes.get("_Unsigned") == "true"
+
+    def decoded(low: float, high: float) -> Range:
+        if unsigned:
+            low, high = (x % 256**dtype.itemsize if -np.inf < x < 0 else x for x in (low, high))
+        low, high = _widened(low, high) if dtype.kind == "f" else (low - 0.5, high + 0.5)
+        low, high = sorted((low * scale + offset, high * scale + offset))
+        return low, high
+
+    lows = _numbers(attributes, "valid_range")[:1] or _numbers(attributes, "valid_min")
+    highs = _numbers(attributes, "valid_range")[1:] or _numbers(attributes, "valid_max")
+    valid = None
+    if lows or highs:
+        low, high = (lows or [-np.inf])[0], (highs or [np.inf])[0]
+        # CF wants limits in stored units. Floats beside packed integers are in unpacked ones.
+        if dtype.kind != "f" and isinstance((lows or highs)[0], float):
+            valid = _widened(low - abs(scale) / 2, high + abs(scale) / 2)
+        else:
+            valid = decoded(low, high)
+
+    fills = _numbers(attributes, "_FillValue")
+    markers = tuple(dict.fromkeys(fills + _numbers(attributes, "missing_value")))
+    # A fill value of its own replaces the default. But xarray gives one to floats that had none.
+    default = None if fills and dtype.kind != "f" else _DEFAULT_FILLS.get(dtype.str[1:])
+    unwritten = None if default is None or unsigned else decoded(default, default)
+    return Validity(label, valid, unwritten, markers) if valid or unwritten or markers else None
+
+
+def _numbers(attributes: Mapping[Any, Any], name: str) -> list[float]:
+    values = np.ravel(attributes.get(name, ()))
+    return list(values[~np.isnan(values)].tolist()) if values.dtype.kind in "iuf" else []
+
+
+def _widened(low: float, high: float) -> Range:
+    return low - _ROUNDING * abs(low), high + _ROUNDING * abs(high)
