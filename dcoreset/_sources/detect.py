@@ -23,6 +23,9 @@ def open_source(data: Any, label: str, options: Options) -> Source:
     """Open one input. Messages call it `label`, unless it has a path."""
     if isinstance(data, str | os.PathLike):
         return open_path(os.fspath(data), options)
+    if isinstance(data, list) and data and all(isinstance(one, str | os.PathLike) for one in data):
+        paths: Any = [os.fspath(path) for path in data]
+        return open_path(paths, options)
     if isinstance(data, np.memmap) and isinstance(data.base, mmap.mmap):
         return open_memmap(data, label)
     if _is(data, "dask.array", "Array"):

@@ -1,7 +1,11 @@
 """How to read a source. Each reader uses the options that concern it."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
+
+TEXT_OPTIONS = ("sep", "decimal", "encoding", "header_row")
 
 
 @dataclass(frozen=True)
@@ -14,3 +18,43 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     header_row: int | bool | None = None
+
+    def refuse(self, label: str, *names: str) -> None:
+        """Raise if any of these options was given, for a reader that cannot honour them."""
+        for name in names:
+            if getattr(self, name) is not None:
+                kind = "text files" if name in TEXT_OPTIONS else "arrays"
+                raise ValueError(f"{name} is for {kind}, not for {label}. Leave it out.")
+
+    def sample_axes(self, label: str, ndim: int, dims: Sequence[Hashable] = ()) -> tuple[int, ...]:
+        """The numbers of the axes that are the rows, of `ndim` axes that may be named `dims`."""
+        axes = []
+        for dim in self.sample_dims or (0,):
+            if dim in dims and isinstance(dim, str):
+                axes.append(dims.index(dim))
+            elif str(dim).removeprefix("-").isdecimal() and -ndim <= int(dim) < ndim:
+                axes.append(int(dim) % ndim)
+            else:
+                named = f"names from {list(dims)} or " if dims else ""
+                raise ValueError(
+                    f"sample_dims holds {dim!r}, which is no axis of {label}. "
+                    f"Give {named}axis numbers from 0 to {ndim - 1}."
+                )
+        if len(set(axes)) < len(axes):
+            raise ValueError(f"sample_dims={self.sample_dims} names an axis twice. Name it once.")
+        return tuple(axes)
+
+
+def samples_first(array: Any, axes: tuple[int, ...]) -> Any:
+    """A NumPy or Dask array with `axes` merged, in C order, into a new first axis.
+
+    The other axes follow in their order. A Dask array stays lazy.
+    """
+    if axes == (0,):
+        return array
+    array = array.transpose(*axes, *(axis for axis in range(array.ndim) if axis not in axes))
+    if len(axes) == 1:
+        return array
+    if hasattr(array, "rechunk"):  # rows follow each other only along whole inner axes
+        array = array.rechunk({0: "auto"} | dict.fromkeys(range(1, len(axes)), -1))
+    return array.reshape(math.prod(array.shape[: len(axes)]), *array.shape[len(axes) :])

@@ -8,10 +8,10 @@ from dcoreset._blocks.block import Ints
 from dcoreset._blocks.views import Reordered, beside
 from dcoreset._sources.dask.collection import Collection, collection_graph
 from dcoreset._sources.digest import digest
-from dcoreset._sources.inputs import Inputs, open_inputs
 from dcoreset._sources.notices import summed
 from dcoreset._sources.plan import Loaded, Part, Plan
 from dcoreset._sources.source import Graph, Span, read_together
+from dcoreset._sources.table.inputs import Inputs, open_inputs
 
 
 def plan_reading(
@@ -64,6 +64,7 @@ def plan_reading(
         read_bytes=max(leaf.n_bytes for leaf in leaves) + weight_bytes,
         fingerprint=lambda: digest(_identity(inputs, lengths)),
         probes=[probe for source in inputs.sources for probe in source.probes()],
+        row_labels=inputs.data[0].row_labels,
     )
 
 

@@ -1,10 +1,10 @@
 """What the tree needs to know of an input: how to read it, a leaf at a time."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from dcoreset._blocks.block import Block, Floats
+from dcoreset._blocks.block import Block, Floats, Ints
 from dcoreset._sources.notices import Notice
 
 if TYPE_CHECKING:
@@ -43,6 +43,8 @@ class Plan:
     read_bytes: int  # peak memory of reading the largest part; 0 if unknown
     fingerprint: Callable[[], str]  # changes when the data does, as far as can be told
     probes: Sequence[Callable[[], None]] = ()  # picklable; raise where the data cannot be seen
+    recipe: Mapping[str, object] = field(default_factory=dict)  # a Table's options, as JSON values
+    row_labels: Callable[[Ints], list[str] | None] = lambda rows: None
 
     @property
     def n_rows(self) -> int | None:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Floats, Ints
-from dcoreset._sources.inputs import Inputs, open_inputs
+from dcoreset._sources.table.inputs import Inputs, open_inputs
 
 
 def table_shape(data: object, *, columns: object = None) -> tuple[int, int]:

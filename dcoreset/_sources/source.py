@@ -3,7 +3,7 @@
 import uuid
 from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
@@ -38,6 +38,8 @@ class Source(ABC):
     n_rows: int | None
     width: int  # its columns, before any are chosen
     names: tuple[str, ...] | None = None
+    row_shape: tuple[int, ...] | None = None  # the axes that its columns were flattened from
+    non_numeric: Mapping[int, str] = field(default_factory=dict)  # position: "text", "dates"...
     n_entries: int | None = None  # the stored values, if it is sparse and they are known
     chosen: Ints | None = None  # increasing positions; None for all
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # sets its graph keys apart
@@ -56,7 +58,26 @@ class Source(ABC):
 
     def whole_rows(self, rows: Ints) -> object:
         """These increasing rows with all columns and labels, as the source's own kind of object."""
-        return self.take(rows)
+        return self.take(rows).reshape(len(rows), *self._column_axes)
+
+    def unflatten(self, values: Floats) -> object:
+        """`values`, whose last axis has all `width` columns, on the source's own axes."""
+        return values.reshape(values.shape[:-1] + self._column_axes)
+
+    @property
+    def _column_axes(self) -> tuple[int, ...]:
+        return (self.width,) if self.row_shape is None else self.row_shape
+
+    def row_index(self) -> Any:
+        """A pandas index of the labels of all rows, if they have any and it costs no pass."""
+        return None
+
+    def row_labels(self, rows: Ints) -> list[str] | None:
+        """What these rows are called, if that is cheap to tell and more than their numbers."""
+        index = self.row_index()
+        if index is None or np.array_equal(index[rows], rows):
+            return None
+        return [str(label) for label in index[rows].to_flat_index().astype(str)]
 
     def select(self, chosen: Ints | None) -> Self:
         """Keep these columns. Called once, before any reading."""

@@ -1,5 +1,6 @@
 """The data and its weights as sources of the same rows, checked and with columns chosen."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -7,12 +8,12 @@ from numbers import Real
 import numpy as np
 
 from dcoreset._blocks.block import Ints
-from dcoreset._sources.columns import joint_names, positions_of
 from dcoreset._sources.dask.collection import with_lengths
 from dcoreset._sources.detect import open_source
 from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
 from dcoreset._sources.table import Table
+from dcoreset._sources.table.columns import joint_names, positions_of
 
 
 @dataclass(frozen=True)
@@ -76,6 +77,12 @@ def open_inputs(data: object, weights: object = None, columns: object = None) ->
     _check_lengths(sources, weight_source)
 
     names = joint_names(sources)
+    if columns is None and any(source.non_numeric for source in sources):
+        numeric = [i not in one.non_numeric for one in sources for i in range(one.width)]
+        columns = np.flatnonzero(numeric) if any(numeric) else None
+        if columns is not None and names is not None:
+            left = [repr(name) for name, kept in zip(names, numeric, strict=True) if not kept]
+            warnings.warn(f"Left out the columns that are not numbers: {left}.", stacklevel=2)
     if columns is None:
         kept = tuple(source.select(None) for source in sources if source.width)
         return Inputs(kept, weight_source, None, names)
