@@ -1,6 +1,7 @@
 """Does a saved coreset tell the truth about this data?"""
 
 import math
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
 
@@ -22,10 +23,11 @@ _WEIGHT_TOLERANCE, _ERROR_TOLERANCE = 1e-9, 1e-4
 
 def verify(
     out: str,
-    source: str,
+    source: str | list[str],
     weights: str | None,
     cluster: "AbstractContextManager[Client | None]",
     progress: bool | None,
+    storage_options: Mapping[str, object] | None = None,
 ) -> tuple[bool, str]:
     """Whether the coreset is confirmed, and a line that says so or what differs.
 

@@ -2,18 +2,19 @@
 
 import os
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from dcoreset._blocks.block import Floats, Ints
-from dcoreset._blocks.matrix import Matrix, as_floats
+from dcoreset._blocks.matrix import Matrix, as_csr, as_floats
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives import describe
 from dcoreset._result import display, formats, saving
 from dcoreset._result.formats import Contents
-from dcoreset._result.pca import PrincipalAxes, principal_axes
+from dcoreset._result.pca import PrincipalAxes, principal_axes, weighted_mean
 from dcoreset._selection.goal import Goal
 from dcoreset._system.extras import require
 from dcoreset._tree.arrays import from_arrays, to_arrays
@@ -36,6 +37,7 @@ class Reading:
     weighted: bool = False
     weights_path: str | None = None
     recipe: Contents = field(default_factory=dict)  # the options of its `Table`, as JSON values
+    row_labels: list[str] | None = None  # of the coreset's rows, for the card
 
 
 class Coreset:
@@ -52,8 +54,9 @@ class Coreset:
         self._rows: Rows = node.rows
         self._moments: Moments = node.moments
         self._objective, self._columns, self._reading = objective, columns, reading
-        for array in (self.indices, self.points, self.weights):
-            array.flags.writeable = False
+        self._width: int = node.rows.points.shape[1]
+        self._points: Floats | None = None
+        self.indices.flags.writeable = self.weights.flags.writeable = False
 
     @property
     def indices(self) -> Ints:
@@ -62,8 +65,11 @@ class Coreset:
 
     @property
     def points(self) -> Floats:
-        """The rows themselves, as float64."""
-        return as_floats(self._rows.points)
+        """The rows themselves, as dense float64. For sparse rows, `to_sparse` takes less memory."""
+        if self._points is None:
+            self._points = as_floats(self._rows.points)
+            self._points.flags.writeable = False
+        return self._points
 
     @property
     def weights(self) -> Floats:
@@ -72,7 +78,10 @@ class Coreset:
 
     @property
     def error(self) -> float:
-        """The worst-case error for the objective: computed, not estimated."""
+        """The worst-case error for the objective: computed, not estimated.
+
+        It is an upper bound for `KDE`, and may be one for `PCA` and `SVD` beyond 4,096 columns.
+        """
         return self._node.bound
 
     @property
@@ -99,10 +108,8 @@ class Coreset:
         return len(self.indices)
 
     def mean(self) -> Floats:
-        """The weighted mean of the rows."""
-        first = self.points[0]
-        mean: Floats = first + self.weights / self.weights.sum() @ (self.points - first)
-        return mean
+        """The weighted mean of the rows, in the source's own units, as `points` are."""
+        return weighted_mean(self._rows.points, self.weights)
 
     def pca(self, n_components: int | None = None) -> PrincipalAxes:
         """The principal axes of the weighted rows, with scikit-learn's names.
@@ -115,18 +122,23 @@ class Coreset:
         Notes
         -----
         For an `SVD` coreset the axes pass through the origin, as its error does: `mean_` is zero.
+        If the objective has a `scale`, they are the axes of the scaled columns.
         """
         if n_components is None:
-            n_components = self.objective._n_components() or min(self.points.shape)
-        centre = np.zeros(self.points.shape[1]) if self.objective._through_origin else self.mean()
-        count = max(self._moments.weight, self.n_rows - self.n_omitted)
-        return principal_axes(self.points, self.weights, centre, n_components, count)
+            n_components = self.objective._n_components() or min(len(self), self._width)
+        axes = self._axes(n_components, affine=not self.objective._through_origin)
+        return replace(axes, _columns=self.columns, _recipe=self._reading.recipe)
+
+    def to_sparse(self) -> csr_array:
+        """A copy of the rows as a float64 CSR array. Sparse rows are never made dense."""
+        return as_csr(self._rows.points).astype(np.float64)
 
     def to_dataframe(self) -> "DataFrame":
         """The rows and a last column of weights, indexed by their numbers in the input."""
         pandas = require("pandas", "dataframe", "Coreset.to_dataframe")
         index = pandas.Index(self.indices, name="row")
-        frame = pandas.DataFrame(self.points, index=index, columns=self.columns, copy=True)
+        points = as_floats(self._rows.points)
+        frame = pandas.DataFrame(points, index=index, columns=self.columns, copy=True)
         name = "weight"
         while name in frame.columns:
             name += "_"
@@ -142,10 +154,26 @@ class Coreset:
         saving.write(path, self._contents(), overwrite=overwrite)
 
     def __repr__(self) -> str:
-        return f"<Coreset for {self.objective!r}: {display.headline(self)}, error {self.error:.3g}>"
+        return (
+            f"<Coreset for {self.objective!r}: {display.headline(self)}, "
+            f"error {self.error:.3g}{display.caveat(self)}>"
+        )
 
     def _repr_html_(self) -> str:
         return display.card(self)
+
+    @property
+    def _is_bound(self) -> bool:
+        """Whether `error` may be above the true one. A scatter that lost nothing makes it exact."""
+        scatter = self._moments.scatter
+        return self.objective._is_bound(self._width) and (scatter is None or scatter.lost > 0)
+
+    def _axes(self, k: int, *, affine: bool) -> PrincipalAxes:
+        count = max(self._moments.weight, self.n_rows - self.n_omitted)
+        divisors = self.objective._divisors()
+        return principal_axes(
+            self._rows.points, self.weights, divisors, k, count=count, affine=affine
+        )
 
     def _contents(self) -> Contents:
         """Everything, as arrays and JSON values."""
@@ -154,9 +182,7 @@ class Coreset:
         values["error"] = values.pop("bound")
         values["objective"] = describe(self.objective)
         values["columns"] = self.columns and list(self.columns)
-        values |= vars(self._reading)
-        del values["recipe"]
-        return values
+        return {"lost_variance": 0.0, "slack": 0.0} | values | vars(self._reading)
 
     def __getstate__(self) -> Contents:
         loss = self.objective._code()
@@ -215,7 +241,7 @@ def _from_contents(values: Contents, what: str) -> Coreset:
         from_arrays(values | {"bound": values["error"]}),
         formats.saved_objective(values["objective"], values.get("loss"), what),
         values["columns"] and tuple(values["columns"]),
-        Reading(values["nan_policy"], values["weighted"], values["weights_path"]),
+        Reading(**{entry.name: values[entry.name] for entry in fields(Reading)}),
     )
 
 
@@ -227,6 +253,8 @@ def load(path: str | os.PathLike[str]) -> Coreset:
     FileNotFoundError
         If nothing is there.
     ValueError
-        If it is not a saved coreset, is damaged, or needs a newer release.
+        If it is not a saved coreset, is damaged, is past a limit, or needs a newer release.
     """
-    return _from_contents(saving.read(path), f"The saved coreset {path}")
+    values = saving.read(path)
+    with saving.blaming(path):
+        return _from_contents(values, f"The saved coreset {path}")

@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dcoreset._blocks.matrix import as_floats
 from dcoreset._objectives import describe
-from dcoreset._result.pca import principal_axes
 from dcoreset._system.extras import require
 
 if TYPE_CHECKING:
@@ -23,9 +23,25 @@ _CELL = "padding:2px 8px;text-align:right;white-space:nowrap"
 
 def headline(coreset: "Coreset") -> str:
     omitted = f" ({coreset.n_omitted:,} omitted)" if coreset.n_omitted else ""
-    width = coreset.points.shape[1]
+    width = coreset._width
     columns = "1 column" if width == 1 else f"{width:,} columns"
     return f"{len(coreset):,} of {coreset.n_rows:,} rows{omitted}, {columns}"
+
+
+def caveat(coreset: "Coreset") -> str:
+    """What must be said beside the error, wherever it is shown."""
+    notes = ["upper bound"] * coreset._is_bound + ["no guarantee"] * (coreset.error >= 1)
+    return f" ({', '.join(notes)})" if notes else ""
+
+
+def meaning(coreset: "Coreset") -> str:
+    objective = coreset.objective
+    if coreset.error >= 1:
+        return "An error of 1 or more gives no guarantee. Allow more rows, or give a smaller eps."
+    sentence = objective._meaning(coreset.error)
+    if objective._is_bound(coreset._width) and not coreset._is_bound:
+        sentence += " The error is exact here, though on larger tables it is an upper bound."
+    return sentence
 
 
 def text(coreset: "Coreset") -> str:
@@ -33,8 +49,8 @@ def text(coreset: "Coreset") -> str:
     if coreset.columns:
         more = ", ..." * (len(coreset.columns) > _LISTED_COLUMNS)
         lines.append(f"columns    {', '.join(map(str, coreset.columns[:_LISTED_COLUMNS]))}{more}")
-    lines.append(f"error      {coreset.error:.6g}")
-    lines.append(f"           {coreset.objective._meaning(coreset.error)}")
+    lines.append(f"error      {coreset.error:.6g}{caveat(coreset)}")
+    lines.append(f"           {meaning(coreset)}")
     return "\n".join(lines)
 
 
@@ -44,10 +60,11 @@ def facts(coreset: "Coreset") -> dict[str, object]:
         "objective": arguments.pop("name"),
         **arguments,
         "error": coreset.error,
+        "error_is_upper_bound": coreset._is_bound,
         "size": len(coreset),
         "n_rows": coreset.n_rows,
         "n_omitted": coreset.n_omitted,
-        "n_columns": coreset.points.shape[1],
+        "n_columns": coreset._width,
         "columns": coreset.columns,
         "total_weight": coreset._moments.weight,
     }
@@ -55,27 +72,20 @@ def facts(coreset: "Coreset") -> dict[str, object]:
 
 def card(coreset: "Coreset") -> str:
     heaviest = np.argsort(-coreset.weights, kind="stable")[:_CARD_ROWS]
-    names = _names(coreset)
-    more = ["…"] * (len(names) > _CARD_COLUMNS)
-    head = _line("th", ["row", "weight", *names[:_CARD_COLUMNS], *more])
-    body = "".join(
-        _line(
-            "td",
-            [
-                str(coreset.indices[i]),
-                _number(coreset.weights[i]),
-                *map(_number, coreset.points[i, :_CARD_COLUMNS]),
-                *more,
-            ],
-        )
-        for i in heaviest
-    )
+    values = as_floats(coreset._rows.points[:, :_CARD_COLUMNS][heaviest])
+    labels = coreset._reading.row_labels
+    more = ["…"] * (coreset._width > _CARD_COLUMNS)
+    head = _line("th", ["row", *["label"] * bool(labels), "weight", *_names(coreset), *more])
+    body = ""
+    for i, row in zip(heaviest, values, strict=True):
+        cells = [str(coreset.indices[i]), *([labels[i]] if labels else [])]
+        body += _line("td", [*cells, _number(coreset.weights[i]), *map(_number, row), *more])
     return (
         f'<div style="display:inline-block;box-sizing:border-box;max-width:100%;padding:10px 14px;'
         f'border:{_LINE};border-radius:8px;background:rgba(128,128,128,.06);line-height:1.6">'
         f"<div><b>Coreset for {escape(repr(coreset.objective))}</b>: {headline(coreset)}</div>"
-        f"<div><b>Error {coreset.error:.3g}.</b> "
-        f"{escape(coreset.objective._meaning(coreset.error))}</div>"
+        f"<div><b>Error {coreset.error:.3g}{caveat(coreset)}.</b> "
+        f"{escape(meaning(coreset))}</div>"
         '<div style="margin-top:6px;opacity:.75">Heaviest rows</div><div style="overflow-x:auto">'
         '<table style="margin:0;border-collapse:collapse;table-layout:auto;color:inherit">'
         f'<thead style="border-bottom:{_LINE}">{head}</thead><tbody>{body}</tbody>'
@@ -87,14 +97,15 @@ def plot(coreset: "Coreset", ax: "Axes | None") -> "Axes":
     if ax is None:
         pyplot = require("matplotlib.pyplot", "plot", "Coreset.plot")
         _, ax = pyplot.subplots(layout="constrained")
-    points, weights = coreset.points, coreset.weights
+    points, weights = coreset._rows.points, coreset.weights
     if points.shape[1] == 1:
-        x, y = points[:, 0], weights
+        divisors = coreset.objective._divisors()
+        x, y = as_floats(points)[:, 0] / (1 if divisors is None else divisors), weights
         # A dollar sign would start mathematical text.
         labels = [_names(coreset)[0].replace("$", r"\$"), "weight"]
     else:
-        axes = principal_axes(points, weights, coreset.mean(), 2, coreset.n_rows)
-        x, y = axes.transform(points).T
+        axes = coreset._axes(2, affine=True)
+        x, y = axes._scores(points).T
         shares = enumerate(axes.explained_variance_ratio_, start=1)
         labels = [f"principal axis {i} ({share:.0%} of the variance)" for i, share in shares]
     areas = weights / weights.max() * min(500, 12_000 * weights.max() / weights.sum())
@@ -105,13 +116,14 @@ def plot(coreset: "Coreset", ax: "Axes | None") -> "Axes":
     ax.set_ylabel(labels[1])
     ax.set_title(
         f"{len(coreset):,} of {coreset.n_rows:,} rows, area by weight\n"
-        f"{coreset.objective!r}, error {coreset.error:.3g}"
+        f"{coreset.objective!r}, error {coreset.error:.3g}{caveat(coreset)}"
     )
     return ax
 
 
 def _names(coreset: "Coreset") -> list[str]:
-    columns = coreset.columns or range(coreset.points.shape[1])
+    """Those of the first few columns."""
+    columns = (coreset.columns or range(coreset._width))[:_CARD_COLUMNS]
     return [name if isinstance(name, str) else f"column {name}" for name in columns]
 
 

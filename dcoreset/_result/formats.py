@@ -18,32 +18,53 @@ Contents = dict[str, Any]  # arrays and plain values by name, as they come from 
 Upgrade = Callable[[Contents], Contents]
 
 
+class NeedsUpgrade(ValueError):
+    """What a newer release wrote."""
+
+
 @dataclass(frozen=True)
 class Schema:
     attributes: tuple[str, ...]  # JSON values
     arrays: Mapping[str, tuple[str, ...]]  # with their dimensions, in the checksum's order
-    optional_arrays: tuple[str, ...]
+    required_arrays: tuple[str, ...]
+    typed: bool  # whether arrays keep their own types, which the checksum then covers
 
 
-SCHEMAS = {
-    1: Schema(
-        attributes=(
-            *("objective", "error", "n_rows", "n_omitted", "columns", "total_weight", "spread"),
-            *("nan_policy", "weighted", "weights_path"),
-        ),
-        arrays={
-            "indices": ("row",),
-            "weights": ("row",),
-            "points": ("row", "column"),
-            "losses": ("row", "feature"),
-            "origin": ("feature",),
-            "offset": ("feature",),
-            "root": ("component", "feature"),
-        },
-        optional_arrays=("losses", "root"),
+_FIRST = Schema(
+    attributes=(
+        *("objective", "error", "n_rows", "n_omitted", "columns", "total_weight", "spread"),
+        *("nan_policy", "weighted", "weights_path"),
     ),
+    arrays={
+        "indices": ("row",),
+        "weights": ("row",),
+        "points": ("row", "column"),
+        "losses": ("row", "feature"),
+        "origin": ("feature",),
+        "offset": ("feature",),
+        "root": ("component", "feature"),
+    },
+    required_arrays=("indices", "weights", "points", "origin", "offset"),
+    typed=False,
+)
+_ADDED_IN_2: Contents = {"lost_variance": 0.0, "slack": 0.0, "recipe": {}, "row_labels": None}
+_SECOND = Schema(
+    attributes=(*_FIRST.attributes, "n_columns", *_ADDED_IN_2),
+    arrays={
+        **_FIRST.arrays,
+        "points_data": ("entry",),
+        "points_indices": ("entry",),
+        "points_indptr": ("row_edge",),
+        "narrow_root": ("component", "root_column"),
+        "root_columns": ("root_column",),
+    },
+    required_arrays=("indices", "weights", "origin", "offset"),
+    typed=True,
+)
+SCHEMAS = {1: _FIRST, 2: _SECOND}
+UPGRADES: dict[int, Upgrade] = {  # by the version that each one leads to
+    2: lambda contents: contents | _ADDED_IN_2 | {"n_columns": contents["points"].shape[1]},
 }
-UPGRADES: dict[int, Upgrade] = {}  # by the version that each one leads to
 
 
 def newest_version() -> int:
@@ -54,7 +75,7 @@ def check_version(version: object, newest: int, what: str) -> int:
     if not isinstance(version, int) or version < 1:
         raise ValueError(f"{what} is damaged: its format version is {version!r}.")
     if version > newest:
-        raise ValueError(
+        raise NeedsUpgrade(
             f"{what} has format version {version}, which is newer than the {newest} that this "
             "dcoreset reads. Upgrade dcoreset."
         )
@@ -78,4 +99,4 @@ def saved_objective(description: Contents, loss: Loss | None, what: str) -> Obje
         unknown = f"the argument {min(extra)!r} of the objective {name!r}"
     else:
         return rebuild(description, loss)
-    raise ValueError(f"{what} uses {unknown}, which needs a newer release. Upgrade dcoreset.")
+    raise NeedsUpgrade(f"{what} uses {unknown}, which needs a newer release. Upgrade dcoreset.")

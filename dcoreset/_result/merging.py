@@ -11,7 +11,7 @@ def merge_coresets(parts: list[Coreset], goal: Goal) -> Coreset:
     objective = _shared_objective(parts)
     named = next((part for part in parts if part.columns), parts[0])
     for number, part in enumerate(parts):
-        require_same_columns(named, part.columns, part.points.shape[1], f"Coreset {number}")
+        require_same_columns(named, part.columns, part._width, f"Coreset {number}")
     reading = Reading(
         "omit" if any(part._reading.nan_policy == "omit" for part in parts) else "raise",
         any(part._reading.weighted for part in parts),
@@ -30,7 +30,7 @@ def _shared_objective(parts: list[Coreset]) -> Objective:
                 f"Coreset {number} was made for {part.objective!r}, and another for "
                 f"{model.objective!r}. Only coresets with the same objective can be merged."
             )
-        if model._rows.mapped is None or part.points.shape[1] != model.points.shape[1]:
+        if model._rows.mapped is None or part._width != model._width:
             continue
         same_width = part._rows.features.shape[1] == model._rows.features.shape[1]
         if not same_width or (live and not reproduces(live.objective, part._rows)):
@@ -42,10 +42,10 @@ def _shared_objective(parts: list[Coreset]) -> Objective:
 
 
 def require_same_columns(coreset: Coreset, columns: Columns, width: int, other: str) -> None:
-    if width != coreset.points.shape[1] or (columns and coreset.columns not in (None, columns)):
+    if width != coreset._width or (columns and coreset.columns not in (None, columns)):
         raise ValueError(
             f"{other} has {width} columns{_listed(columns)}, but the coreset beside it has "
-            f"{coreset.points.shape[1]}{_listed(coreset.columns)}. They must be the same columns, "
+            f"{coreset._width}{_listed(coreset.columns)}. They must be the same columns, "
             "in the same order: choose them with columns=."
         )
 

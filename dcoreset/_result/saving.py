@@ -4,15 +4,25 @@ import hashlib
 import json
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dcoreset._result import formats
+from dcoreset._result import chunks, formats
+from dcoreset._result.chunks import OverLimit, StoredArray, check_limit
 from dcoreset._result.formats import Contents, Schema
 from dcoreset._system.files import replacing_folder, set_aside
 
 _MARK = "dcoreset"
+_CHUNK_BYTES = 2**25
+# Attributes are plain text that every reader of the group parses. Longer ones than this, such as
+# a million column names, are compressed in an array instead.
+_LONG, _LONG_BYTES = "long_attributes", 2**18
+_DAMAGED = "The saved coreset {} is damaged: {}. Restore a copy, or summarize again."
 
 
 class OutputExists(FileExistsError, ValueError):
@@ -28,7 +38,7 @@ def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
     target = _local(path)
     if (present := _present(target)).exists():
         arrays = (name for schema in formats.SCHEMAS.values() for name in schema.arrays)
-        members = {*arrays, "zarr.json", ".DS_Store"}
+        members = {*arrays, _LONG, "zarr.json", ".DS_Store"}
         if _attributes(present).get("format") != _MARK:
             raise OutputExists(
                 f"{target} exists and is not a saved coreset, so it is never replaced. "
@@ -51,25 +61,38 @@ def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
 
 def write(path: str | os.PathLike[str], values: Contents, *, overwrite: bool) -> None:
     import zarr
+    from zarr.codecs import ZstdCodec
 
     target = check_target(path, overwrite=overwrite)
     version = formats.newest_version()
     schema = formats.SCHEMAS[version]
     assert values.keys() <= {*schema.attributes, *schema.arrays}, "new contents need a new schema"
-    attributes = {"format": _MARK, "format_version": version, "checksum": _checksum(values, schema)}
-    attributes |= {name: values[name] for name in schema.attributes}
+    attributes = {name: values[name] for name in schema.attributes}
+    arrays = {name: _storable(values[name]) for name in schema.arrays if name in values}
+    header = {"format": _MARK, "format_version": version}
+    header["checksum"] = _checksum(attributes | arrays, schema)
+    long = [name for name, value in attributes.items() if len(json.dumps(value)) > _LONG_BYTES]
+    if long:
+        text = json.dumps({name: attributes.pop(name) for name in long})
+        arrays[_LONG] = np.frombuffer(text.encode(), np.uint8)
+    # Padding to whole chunks at most doubles an array, so what is saved stays within the limit.
+    compress = 2 * sum(array.nbytes for array in arrays.values()) <= chunks.MOST_EXPANSION
     with replacing_folder(target, overwrite=overwrite) as draft:
-        group = zarr.create_group(draft, zarr_format=3, attributes=attributes)
-        for name in schema.arrays.keys() & values.keys():
-            array = values[name]
-            chunks = (max(1, min(len(array), 2**22 // max(array[:1].size, 1))), *array.shape[1:])
+        group = zarr.create_group(draft, zarr_format=3, attributes=header | attributes)
+        for name, array in arrays.items():
+            height = min(len(array), _CHUNK_BYTES // max(array[:1].nbytes, 1))
             group.create_array(
                 name,
                 data=array,
-                chunks=chunks,
-                dimension_names=schema.arrays[name],
+                chunks=tuple(max(1, n) for n in (height, *array.shape[1:])),
+                compressors=ZstdCodec() if compress else None,
+                dimension_names=schema.arrays.get(name, ("byte",)),
                 config={"write_empty_chunks": True},  # an absent chunk would turn -0.0 into 0.0
             )
+        try:
+            _open_arrays(draft, schema)
+        except OverLimit as error:
+            raise ValueError(f"Cannot save at {target}: {error}. Use fewer columns.") from None
         with warnings.catch_warnings():  # xarray warns without it, and Zarr with it
             warnings.filterwarnings("ignore", "Consolidated metadata")
             zarr.consolidate_metadata(draft)
@@ -77,16 +100,13 @@ def write(path: str | os.PathLike[str], values: Contents, *, overwrite: bool) ->
 
 def read(path: str | os.PathLike[str]) -> Contents:
     """The contents, checked as their own version and then upgraded to the newest."""
-    import zarr
-
     source = _present(_local(path))
     if not source.exists():
         raise FileNotFoundError(f"There is no saved coreset at {source}: the path does not exist.")
     attributes = _attributes(source)
-    damaged = f"The saved coreset {source} is damaged: {{}}. Restore a copy, or summarize again."
     if attributes.get("format") != _MARK:
         if not attributes and all((source / name).is_dir() for name in ("indices", "origin")):
-            raise ValueError(damaged.format("its attributes in zarr.json cannot be read"))
+            raise ValueError(_DAMAGED.format(source, "its attributes in zarr.json cannot be read"))
         raise ValueError(
             f"{source} is not a coreset saved by dcoreset. To make one of a table, use summarize."
         )
@@ -95,16 +115,52 @@ def read(path: str | os.PathLike[str]) -> Contents:
         attributes.get("format_version"), formats.newest_version(), what
     )
     schema = formats.SCHEMAS[version]
+    with blaming(source):
+        values = {name: array.read() for name, array in _open_arrays(source, schema).items()}
+        if _LONG in values:
+            attributes |= json.loads(values.pop(_LONG).tobytes())
+        values |= {name: attributes[name] for name in schema.attributes}
+        if attributes.get("checksum") == _checksum(values, schema):
+            return formats.upgraded(values, version, formats.UPGRADES)
+    raise Altered(_DAMAGED.format(source, "its contents do not match their checksum"))
+
+
+@contextmanager
+def blaming(source: object) -> Iterator[None]:
+    """Damage can surface as nearly any error of JSON, a codec, NumPy or SciPy."""
     try:
-        values = {name: attributes[name] for name in schema.attributes}
-        for name in schema.arrays:
-            if name not in schema.optional_arrays or (source / name).exists():
-                values[name] = np.asarray(zarr.open_array(source / name, mode="r")[...])
-    except Exception as error:  # each codec has errors of its own
-        raise ValueError(damaged.format(f"{type(error).__name__}: {error}")) from error
-    if attributes.get("checksum") != _checksum(values, schema):
-        raise Altered(damaged.format("its contents do not match their checksum"))
-    return formats.upgraded(values, version, formats.UPGRADES)
+        yield
+    except (PermissionError, MemoryError, formats.NeedsUpgrade):
+        raise
+    except Exception as error:
+        cause = error if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
+        raise ValueError(_DAMAGED.format(source, str(cause).rstrip("."))) from error
+
+
+def _open_arrays(source: Path, schema: Schema) -> dict[str, StoredArray]:
+    """The arrays that are there, if their metadata is within the limits and agrees."""
+    names = (
+        n for n in (*schema.arrays, _LONG) if n in schema.required_arrays or (source / n).exists()
+    )
+    arrays = {name: StoredArray.open(source / name) for name in names}
+    chunks.check_sizes(arrays)
+    lengths: dict[str, int] = {}
+    for name, array in arrays.items():
+        dimensions = schema.arrays.get(name, ("byte",))
+        if array.shape != tuple(map(lengths.setdefault, dimensions, array.shape)):
+            raise ValueError(f"{name} has shape {array.shape}, which does not fit {lengths}")
+        if not schema.typed and array.dtype != ("<i8" if name == "indices" else "<f8"):
+            raise ValueError(f"{name} has the type {array.dtype}")
+    if _LONG in arrays:
+        n_bytes = arrays[_LONG].shape[0] * arrays[_LONG].dtype.itemsize
+        check_limit("its labels and divisors take", n_bytes, chunks.MOST_JSON_BYTES, "bytes")
+    return arrays
+
+
+def _storable(array: NDArray[Any]) -> NDArray[Any]:
+    """Little-endian and contiguous. Zarr has no type for floats of more than 64 bits."""
+    dtype = array.dtype.newbyteorder("<") if array.itemsize <= 8 else "<f8"
+    return np.ascontiguousarray(array, dtype)
 
 
 def _local(path: str | os.PathLike[str]) -> Path:
@@ -125,10 +181,12 @@ def _present(path: Path) -> Path:
 
 def _attributes(path: Path) -> Contents:
     try:
-        return dict(json.loads((path / "zarr.json").read_bytes())["attributes"])
+        return dict(chunks.read_metadata(path)["attributes"])
     except PermissionError:
         raise
-    except (OSError, ValueError, KeyError, TypeError):
+    except OverLimit as error:
+        raise ValueError(_DAMAGED.format(path, error)) from None
+    except (OSError, ValueError, KeyError, TypeError, RecursionError):
         return {}
 
 
@@ -139,6 +197,6 @@ def _checksum(values: Contents, schema: Schema) -> str:
     for name in schema.arrays:
         if name in values:
             array = values[name]
-            digest.update(f"{name}{array.shape}".encode())
-            digest.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
+            digest.update(f"{name}{array.shape}{array.dtype.str * schema.typed}".encode())
+            digest.update(array)
     return digest.hexdigest()

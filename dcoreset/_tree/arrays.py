@@ -8,10 +8,14 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
+from dcoreset._blocks.matrix import Matrix
 from dcoreset._moments.moments import Moments
 from dcoreset._moments.scatter import Scatter
 from dcoreset._tree.node import Node, Rows
+
+_CSR = ("points_data", "points_indices", "points_indptr")
 
 
 def to_arrays(node: Node) -> dict[str, NDArray[Any]]:
@@ -24,12 +28,11 @@ def to_arrays(node: Node) -> dict[str, NDArray[Any]]:
         values |= {"total_weight": moments.weight, "spread": moments.spread}
         values |= {"origin": moments.origin, "offset": moments.offset}
         if scatter := moments.scatter:
-            values |= {"root": scatter.factor, "root_columns": scatter.columns}
-            values |= (
-                {"lost_variance": scatter.lost, "slack": scatter.slack} if scatter.lost else {}
-            )
+            values["root" if scatter.columns is None else "narrow_root"] = scatter.factor
+            values["root_columns"] = scatter.columns
+            values |= {"lost_variance": scatter.lost, "slack": scatter.slack}
     if rows := node.rows:
-        values |= {"indices": rows.indices, "points": rows.points, "losses": rows.mapped}
+        values |= {"indices": rows.indices, "losses": rows.mapped, **_point_arrays(rows.points)}
         values |= {"weights": rows.weights, "masses": rows.sample_weights}
     return {name: np.asarray(value) for name, value in values.items() if value is not None}
 
@@ -39,15 +42,15 @@ def from_arrays(values: Mapping[str, Any]) -> Node:
     if "origin" in values:
         weight, spread = float(values["total_weight"]), float(values["spread"])
         scatter = None
-        if "root" in values:
+        if (factor := values.get("root", values.get("narrow_root"))) is not None:
             lost, slack = float(values.get("lost_variance", 0)), float(values.get("slack", 0))
-            scatter = Scatter(values["root"], values.get("root_columns"), lost, slack)
+            scatter = Scatter(factor, values.get("root_columns"), lost, slack)
         moments = Moments(weight, values["origin"], values["offset"], spread, scatter)
     if "indices" in values:
         weights = values["weights"]
         sample_weights = values.get("masses", weights)
         rows = Rows(
-            values["indices"], values["points"], values.get("losses"), weights, sample_weights
+            values["indices"], _points(values), values.get("losses"), weights, sample_weights
         )
     return Node(
         int(values["n_rows"]),
@@ -56,3 +59,19 @@ def from_arrays(values: Mapping[str, Any]) -> Node:
         float(values["bound"]),
         int(values["n_omitted"]),
     )
+
+
+def _point_arrays(points: Matrix) -> dict[str, object]:
+    if isinstance(points, np.ndarray):
+        return {"n_columns": points.shape[1], "points": points}
+    parts = points.data, points.indices, points.indptr
+    return {"n_columns": points.shape[1], **dict(zip(_CSR, parts, strict=True))}
+
+
+def _points(values: Mapping[str, Any]) -> Matrix:
+    if "points" in values:
+        return values["points"]
+    shape = len(values["indices"]), int(values["n_columns"])
+    points = csr_array(tuple(values[name] for name in _CSR), shape)
+    points.check_format(full_check=True)  # SciPy's products trust the column numbers
+    return points

@@ -168,7 +168,7 @@ def set_attribute(path, name, value):
         (lambda path: shutil.rmtree(path / "indices"), "damaged"),
         (lambda path: (path / "zarr.json").write_text('{"attr'), "damaged"),
         (lambda path: set_attribute(path, "error", 0.0), "damaged"),
-        (lambda path: set_attribute(path, "format_version", 2), "version 2.*newer.*Upgrade"),
+        (lambda path: set_attribute(path, "format_version", 99), "version 99.*newer.*Upgrade"),
         (lambda path: zarr.create_group(path, overwrite=True), "not a coreset"),
     ],
 )
