@@ -101,6 +101,8 @@ def certify(
     is_pair = not isinstance(subset, Coreset)
     with runner.as_current():
         job = Job.open(data, objective, weights, columns, nan_policy, need_lengths=is_pair)
+    job = job.fixed(runner)
+    objective = job.objective
     if isinstance(subset, Coreset):
         require_same_columns(subset, job.plan.columns, job.plan.n_columns, "The data")
         return judge(

@@ -10,6 +10,7 @@ from scipy.sparse import issparse
 from dcoreset._blocks.matrix import Floats as Floats
 from dcoreset._blocks.matrix import Ints as Ints
 from dcoreset._blocks.matrix import Matrix, as_floats
+from dcoreset._system.heartbeat import beat
 
 Index = slice | Ints  # a range of rows, or increasing row numbers
 
@@ -75,13 +76,16 @@ def tile_rows(n_columns: int) -> int:
     return max(1, TILE_VALUES // n_columns)
 
 
+def spans(length: int, step: int) -> Iterator[slice]:
+    for start in range(0, length, step):
+        beat()
+        yield slice(start, min(start + step, length))
+
+
 def tiles(block: Block, height: int | None = None) -> Iterator[tuple[slice, Floats]]:
     """Each tile of the block, with the rows that it covers."""
-    n_rows, n_columns = block.shape
-    height = height or tile_rows(n_columns)
-    for start in range(0, n_rows, height):
-        stop = min(start + height, n_rows)
-        yield slice(start, stop), block.tile(start, stop)
+    for span in spans(block.shape[0], height or tile_rows(block.shape[1])):
+        yield span, block.tile(span.start, span.stop)
 
 
 def shifted_tiles(
@@ -93,8 +97,12 @@ def shifted_tiles(
     buffer = np.empty((height, n_columns))
     # Broadcasting over short rows is several times slower than subtracting a full tile.
     origins = np.tile(origin, (height, 1)) if n_columns < 256 else origin[None]
-    for span, tile in tiles(block, height):
-        yield span, np.subtract(tile, origins[: len(tile)], out=buffer[: len(tile)])
+    for span in spans(n_rows, height):
+        tile, out = block.stored(span), buffer[: span.stop - span.start]
+        if not (isinstance(tile, np.ndarray) and tile.dtype == np.float64):
+            out[:] = tile if isinstance(tile, np.ndarray) else tile.toarray()
+            tile = out
+        yield span, np.subtract(tile, origins[: len(out)], out=out)
 
 
 def squared_norms(rows: Floats, out: Floats | None = None) -> Floats:

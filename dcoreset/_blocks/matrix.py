@@ -13,7 +13,7 @@ Matrix: TypeAlias = NDArray[Any] | csr_array  # if sparse, with sorted entries a
 
 
 def as_floats(rows: Matrix) -> Floats:
-    """Held, C-contiguous float64. May be a view: never write to it."""
+    """Dense, C-contiguous float64. May be a view: never write to it."""
     dense = rows if isinstance(rows, np.ndarray) else rows.toarray()
     return np.ascontiguousarray(dense, dtype=np.float64)
 
@@ -41,6 +41,18 @@ def take_columns(rows: Matrix, columns: Ints) -> Matrix:
 def n_bytes(rows: Matrix) -> int:
     arrays = [rows] if isinstance(rows, np.ndarray) else [rows.data, rows.indices, rows.indptr]
     return sum(array.nbytes for array in arrays)
+
+
+def row_values(rows: Matrix) -> int:
+    """The values that a row holds, on average."""
+    return int(max(1, rows.size // max(1, rows.shape[0])))  # SciPy counts only stored ones
+
+
+def column_variances(rows: Matrix) -> Floats:
+    """Roughly, since sparse rows are not centred first."""
+    fractions = np.full(rows.shape[0], 1 / rows.shape[0])
+    rows = rows.astype(np.float64) - (rows[0] if isinstance(rows, np.ndarray) else 0)
+    return np.asarray(fractions @ (rows * rows) - (fractions @ rows) ** 2)
 
 
 def differing_rows(one: Matrix, other: Matrix) -> Ints:

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Ints, tiles
+from dcoreset._blocks.block import Block, Floats, Ints, spans, tile_rows
+from dcoreset._blocks.matrix import Matrix, as_floats
 
 LARGEST_VALUE = float(np.sqrt(np.finfo(np.float64).max))
 
@@ -63,17 +64,26 @@ def is_clean(values: Floats) -> bool:
 def find_usable_rows(block: Block, *, omit: bool) -> Ints:
     """The rows free of NaN and infinity. Raises at the first other one, unless `omit`."""
     usable = np.ones(block.shape[0], dtype=bool)
-    for span, tile in tiles(block):
-        if is_clean(tile):
-            continue
-        bad = ~(np.abs(tile) <= LARGEST_VALUE)
+    n_rows, n_columns = block.shape
+    for span in spans(n_rows, max(1, n_rows) if block.is_sparse else tile_rows(n_columns)):
+        rows, columns, values = _unusable_entries(block.stored(span))
         if omit:
-            usable[span] = np.isfinite(tile).all(axis=1)
-            bad &= usable[span, None]
-        if bad.any():
-            row, column = np.argwhere(bad)[0]
-            raise BadValue(float(tile[row, column]), span.start + int(row), int(column))
+            usable[span][rows[~np.isfinite(values)]] = False
+        if len(counted := np.flatnonzero(usable[span][rows])):
+            first = counted[0]
+            raise BadValue(float(values[first]), span.start + int(rows[first]), int(columns[first]))
     return np.flatnonzero(usable)
+
+
+def _unusable_entries(matrix: Matrix) -> tuple[Ints, Ints, Floats]:
+    """The row, column and value of each entry that is too large or no number, in reading order."""
+    values = as_floats(matrix if isinstance(matrix, np.ndarray) else matrix.data).ravel()
+    bad = np.zeros(0, dtype=bool) if is_clean(values) else ~(np.abs(values) <= LARGEST_VALUE)
+    places = np.flatnonzero(bad)
+    if isinstance(matrix, np.ndarray):
+        return places // matrix.shape[1], places % matrix.shape[1], values[places]
+    rows = np.searchsorted(matrix.indptr, places, side="right") - 1
+    return rows, matrix.indices[places], values[places]
 
 
 def check_weights(weights: Floats) -> None:

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
 from dcoreset._blocks.block import Block, Held, Index, Ints
-from dcoreset._blocks.matrix import Matrix, concatenate, take_columns
+from dcoreset._blocks.matrix import Floats, Matrix, concatenate, take_columns
 
 
 @dataclass(frozen=True)
@@ -89,14 +90,14 @@ class Window(Block):
 
 @dataclass(frozen=True)
 class Reordered(Block):
-    """A block with its columns in another order."""
+    """These columns of a block, in this order."""
 
     block: Block
     order: Ints
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.block.shape
+        return self.block.shape[0], len(self.order)
 
     def stored(self, index: Index) -> Matrix:
         return take_columns(self.block.stored(index), self.order)
@@ -139,6 +140,25 @@ class Beside(Block):
 
     def stored(self, index: Index) -> Matrix:
         return concatenate([block.stored(index) for block in self.blocks], axis=1)
+
+
+@dataclass(frozen=True)
+class Scaled(Block):
+    """A block with each column divided by a number."""
+
+    block: Block
+    divisors: Floats
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.block.shape
+
+    def stored(self, index: Index) -> Matrix:
+        rows = self.block.stored(index)
+        if isinstance(rows, np.ndarray):
+            return np.divide(rows, self.divisors, dtype=np.float64)
+        values = np.divide(rows.data, self.divisors[rows.indices], dtype=np.float64)
+        return csr_array((values, rows.indices, rows.indptr), rows.shape)
 
 
 def stack(blocks: Sequence[Block]) -> Block:

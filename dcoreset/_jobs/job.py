@@ -16,13 +16,13 @@ from dcoreset._execution.preflight import check_cluster
 from dcoreset._execution.scheduling import Runner
 from dcoreset._execution.settings import Settings
 from dcoreset._jobs.arguments import check_objective, omits
-from dcoreset._result.coreset import Reading
-from dcoreset._selection.goal import Goal
+from dcoreset._result.coreset import Columns, Reading
+from dcoreset._selection.goal import Goal, Place
 from dcoreset._sources import plan_reading
 from dcoreset._sources.plan import Plan
 from dcoreset._tree.node import Node
 from dcoreset._tree.objective import Objective
-from dcoreset._tree.steps import combine
+from dcoreset._tree.steps import Summary, combine, require_weight
 
 
 @dataclass(frozen=True)
@@ -55,8 +55,25 @@ class Job:
             leaf_rows=settings.leaf_rows,
             need_lengths=need_lengths,
         )
+        objective = objective._matched(plan.columns)
         objective._check(plan.n_columns)
         return cls(plan, objective, settings, Reading(nan_policy, weights is not None))
+
+    def fixed(self, runner: Runner, checkpoint: Checkpoint | None = None) -> "Job":
+        """With the divisors and the bandwidth that its objective takes from the data."""
+        if not self.objective._unfixed():
+            return self
+        objective = self.prepared(self.tree(Goal(None, 1), runner, checkpoint), runner)
+        return replace(self, objective=objective._matched(self.plan.columns))
+
+    def prepared(self, tree: Tree, runner: Runner) -> Objective:
+        def run_pass(objective: Objective, size: int) -> Node:
+            first = replace(tree, objective=objective, goal=Goal(None, size), label="measure")
+            node = gather(first, runner).value
+            require_weight(node)
+            return node
+
+        return self.objective._prepare(run_pass)
 
     def measure(self, runner: Runner, pick: Ints | None, size: int) -> tuple[Node, Matrix]:
         """What `judge` needs to know for a subset of `size` rows, and the rows numbered `pick`."""
@@ -70,7 +87,11 @@ class Job:
         if runner.client is not None:
             probes = [*self.plan.probes, *([checkpoint.probe] if checkpoint else [])]
             width = self.plan.n_columns
-            side = 0 if self.objective._rank(width) is None else width
+            side = (
+                0
+                if self.objective._detail(width, Place(goal, 1, None)) is None or width > 4096
+                else width
+            )
             check_cluster(runner.client, probes, self.plan.read_bytes, side)
         omit = omits(self.reading.nan_policy)
         return Tree(self.plan, self.objective, goal, omit, self.settings, checkpoint=checkpoint)
@@ -84,3 +105,14 @@ def warn_of_notices(top: Branch[object]) -> None:
     for notice in top.notices:
         if not notice.quiet:
             warnings.warn(str(notice), stacklevel=4)
+
+
+def warn_of_dominant(summary: Summary, columns: Columns, stacklevel: int = 4) -> None:
+    if summary.dominant is not None:
+        column = columns[summary.dominant] if columns else summary.dominant
+        warnings.warn(
+            f"Column {column!r} holds over 99% of the variance, so it decides the result. If it is "
+            "an ID or a time, leave it out with columns= (--columns). If the columns have "
+            "different units, pass scale=True to the objective (--scale).",
+            stacklevel=stacklevel,
+        )

@@ -9,14 +9,13 @@ from pathlib import Path
 from dcoreset._execution.checkpoint import Checkpoint
 from dcoreset._execution.scheduling import Runner
 from dcoreset._jobs.arguments import goal_of
-from dcoreset._jobs.job import Job, gather, warn_of_notices
-from dcoreset._moments.moments import Moments
+from dcoreset._jobs.job import Job, warn_of_dominant, warn_of_notices
 from dcoreset._objectives import describe
 from dcoreset._result.coreset import Coreset, deliver
 from dcoreset._result.saving import check_target
 from dcoreset._selection.goal import Goal
 from dcoreset._tree.objective import Objective
-from dcoreset._tree.steps import finish, require_weight
+from dcoreset._tree.steps import finish
 from dcoreset._version import __version__
 
 
@@ -51,17 +50,12 @@ class SummaryJob:
         return replace(self, job=replace(self.job, reading=reading))
 
     def run(self, runner: Runner) -> Coreset:
-        job = self.job
+        job = self.job.fixed(runner, self.checkpoint)
         tree = job.tree(self.goal, runner, self.checkpoint)
-
-        def run_pass(objective: Objective) -> Moments:
-            # The few rows that this pass samples let a checkpoint recognize its loss.
-            first = replace(tree, objective=objective, goal=Goal(None, 1), label="measure")
-            return require_weight(gather(first, runner).value)
-
-        tree = replace(tree, objective=job.objective._prepare(run_pass))
+        tree = replace(tree, objective=job.prepared(tree, runner))
         top = tree.compute(partial(finish, objective=job.objective, goal=self.goal), runner)
         warn_of_notices(top)
+        warn_of_dominant(top.value, job.plan.columns)
         return deliver(
             top.value, self.goal, job.objective, job.plan.columns, job.reading, stacklevel=4
         )

@@ -14,6 +14,7 @@ from dcoreset._blocks.block import Floats, Ints, squared_norms
 # A tail with at least this share of the variance has 11 good digits in a plain covariance.
 PLAIN_TAIL = 1e-5
 _GOOD_PIVOT = PLAIN_TAIL**0.5
+_EXTRA_AXES = 12  # carried along, they make the wanted ones converge sooner
 
 
 def covariance_factor(
@@ -52,7 +53,7 @@ def leading_axes(factor: Floats, k: int) -> tuple[Floats, Floats]:
     A few steps of subspace iteration: far cheaper than an eigendecomposition, and closest to it
     when the leading axes dominate, which is when it matters.
     """
-    basis = factor[np.argsort(-squared_norms(factor), kind="stable")[: 2 * k + 4]].T
+    basis = factor[np.argsort(-squared_norms(factor), kind="stable")[: k + _EXTRA_AXES]].T
     for _ in range(2):
         basis = np.linalg.qr(factor.T @ np.linalg.qr(factor @ basis)[0])[0]
     _, deviations, turn = np.linalg.svd(factor @ basis, full_matrices=False)

@@ -1,16 +1,34 @@
-"""The exact moments of all rows beneath a node: measured on a block, pooled up the tree."""
+"""The moments of all rows beneath a node: measured on a block, and merged up the tree.
+
+Every cost of most objectives follows from the total weight, the mean and the covariance. So a node
+that keeps these can judge any weighted rows against all of its data, without seeing that again.
+"""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import norm
 
-from dcoreset._blocks.block import Block, Floats, shifted_tiles, squared_norms, tile_rows
-from dcoreset._blocks.sampling import spaced
-from dcoreset._blocks.screening import LARGEST_VALUE, find_usable_rows
+from dcoreset._blocks.block import (
+    Block,
+    Floats,
+    Held,
+    shifted_tiles,
+    spans,
+    squared_norms,
+    tile_rows,
+)
+from dcoreset._blocks.centred import Centred, computes_sparse, shifted
+from dcoreset._blocks.matrix import Matrix, as_csr, as_floats, take_columns
 from dcoreset._moments.factor import covariance_factor
-from dcoreset._moments.scatter import Scatter
+from dcoreset._moments.scan import Scan, gram_height, scan
+from dcoreset._moments.scatter import Detail, Scatter
+from dcoreset._moments.truncation import FACTOR_VALUES, LOSSLESS_VALUES, truncated, truncated_sparse
+from dcoreset._system.heartbeat import beat
+
+# Dense rows of a wide table are truncated in slabs, since the cost grows with the square of a slab.
+_SLAB_ROWS, _SLABS_AT_ONCE = 1024, 8
 
 
 @dataclass(frozen=True)
@@ -18,7 +36,7 @@ class Moments:
     """Total weight, mean and scatter, in a form that loses no digits to offsets or scales.
 
     The mean is `origin + offset`, kept as two terms. `spread` is the root mean square distance to
-    it. The covariance is `spread² · factorᵀ factor`, for the objectives that need it.
+    it, and the unit of `scatter`, which only some objectives need.
     """
 
     weight: float
@@ -28,81 +46,86 @@ class Moments:
     scatter: Scatter | None
 
     @property
-    def factor(self) -> Floats | None:
-        return None if self.scatter is None else self.scatter.factor
-
-    @property
     def mean(self) -> Floats:
         return self.origin + self.offset
 
-    def centre(self, rows: Floats) -> Floats:
-        centred = rows - self.origin
+    def on_its_columns(self) -> "Moments":
+        """Without the columns that the scatter leaves out, which hold only zeros."""
+        assert self.scatter is not None
+        columns, scatter = self.scatter.columns, replace(self.scatter, columns=None)
+        return Moments(
+            self.weight, self.origin[columns], self.offset[columns], self.spread, scatter
+        )
+
+    def about_zero(self, size: float) -> "Moments":
+        """Whose `centred` subtracts nothing."""
+        return Moments(self.weight, 0 * self.origin, 0 * self.origin, size, None)
+
+    def centre(self, rows: Matrix) -> Floats:
+        """A dense copy of the rows, less the mean."""
+        centred = as_floats(rows) - self.origin
         centred -= self.offset
         return centred
 
+    def centred(self, rows: Matrix, unit: Floats | float) -> Centred:
+        """The rows less the mean, in this unit, and still sparse if that is quicker."""
+        if not computes_sparse(rows):
+            values = self.centre(rows)
+            values /= unit
+            return Centred(values)
+        # Where the mean is within the spread, it can be taken off later at no loss.
+        origin = np.where(np.abs(self.mean) >= self.spread, self.origin, 0)
+        values = shifted(rows, origin)
+        values.data /= unit
+        return Centred(values, (self.origin - origin + self.offset) / unit)
+
+    def shift(self, rows: Matrix, weights: Floats, unit: Floats | float) -> Floats:
+        """The weighted sum of the rows less the mean, in this unit."""
+        height = len(weights) if computes_sparse(rows) else 4 * tile_rows(rows.shape[1])
+        pieces = spans(len(weights), height)
+        sums = (self.centred(rows[span], unit).summed(weights[span]) for span in pieces)
+        return np.asarray(sum(sums), dtype=np.float64)
+
     def distances(self, block: Block) -> Floats:
         """Each row's squared distance to the mean, in spreads."""
+        if computes_sparse(block.stored(slice(0, 0))):
+            return self.centred(block.stored(slice(None)), self.spread).squared_norms()
         distances = np.empty(block.shape[0])
-        for span, tile in shifted_tiles(block, self.mean):
+        for span, tile in shifted_tiles(block, self.origin):
+            tile -= self.offset
             tile /= self.spread
             squared_norms(tile, out=distances[span])
         return distances
 
 
-def moments_of(block: Block, weights: Floats | None, rank: int | None) -> tuple[Moments, Floats]:
+def moments_of(
+    block: Block, weights: Floats | None, detail: Detail | None
+) -> tuple[Moments, Floats]:
     """The moments of a block, and each row's squared distance to `origin` in spreads.
 
-    `weights` are positive. `rank` is as in `covariance_factor`, or None for no factor. Raises
-    `BadValue` at NaN, infinity or a value whose square overflows.
+    `weights` are positive. Raises `BadValue` at NaN, infinity or a value whose square overflows.
     """
     n_rows, n_columns = block.shape
     total = float(n_rows if weights is None else weights.sum())
     fractions = None if weights is None else weights / total
-    origin, unit, (offset, distances, second) = _careful_scan(block, fractions, rank is not None)
-    if unit == 0:
-        factor = None if rank is None else Scatter(np.zeros((0, n_columns)))
-        return Moments(total, origin, np.zeros(n_columns), 0.0, factor), distances
+    ndim = 0 if detail is None else 1 if detail.diagonal else 2 * _squares(detail, *block.shape)
+    found = scan(block, fractions, ndim)
+    if found.unit == 0:
+        scatter = None if detail is None else Scatter(np.zeros((0, n_columns)))
+        return Moments(total, found.origin, found.mean, 0.0, scatter), found.distances
 
-    def centred() -> Iterator[Floats]:
-        for span, tile in shifted_tiles(block, origin, _gram_height(n_columns)):
-            scale = n_rows**-0.5 if fractions is None else np.sqrt(fractions[span, None])
-            yield (tile / unit - offset) * scale
-
-    if rank is None:
-        variance, factor = float(second - offset @ offset), None
-    else:
-        second -= np.outer(offset, offset)
-        variance = float(np.trace(second))
-        factor = Scatter(covariance_factor(second, centred, rank) / np.sqrt(variance))
-    distances /= variance
-    return Moments(total, origin, offset * unit, unit * variance**0.5, factor), distances
+    trace = np.trace(found.second) if ndim == 2 else np.sum(found.second)
+    variance = float(trace - found.mean @ found.mean)
+    spread = found.unit * variance**0.5
+    moments = Moments(total, found.origin, found.mean * found.unit, spread, None)
+    if detail is not None:
+        roots = np.sqrt(np.full(n_rows, 1 / n_rows) if fractions is None else fractions)
+        moments = replace(moments, scatter=_scatter(block, roots, moments, found, detail))
+    return moments, np.divide(found.distances, variance, out=found.distances)
 
 
-def _careful_scan(
-    block: Block, fractions: Floats | None, full: bool
-) -> tuple[Floats, float, tuple[Floats, Floats, Floats]]:
-    """An origin and a unit in which `_scan` loses no digits, and that scan. Nearly always one."""
-    # A median is one of the values, so a constant column becomes exactly zero about it.
-    sample = block.take(spaced(block.shape[0], min(63, tile_rows(block.shape[1]))))
-    origin, unit = np.sort(sample, axis=0)[len(sample) // 2], 1.0
-    with np.errstate(all="ignore"):
-        scan = _scan(block, fractions, origin, unit, full)
-        if not (1e-200 < scan[1].max() < 1e200 and np.abs(origin).max() < LARGEST_VALUE / 2):
-            find_usable_rows(block, omit=False)
-            unit = max(float(np.abs(tile).max()) for _, tile in shifted_tiles(block, origin))
-            if unit == 0:
-                return origin, unit, scan
-            scan = _scan(block, fractions, origin, unit, full)
-    offset, _, second = scan
-    squares = (offset**2, np.diagonal(second)) if full else (offset @ offset, second)
-    if np.any(squares[0] > 0.99 * squares[1]):  # the origin is too far out to subtract afterwards
-        origin = origin + offset * unit
-        scan = _scan(block, fractions, origin, unit, full)
-    return origin, unit, scan
-
-
-def merge_moments(parts: Sequence[Moments], rank: int | None) -> Moments:
-    """The moments of the parts together (Chan, Golub and LeVeque's update, in factor form)."""
+def merge_moments(parts: Sequence[Moments], detail: Detail | None) -> Moments:
+    """The moments of the parts together (Chan, Golub and LeVeque's update, on factors)."""
     if len(parts) == 1:
         return parts[0]
     total = float(sum(part.weight for part in parts))
@@ -113,50 +136,97 @@ def merge_moments(parts: Sequence[Moments], rank: int | None) -> Moments:
     between = (means - offset) * np.sqrt(fractions[:, None])
     within = np.array([part.spread for part in parts]) * np.sqrt(fractions)
     spread = float(norm(np.concatenate([between.ravel(), within])))  # safe from underflow
-    if rank is None or spread == 0:
-        return Moments(total, origin, offset, spread, parts[0].scatter)
+    moments = Moments(total, origin, offset, spread, parts[0].scatter)
+    if detail is None or spread == 0:
+        return moments
+
+    scatters = [part.scatter for part in parts if part.scatter]
+    columns = None
+    if any(scatter.columns is not None for scatter in scatters):
+        columns = np.flatnonzero(between.any(axis=0) | (moments.mean != 0))
+        between = between[:, columns]
+    pieces = [Scatter(between / spread, columns)]
+    pieces += [
+        replace(one, size=size / spread) for one, size in zip(scatters, within, strict=True) if size
+    ]
+    return replace(moments, scatter=_merged(pieces, detail, moments))
+
+
+def _squares(detail: Detail, n_rows: int, n_columns: int) -> bool:
+    """Whether to form the d x d covariance. Few rows are a smaller factor of it, as they stand."""
+    return detail.allowance is None and 2 * n_rows > n_columns
+
+
+def _scatter(block: Block, roots: Floats, moments: Moments, found: Scan, detail: Detail) -> Scatter:
+    """`roots` are the square roots of the rows' fractions of the weight."""
+    variance = (moments.spread / found.unit) ** 2
+    if detail.diagonal:
+        return Scatter(np.sqrt(np.maximum(found.second - found.mean**2, 0) / variance)[None])
+    if detail.allowance is not None:
+        return _truncated_block(block, roots, moments, detail)
+
+    def lines() -> Iterator[Floats]:
+        return _weighted(block, roots, moments, gram_height(block.shape[1]))
+
+    if not _squares(detail, *block.shape):
+        return Scatter(np.vstack(list(lines())))
+    covariance = found.second
+    covariance -= np.outer(found.mean, found.mean)
+    covariance /= variance
+    return Scatter(covariance_factor(covariance, lines, detail.rank))
+
+
+def _weighted(block: Block, roots: Floats, moments: Moments, height: int) -> Iterator[Floats]:
+    """Fresh arrays whose Gram matrices sum to the covariance, in spreads."""
+    for span in spans(block.shape[0], height):
+        slab, rows = np.empty((span.stop - span.start, block.shape[1])), Held(block.stored(span))
+        for within, tile in shifted_tiles(rows, moments.origin):
+            tile -= moments.offset
+            np.multiply(tile, roots[span][within, None] / moments.spread, out=slab[within])
+        yield slab
+
+
+def _truncated_block(block: Block, roots: Floats, moments: Moments, detail: Detail) -> Scatter:
+    if not block.is_sparse:
+        return _truncated_slabs(block, roots, moments, detail)
+    rows = as_csr(block.stored(slice(None)))
+    columns = np.flatnonzero(np.bincount(rows.indices, minlength=rows.shape[1]))
+    rows = take_columns(rows, columns)
+    moments = replace(moments, origin=moments.origin[columns], offset=moments.offset[columns])
+    n_values, scatter = rows.shape[0] * len(columns), None
+    lossless = detail.allowance == 0 and n_values <= LOSSLESS_VALUES
+    if rows.shape[0] > _SLAB_ROWS // 2 and not lossless:
+        scatter = truncated_sparse(moments.centred(rows, moments.spread), roots, detail)
+    return replace(scatter or _truncated_slabs(Held(rows), roots, moments, detail), columns=columns)
+
+
+def _truncated_slabs(block: Block, roots: Floats, moments: Moments, detail: Detail) -> Scatter:
+    height = min(_SLAB_ROWS, max(1, 2 * FACTOR_VALUES // block.shape[1]))
+    mean = moments.mean / moments.spread
+    parts: list[Scatter] = []
+    for slab in _weighted(block, roots, moments, height):
+        if len(parts) == _SLABS_AT_ONCE:
+            parts = [truncated(parts, detail, mean)]
+        parts.append(truncated([Scatter(slab)], detail, mean))
+    return parts[0] if len(parts) == 1 else truncated(parts, detail, mean)
+
+
+def _merged(pieces: list[Scatter], detail: Detail, moments: Moments) -> Scatter:
+    """The sum of the scatters."""
+    n_columns = len(moments.origin)
+    if detail.allowance is not None:
+        return truncated(pieces, detail, moments.mean / moments.spread)
 
     def stacked() -> Iterator[Floats]:
-        yield between / spread
-        for part, size in zip(parts, within, strict=True):
-            assert part.factor is not None
-            yield part.factor * (size / spread)
+        for piece in pieces:
+            beat()
+            yield piece.factor * piece.size
 
-    covariance = np.zeros((len(origin), len(origin)))
+    if detail.diagonal:
+        return Scatter(np.linalg.norm(np.vstack(list(stacked())), axis=0)[None])
+    if not _squares(detail, sum(len(piece.factor) for piece in pieces), n_columns):
+        return Scatter(np.vstack(list(stacked())))
+    covariance = np.zeros((n_columns, n_columns))
     for rows in stacked():
         covariance += rows.T @ rows
-    return Moments(
-        total, origin, offset, spread, Scatter(covariance_factor(covariance, stacked, rank))
-    )
-
-
-def _gram_height(n_columns: int) -> int:
-    """Enough rows that adding a tile's d x d product costs little beside forming it."""
-    return max(tile_rows(n_columns), min(4 * n_columns, 2048))
-
-
-def _scan(
-    block: Block, fractions: Floats | None, origin: Floats, unit: float, full: bool
-) -> tuple[Floats, Floats, Floats]:
-    """Mean, squared row lengths and second moment (or its trace) of `(block - origin) / unit`."""
-    n_rows, n_columns = block.shape
-    height = _gram_height(n_columns) if full else tile_rows(n_columns)
-    ones = np.ones(min(height, n_rows))
-    first = np.zeros(n_columns)
-    second = np.zeros((n_columns, n_columns) if full else ())
-    distances = np.empty(n_rows)
-    for span, tile in shifted_tiles(block, origin, height):
-        if unit != 1:
-            tile /= unit
-        squared_norms(tile, out=distances[span])
-        first += np.dot(ones[: len(tile)] if fractions is None else fractions[span], tile)
-        if full:
-            if fractions is not None:
-                tile *= np.sqrt(fractions[span, None])
-            second += tile.T @ tile
-    if not full:
-        second += distances.sum() if fractions is None else fractions @ distances
-    if fractions is None:
-        first /= n_rows
-        second /= n_rows
-    return first, distances, second
+    return Scatter(covariance_factor(covariance, stacked, detail.rank))

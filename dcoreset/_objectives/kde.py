@@ -1,99 +1,117 @@
 """Gaussian kernel density."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Self
 
 import numpy as np
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist, squareform
 
-from dcoreset._blocks.block import Floats, Ints, squared_norms
+from dcoreset._blocks.block import Floats, Held, spans
+from dcoreset._blocks.centred import Centred, computes_sparse
+from dcoreset._blocks.matrix import Matrix, as_csr, as_floats, differing_rows
+from dcoreset._objectives.shared.scaling import Scalable
+from dcoreset._solver.caratheodory import distinct
 from dcoreset._solver.geometry import Geometry, Kernel
+from dcoreset._tree.node import Node
 from dcoreset._tree.objective import PairwiseObjective
 
 # Added to the kernel, a constant makes the solver's weights sum to nearly one by themselves.
 _CONSTANT = 1.0
-_STRIP = 64
+_STRIP = 64  # lines of the kernel matrix at a time, which then stay in the cache
+_FAR_OUT = 1e3  # beyond this squared length, expanding a squared distance cancels too many digits
+_NEGLIGIBLE = -100  # as an exponent; underflow is slow
 
 
-def _gaussian(left: Floats, right: Floats, norms: Floats) -> Floats:
+def _gaussian(left: Centred, right: Centred, norms: Floats) -> Floats:
     """The kernel between rows measured in bandwidths; `norms` are those of `right`, squared."""
-    own = squared_norms(left)
-    if own.max() < 1e3:
-        exponent = left @ right.T
+    own = left.squared_norms()
+    if own.max() >= _FAR_OUT and left.offset is None:
+        exponent = -0.5 * cdist(left.values, right.values, "sqeuclidean")
+    else:
+        exponent = left.inner(right)
         exponent -= 0.5 * norms
         exponent -= 0.5 * own[:, None]
-    else:  # so far out, expanding the square would cancel digits
-        exponent = -0.5 * cdist(left, right, "sqeuclidean")
-    np.maximum(exponent, -100, out=exponent)  # underflow is slow
-    return np.exp(exponent, out=exponent)
+        for row in np.flatnonzero(own >= _FAR_OUT):
+            near = np.flatnonzero(exponent[row] > _NEGLIGIBLE - 1e-12 * own[row])
+            gaps = right.values[near] - left.values[np.full(len(near), row)]
+            exponent[row, near] = -0.5 * (gaps * gaps).sum(axis=1)
+    np.maximum(exponent, _NEGLIGIBLE, out=exponent)
+    return np.asarray(np.exp(exponent, out=exponent))
 
 
-def _density(at: Floats, rows: Floats, fractions: Floats) -> Floats:
-    norms = squared_norms(rows)
-    strips = range(0, len(at), _STRIP)
-    return np.concatenate([_gaussian(at[i : i + _STRIP], rows, norms) @ fractions for i in strips])
+def _density(at: Centred, rows: Centred, fractions: Floats) -> Floats:
+    norms = rows.squared_norms()
+    return np.concatenate(
+        [_gaussian(at[s], rows, norms) @ fractions for s in spans(len(at), _STRIP)]
+    )
 
 
 @dataclass(frozen=True)
-class GaussianKernel:
-    points: Floats
+class GaussianKernel(Kernel):
+    points: Centred
     norms: Floats
-    diagonal: Floats
-    target: Floats
-    energy: float
 
-    @property
-    def cost(self) -> int:
-        return int(self.points.shape[1])
-
-    def between(self, rows: Ints | slice, other: Self) -> Floats:
-        return _gaussian(self.points[rows], other.points, other.norms) + _CONSTANT
+    def inner(self, other: Self) -> Floats:
+        products = _gaussian(self.points, other.points, other.norms)
+        products += _CONSTANT
+        return products
 
 
 @dataclass(frozen=True)
 class DensityGeometry(Geometry):
-    rows: Floats
+    rows: Matrix
     fractions: Floats
     bandwidth: float
 
     @cached_property
     def _origin(self) -> Floats:
-        return np.median(self.rows, axis=0)
+        if computes_sparse(self.rows):
+            return np.zeros(self.rows.shape[1])
+        return np.median(as_floats(self.rows), axis=0)
 
     @cached_property
-    def _points(self) -> Floats:
+    def _points(self) -> Centred:
         return self._scaled(self.rows)
 
     @cached_property
     def _own_density(self) -> Floats:
         """The density at each row, from one triangle of the symmetric kernel matrix."""
-        points, norms = self._points, squared_norms(self._points)
+        points, norms = self._points, self._points.squared_norms()
         density = np.zeros(len(points))
-        for start in range(0, len(points), _STRIP):
-            stop = start + _STRIP
-            strip = _gaussian(points[start:stop], points[start:], norms[start:])
-            density[start:stop] += strip @ self.fractions[start:]
-            density[stop:] += self.fractions[start:stop] @ strip[:, _STRIP:]
+        for span in spans(len(points), _STRIP):
+            strip = _gaussian(points[span], points[span.start :], norms[span.start :])
+            density[span] += strip @ self.fractions[span.start :]
+            density[span.stop :] += self.fractions[span] @ strip[:, _STRIP:]
         return density
 
     @property
     def rounding(self) -> float:
         return 1e-7
 
-    def _scaled(self, rows: Floats) -> Floats:
-        return (rows - self._origin) / self.bandwidth
+    def _scaled(self, rows: Matrix) -> Centred:
+        if computes_sparse(self.rows):
+            return Centred(as_csr(rows).astype(np.float64) / self.bandwidth, self._origin)
+        return Centred((as_floats(rows) - self._origin) / self.bandwidth)
 
-    def kernel(self, rows: Floats) -> Kernel:
-        points = self._scaled(rows)
-        own = np.array_equal(rows, self.rows)
+    def kernel(self, rows: Matrix, *, rough: bool = False) -> Kernel:
+        own = rows.shape == self.rows.shape and not len(differing_rows(rows, self.rows))
+        points = self._points if own else self._scaled(rows)
         target = self._own_density if own else _density(points, self._points, self.fractions)
         energy = float(self.fractions @ self._own_density) + _CONSTANT
-        diagonal = np.full(len(rows), 1 + _CONSTANT)
-        return GaussianKernel(points, squared_norms(points), diagonal, target + _CONSTANT, energy)
+        diagonal, precision = np.full(len(points), 1 + _CONSTANT), float(np.finfo(np.float64).eps)
+        return GaussianKernel(
+            diagonal,
+            target + _CONSTANT,
+            0 * target,
+            energy,
+            precision,
+            points,
+            points.squared_norms(),
+        )
 
-    def error(self, rows: Floats, fractions: Floats) -> float:
+    def error(self, rows: Matrix, fractions: Floats) -> float:
         points, fractions = self._scaled(rows), fractions / fractions.sum()
         cross = fractions @ _density(points, self._points, self.fractions)
         squared = self.fractions @ self._own_density - 2 * cross
@@ -101,8 +119,8 @@ class DensityGeometry(Geometry):
         return float((max(squared, 0) + 1e-15) ** 0.5)  # the three terms cancel to their rounding
 
 
-@dataclass(frozen=True)
-class KDE(PairwiseObjective):
+@dataclass(frozen=True, eq=False, repr=False)
+class KDE(Scalable, PairwiseObjective):
     """Keep the mean of the kernel ``exp(-‖x - y‖² / (2 * bandwidth²))`` at every point x.
 
     The error is an upper bound on the distance between the kernel means (MMD) of the coreset and
@@ -110,14 +128,21 @@ class KDE(PairwiseObjective):
 
     Parameters
     ----------
-    bandwidth : float
-        Positive, in the units of the columns.
+    bandwidth : float, optional
+        Positive, in the units of the columns. By default it is the median distance between
+        different rows over √2, which takes a pass of its own (the same one as `scale`).
+    scale : bool or array
+        True divides each column by its standard deviation (a constant one by 1), which takes a
+        pass of its own. An array gives the divisors. The error is about the divided columns.
     """
 
-    bandwidth: float
+    bandwidth: float | None = None
     _name = "kde"
 
     def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.bandwidth is None:
+            return
         if isinstance(self.bandwidth, bool) or not isinstance(self.bandwidth, Real):
             raise TypeError(f"bandwidth must be a number, not {self.bandwidth!r}.")
         object.__setattr__(self, "bandwidth", float(self.bandwidth))
@@ -127,5 +152,38 @@ class KDE(PairwiseObjective):
     def _meaning(self, error: float) -> str:
         return f"At every point, its kernel mean is within {error:.3g} of the data's."
 
-    def _geometry(self, rows: Floats, fractions: Floats) -> Geometry:
+    def _unfixed(self) -> str | None:
+        if self.bandwidth is None:
+            return "KDE() takes its bandwidth from the whole table"
+        return super()._unfixed()
+
+    def _fixed_by(self, surveyed: Node) -> Self:
+        scaled, rows = super()._fixed_by(surveyed), surveyed.rows
+        if self.bandwidth is not None:
+            return scaled
+        assert rows is not None
+        sample = scaled._features(Held(rows.points)).stored(slice(None))
+        return replace(scaled, bandwidth=_median_distance(sample, rows.sample_weights) / 2**0.5)
+
+    def _geometry(self, rows: Matrix, fractions: Floats) -> Geometry:
+        assert self.bandwidth is not None
         return DensityGeometry(rows, fractions, self.bandwidth)
+
+
+def _median_distance(rows: Matrix, weights: Floats) -> float:
+    """Between rows that differ, so that repeats cannot make it zero."""
+    kept, fractions = distinct(rows, weights / weights.sum())
+    rows = rows[kept]
+    if not isinstance(rows, np.ndarray):
+        rows = rows.astype(np.float64)
+    unit = float(max(rows.max(), -float(rows.min()))) or 1.0  # keeps the squares within range
+    if computes_sparse(rows):
+        gram = as_floats((rows / unit) @ (rows / unit).T)
+        squares = np.add.outer(np.diagonal(gram), np.diagonal(gram)) - 2 * gram
+        distances = np.sqrt(np.maximum(squareform(squares, checks=False), 0))
+    else:
+        distances = pdist(as_floats(rows) / unit)
+    pairs = squareform(np.outer(fractions, fractions), checks=False) * (distances > 0)
+    if not pairs.any():
+        return 1.0
+    return unit * float(np.quantile(distances, 0.5, method="inverted_cdf", weights=pairs))

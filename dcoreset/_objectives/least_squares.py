@@ -4,16 +4,23 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, shifted_tiles, squared_norms
+from dcoreset._blocks.block import Block, Floats, Held, shifted_tiles, squared_norms, tiles
+from dcoreset._blocks.centred import Centred
+from dcoreset._blocks.matrix import Matrix
 from dcoreset._moments.moments import Moments
+from dcoreset._moments.scatter import Detail
 from dcoreset._objectives.shared.polynomial import (
+    ROUGH_FROM,
+    QuadraticKernel,
     QuadraticSummands,
-    quadratic_kernel,
+    by_tiles,
+    kernel_type,
     quadratic_size,
     with_ones,
 )
-from dcoreset._objectives.shared.whitening import Whitening, check_width
+from dcoreset._objectives.shared.whitening import MOST_COLUMNS, Whitening
 from dcoreset._objectives.shared.wording import within
+from dcoreset._selection.goal import Place
 from dcoreset._solver.geometry import Geometry, Kernel, Summands
 from dcoreset._tree.objective import MomentObjective
 
@@ -22,26 +29,30 @@ from dcoreset._tree.objective import MomentObjective
 class LeastSquaresGeometry(Geometry):
     whitening: Whitening
 
-    def kernel(self, rows: Floats) -> Kernel:
-        squared = self._coordinates(rows)
-        return quadratic_kernel(
-            np.ones((len(rows), 1)), np.ones(1), squared, np.ones(squared.shape[1])
-        )
+    def kernel(self, rows: Matrix, *, rough: bool = False) -> Kernel:
+        rough = rough and self.whitening.rank >= ROUGH_FROM
+        main = Centred(by_tiles(self._coordinates, rows, kernel_type(rows, rough)))
+        ones, none = np.ones((len(main), 1)), np.empty((len(main), 0))
+        energy = 1.0 + main.values.shape[1]
+        return QuadraticKernel.of(ones, main, none, none, 1 + main.squared_norms(), energy)
 
-    def error(self, rows: Floats, fractions: Floats) -> float:
-        if not self.whitening.spans(rows, fractions):
-            return np.inf
-        weighted = self._coordinates(rows) * np.sqrt(fractions[:, None])
-        return float(np.abs(np.linalg.eigvalsh(weighted.T @ weighted) - 1).max(initial=0))
+    def error(self, rows: Matrix, fractions: Floats) -> float:
+        second = np.zeros((self.whitening.rank + self.whitening.affine,) * 2)
+        for span, tile in tiles(Held(rows), self.whitening.height):
+            if not self.whitening.spans(tile, fractions[span]):
+                return np.inf
+            weighted = self._coordinates(tile) * np.sqrt(fractions[span, None])
+            second += weighted.T @ weighted
+        return float(np.abs(np.linalg.eigvalsh(second) - 1).max(initial=0))
 
     @property
     def rounding(self) -> float:
         return self.whitening.rounding
 
-    def resolves(self, rows: Floats) -> bool:
-        return self.whitening.resolves(rows)
+    def resolves(self, block: Block) -> bool:
+        return self.whitening.resolves(block)
 
-    def _coordinates(self, rows: Floats) -> Floats:
+    def _coordinates(self, rows: Matrix) -> Floats:
         whitened = self.whitening(rows)
         return with_ones(whitened) if self.whitening.affine else whitened
 
@@ -75,10 +86,16 @@ class LeastSquares(MomentObjective):
         return f"For every linear model, its sum of squared residuals is {within(error)}."
 
     def _check(self, n_columns: int) -> None:
-        check_width(self, n_columns)
+        if n_columns > MOST_COLUMNS:
+            raise ValueError(
+                f"{self!r} takes at most {MOST_COLUMNS:,} columns, not {n_columns:,}. Every "
+                "direction of the data counts in its error, so the coreset needs more rows than "
+                f"columns, and each node a whole d x d matrix, here {8e-9 * n_columns**2:,.1f} GB. "
+                "Choose fewer columns, or use PCA, Mean or OneMean."
+            )
 
-    def _rank(self, n_columns: int) -> int:
-        return n_columns
+    def _detail(self, n_features: int, place: Place) -> Detail:
+        return Detail(n_features)
 
     def _geometry(self, moments: Moments) -> Geometry:
         return LeastSquaresGeometry(Whitening.of(moments, self.intercept))

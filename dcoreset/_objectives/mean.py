@@ -5,8 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from dcoreset._blocks.block import Floats
+from dcoreset._blocks.centred import Centred
+from dcoreset._blocks.matrix import Matrix
 from dcoreset._moments.moments import Moments
-from dcoreset._objectives.shared.polynomial import LinearSummands, linear_kernel
+from dcoreset._objectives.shared.polynomial import (
+    LinearKernel,
+    LinearSummands,
+    centred_as,
+    kernel_type,
+)
+from dcoreset._objectives.shared.scaling import Scalable
 from dcoreset._solver.geometry import Geometry, Kernel, Summands
 from dcoreset._tree.objective import MomentObjective
 
@@ -18,27 +26,36 @@ class MeanGeometry(Geometry):
     moments: Moments
     unit: Floats | float
 
-    def features(self, rows: Floats) -> Floats:
+    def features(self, rows: Matrix) -> Floats:
         centred = self.moments.centre(rows)
         centred /= self.unit
         return centred
 
-    def kernel(self, rows: Floats) -> Kernel:
-        return linear_kernel(self.features(rows))
+    def centred(self, rows: Matrix) -> Centred:
+        return self.moments.centred(rows, self.unit)
 
-    def error(self, rows: Floats, fractions: Floats) -> float:
+    def kernel(self, rows: Matrix, *, rough: bool = False) -> Kernel:
+        return LinearKernel.of(centred_as(self.centred, rows, kernel_type(rows, rough)))
+
+    def error(self, rows: Matrix, fractions: Floats) -> float:
         if not np.any(self.unit):
-            return np.inf if (fractions @ self.moments.centre(rows)).any() else 0.0
-        shift = fractions @ self.features(rows) / fractions.sum()
+            return np.inf if self.moments.shift(rows, fractions, 1.0).any() else 0.0
+        shift = self.moments.shift(rows, fractions, self.unit) / fractions.sum()
         return float(shift @ shift)
 
 
-@dataclass(frozen=True)
-class Mean(MomentObjective):
+@dataclass(frozen=True, eq=False, repr=False)
+class Mean(Scalable, MomentObjective):
     """Keep the mean.
 
     The error is ‖μ' − μ‖² / σ², where μ and μ' are the means of the data and of the coreset, and
     σ² is the data's mean squared distance to μ.
+
+    Parameters
+    ----------
+    scale : bool or array
+        True divides each column by its standard deviation (a constant one by 1), which takes a
+        pass of its own. An array gives the divisors. The error is about the divided columns.
     """
 
     _name = "mean"

@@ -1,13 +1,21 @@
 """The sum of squared distances to any one centre."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from dcoreset._blocks.block import Floats, squared_norms
+from dcoreset._blocks.block import Floats, Held, squared_norms
+from dcoreset._blocks.matrix import Matrix
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives.shared.certificate import worst_over_centres
-from dcoreset._objectives.shared.polynomial import LinearSummands, linear_kernel
+from dcoreset._objectives.shared.polynomial import (
+    LinearKernel,
+    LinearSummands,
+    centred_as,
+    kernel_type,
+)
+from dcoreset._objectives.shared.scaling import Scalable
 from dcoreset._objectives.shared.wording import within
 from dcoreset._solver.geometry import Geometry, Kernel, Summands
 from dcoreset._tree.objective import MomentObjective
@@ -21,22 +29,31 @@ class OneMeanGeometry(Geometry):
         scaled = self.moments.centre(rows) / self.moments.spread
         return np.column_stack([scaled, squared_norms(scaled) - 1])
 
-    def kernel(self, rows: Floats) -> Kernel:
-        return linear_kernel(self.features(rows))
+    def kernel(self, rows: Matrix, *, rough: bool = False) -> Kernel:
+        centre = partial(self.moments.centred, unit=self.moments.spread)
+        main = centred_as(centre, rows, kernel_type(rows, rough))
+        return LinearKernel.of(main, main.squared_norms() - 1)
 
-    def error(self, rows: Floats, fractions: Floats) -> float:
-        surplus = float(fractions.sum() - 1)
-        if self.moments.spread == 0:
-            return np.inf if self.moments.centre(rows).any() else abs(surplus)
-        sums = fractions @ self.features(rows)
-        return worst_over_centres(sums[-1] + surplus, float(np.linalg.norm(sums[:-1])), surplus)
+    def error(self, rows: Matrix, fractions: Floats) -> float:
+        moments, surplus = self.moments, float(fractions.sum() - 1)
+        if moments.spread == 0:
+            return np.inf if abs(moments.centred(rows, 1.0).values).max() else abs(surplus)
+        excess = float(fractions @ (moments.distances(Held(rows)) - 1)) + surplus
+        shift = float(np.linalg.norm(moments.shift(rows, fractions, moments.spread)))
+        return max(worst_over_centres(sign * excess, shift, sign * surplus) for sign in (1, -1))
 
 
-@dataclass(frozen=True)
-class OneMean(MomentObjective):
+@dataclass(frozen=True, eq=False, repr=False)
+class OneMean(Scalable, MomentObjective):
     """Keep the sum of squared distances to every centre.
 
     The error is the largest ``abs(cost' / cost - 1)`` over all centres.
+
+    Parameters
+    ----------
+    scale : bool or array
+        True divides each column by its standard deviation (a constant one by 1), which takes a
+        pass of its own. An array gives the divisors. The error is about the divided columns.
     """
 
     _name = "one-mean"

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcoreset._blocks.block import Block, Floats, Index, Ints, squared_norms, tile_rows, tiles
+from dcoreset._blocks.matrix import Matrix
 from dcoreset._blocks.screening import LARGEST_VALUE, BadLoss
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives.mean import MeanGeometry
@@ -29,12 +30,10 @@ class Losses(Block):
     def shape(self) -> tuple[int, int]:
         return self._block.shape[0], self._n_queries or 0
 
-    @property
-    def is_sparse(self) -> bool:
-        return False
-
     def stored(self, index: Index) -> Floats:
         rows = np.arange(*index.indices(self.shape[0])) if isinstance(index, slice) else index
+        if not len(rows):
+            return np.empty((0, self.shape[1]))
         step = tile_rows(self._block.shape[1])
         return np.concatenate([self._call(rows[i : i + step]) for i in range(0, len(rows), step)])
 
@@ -59,7 +58,7 @@ class Losses(Block):
 class RelativeGeometry(MeanGeometry):
     """The root mean square of cost' / cost − 1, when `unit` is the costs times √queries."""
 
-    def error(self, rows: Floats, fractions: Floats) -> float:
+    def error(self, rows: Matrix, fractions: Floats) -> float:
         surplus = (fractions.sum() - 1) * self.moments.mean / self.unit
         return float(np.linalg.norm(fractions @ self.features(rows) + surplus))
 

@@ -5,83 +5,79 @@ from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
-from scipy.linalg import eigh, qr, svd
+from scipy.linalg import qr, svd
 
-from dcoreset._blocks.block import Block, Floats, Held, squared_norms, tile_rows, tiles
+from dcoreset._blocks.block import Block, Floats, Held, spans, squared_norms, tile_rows, tiles
+from dcoreset._blocks.centred import Centred, computes_sparse
+from dcoreset._blocks.matrix import Matrix
 from dcoreset._moments.factor import PLAIN_TAIL, leading_axes
 from dcoreset._moments.moments import Moments
+from dcoreset._moments.scatter import Detail, Scatter
+from dcoreset._moments.truncation import truncated
 from dcoreset._objectives.least_squares import LeastSquaresGeometry, second_moment_summands
-from dcoreset._objectives.shared.certificate import Mismatch
-from dcoreset._objectives.shared.polynomial import quadratic_kernel, quadratic_size
-from dcoreset._objectives.shared.whitening import Whitening, check_width, second_moment_factor
+from dcoreset._objectives.shared.polynomial import quadratic_size
+from dcoreset._objectives.shared.scaling import Scalable
+from dcoreset._objectives.shared.subspace_geometry import (
+    LARGEST_VARIANCE,
+    OnColumns,
+    SubspaceGeometry,
+    n_head_axes,
+)
+from dcoreset._objectives.shared.whitening import MOST_COLUMNS, Whitening, second_moment_factor
 from dcoreset._objectives.shared.wording import within
-from dcoreset._solver.geometry import Geometry, Kernel, Summands
+from dcoreset._selection.goal import Place
+from dcoreset._solver.geometry import Geometry, Summands
 from dcoreset._tree.objective import MomentObjective
 
-# Beyond this many tails, a leading variance changes the error by less than a part in 1e8 and
-# only costs digits, so its axis is shrunk to it.
-_LARGEST_VARIANCE = 1e8
-# These only steer the solver. They lie in a broad optimum over eleven problems on real and
-# generated tables, with k from 1 to 20.
-_SOFTENING = 2.5
-_TAIL_WEIGHT = 2.5
+_SHORT_ROWS = 2048  # a table of no more rows loses nothing, at the cost of their Gram matrix
+_ALLOWANCE = 0.25  # the share of the expected error that a truncated scatter may add
+_MOST_EXACT_RANK = 128  # the products of more features are too many to recombine
+_PLAIN_SCORES = 0.1  # with this share of the variance in the tail, distances rank rows well enough
 
 
-@dataclass(frozen=True)
-class SubspaceGeometry(Geometry):
-    """The data's principal axes, scaled so that the variances after the k-th sum to one."""
+class WhitenedGeometry(SubspaceGeometry):
+    """For a tail too small to see beside the leading axes, until columns are scaled to one size."""
 
-    moments: Moments
-    affine: bool
-    k: int
-    matrix: Floats  # from rows to coordinates
-    variances: Floats
-    whitening: Whitening | None = None  # if the axes were found in the row space alone
+    def __init__(self, whitening: Whitening, k: int) -> None:
+        # In whitened coordinates the principal axes are left singular vectors. Pivoting first
+        # sorts the scales, so that the small singular values keep their digits.
+        scales = whitening.scales / whitening.scales.max()
+        loadings = (whitening.axes * whitening.deviations).T * scales
+        turn, graded, _ = qr(loadings, mode="economic", pivoting=True)
+        _, deviations, left = svd(graded.T, full_matrices=False, lapack_driver="gesvd")
+        relative = np.minimum(deviations / deviations[k], 1e100) ** 2
+        deviations = np.sqrt(np.minimum(relative / relative[k:].sum(), LARGEST_VARIANCE))
+        matrix, self._whitening = (turn @ left.T) * deviations, whitening
 
-    def kernel(self, rows: Floats) -> Kernel:
-        """K = (z·z')² + t t' + 1, with z the softly whitened row and t its energy in the tail."""
-        softened = self.variances + _SOFTENING / self.k**0.5
-        squared = np.ones((len(rows), self.affine + len(softened)))
-        linear = np.ones((len(rows), 2))
-        for span, tile in tiles(Held(rows), max(512, tile_rows(rows.shape[1]))):
-            coordinates = self._coordinates(tile)
-            linear[span, 1] = _TAIL_WEIGHT * squared_norms(coordinates[:, self.k :])
-            np.multiply(coordinates, softened**-0.5, out=squared[span, self.affine :])
-        second_moments = np.concatenate([[1.0] * self.affine, self.variances / softened])
-        return quadratic_kernel(linear, np.array([1.0, _TAIL_WEIGHT]), squared, second_moments)
+        def centre(rows: Matrix, size: float) -> Centred:
+            return Centred(whitening(rows) @ (matrix / size))
 
-    def error(self, rows: Floats, fractions: Floats) -> float:
-        if self.whitening and not self.whitening.spans(rows, fractions):
-            return np.inf
-        return self._mismatch(rows, fractions).worst()
+        axes = np.eye(len(deviations), min(n_head_axes(k), len(deviations)))
+        super().__init__(centre, Scatter(np.diag(deviations)), axes, k, whitening.affine)
 
-    def check(self, rows: Floats, fractions: Floats, eps: float) -> float:
-        return self._mismatch(rows, fractions).check(eps)
+    def error(self, rows: Matrix, fractions: Floats) -> float:
+        parts = tiles(Held(rows), self._whitening.height)
+        spanned = all(self._whitening.spans(tile, fractions[span]) for span, tile in parts)
+        return super().error(rows, fractions) if spanned else np.inf
 
     @property
     def rounding(self) -> float:
-        return self.whitening.rounding if self.whitening else super().rounding
+        return self._whitening.rounding
 
-    def _coordinates(self, rows: Floats) -> Floats:
-        return (self.moments.centre(rows) if self.affine else rows) @ self.matrix
+    def resolves(self, block: Block) -> bool:
+        return self._whitening.resolves(block)
 
-    def _mismatch(self, rows: Floats, fractions: Floats) -> Mismatch:
-        coordinates = self._coordinates(rows)
-        first = self.affine * (fractions @ coordinates)
-        coordinates *= np.sqrt(fractions[:, None])
-        second = coordinates.T @ coordinates
-        second[np.diag_indices_from(second)] -= self.variances
-        surplus = self.affine * float(fractions.sum() - 1)
-        n_columns, rank = self.matrix.shape
-        return Mismatch(self.variances, second, first, surplus, self.k, n_columns - rank)
+    def _stays_sparse(self, rows: Matrix) -> bool:
+        return False
 
 
-@dataclass(frozen=True)
-class _Subspaces(MomentObjective):
+@dataclass(frozen=True, eq=False, repr=False)
+class _Subspaces(Scalable, MomentObjective):
     k: int
     _affine: ClassVar[bool]
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if isinstance(self.k, bool) or not hasattr(self.k, "__index__"):
             raise TypeError(f"k, the subspace's dimension, must be an integer, not {self.k!r}.")
         object.__setattr__(self, "k", operator.index(self.k))
@@ -96,7 +92,7 @@ class _Subspaces(MomentObjective):
         )
 
     def _check(self, n_columns: int) -> None:
-        check_width(self, n_columns)
+        super()._check(n_columns)
         if self.k >= n_columns:
             fix = f"k from 1 to {n_columns - 1}" if n_columns > 1 else "OneMean()"
             raise ValueError(
@@ -107,35 +103,52 @@ class _Subspaces(MomentObjective):
     def _n_components(self) -> int:
         return self.k
 
-    def _rank(self, n_columns: int) -> int:
-        return self.k
+    def _is_bound(self, n_columns: int) -> bool:
+        return n_columns > MOST_COLUMNS
+
+    def _detail(self, n_features: int, place: Place) -> Detail:
+        if n_features <= MOST_COLUMNS:
+            return Detail(self.k)
+        if place.table_rows is not None and place.table_rows <= _SHORT_ROWS:
+            return Detail(self.k, allowance=0.0)
+        goal = place.goal
+        # On real tables, m rows reach an error of about 0.55·√(k / m).
+        expected = max(goal.eps or 0, 0.55 * (self.k / goal.size) ** 0.5 if goal.size else 0)
+        # Slack adds up, so the nodes of a crowded level leave some to those above.
+        allowance = _ALLOWANCE * min(expected, 1) / (1 + np.log2(place.n_peers) / 6)
+        return Detail(self.k, max(allowance, 1e-12), insist=goal.size is None)
 
     def _geometry(self, moments: Moments) -> Geometry:
+        scatter = moments.scatter
+        assert scatter is not None
+        if scatter.columns is not None:
+            return OnColumns(self._geometry(moments.on_its_columns()), scatter.columns)
         factor, size = second_moment_factor(moments, self._affine)
-        variances, axes = eigh(
-            factor.T @ factor, driver="evd", overwrite_a=True, check_finite=False
-        )
-        variances, axes = np.maximum(variances[::-1], 0), axes[:, ::-1]
-        tail = variances[self.k :].sum()
-        if tail > PLAIN_TAIL * variances.sum():
-            matrix = np.ascontiguousarray(axes / (size * tail**0.5))
-            return SubspaceGeometry(moments, self._affine, self.k, matrix, variances / tail)
-
+        if len(factor) > self.k:
+            share = (moments.spread / size) ** 2
+            scatter = Scatter(factor, None, scatter.lost * share, scatter.slack * share)
+            about = moments if self._affine else moments.about_zero(size)
+            geometry = SubspaceGeometry(
+                lambda rows, unit: about.centred(rows, size * unit),
+                scatter,
+                _head_axes(factor, n_head_axes(self.k)),
+                self.k,
+                self._affine,
+            )
+            if geometry.tail_share > PLAIN_TAIL or scatter.lost:
+                return geometry
         whitening = Whitening.of(moments, self._affine)
         if whitening.rank <= self.k:
             # A subspace can then hold all but any one direction of the data: least squares.
             return LeastSquaresGeometry(whitening)
-        # In whitened coordinates the principal axes are left singular vectors. Pivoting first
-        # sorts the scales, so that the small singular values keep their digits.
-        loadings = (whitening.axes * whitening.deviations).T * (whitening.scales / size)
-        turn, graded, _ = qr(loadings, mode="economic", pivoting=True)
-        _, deviations, left = svd(graded.T, full_matrices=False, lapack_driver="gesvd")
-        relative = np.minimum(deviations / deviations[self.k], 1e100) ** 2
-        variances = np.minimum(relative / relative[self.k :].sum(), _LARGEST_VARIANCE)
-        matrix = whitening.matrix @ (turn @ left.T) * np.sqrt(variances)
-        return SubspaceGeometry(moments, self._affine, self.k, matrix, variances, whitening)
+        return WhitenedGeometry(whitening, self.k)
 
-    def _summands(self, moments: Moments) -> Summands:
+    def _summands(self, moments: Moments) -> Summands | None:
+        scatter = moments.scatter
+        assert scatter is not None
+        dear = len(moments.origin) > MOST_COLUMNS and len(scatter.factor) > _MOST_EXACT_RANK
+        if dear or scatter.lost or scatter.columns is not None:
+            return None
         return second_moment_summands(moments, self._affine)
 
     def _exact_size(self, n_features: int) -> int:
@@ -143,10 +156,12 @@ class _Subspaces(MomentObjective):
 
     def _scores(self, block: Block, moments: Moments, distances: Floats | None) -> Floats:
         """Distance to the mean, or sensitivity where the leading axes would drown the others."""
-        assert moments.factor is not None
-        axes, variances = leading_axes(moments.factor, self.k)
+        scatter = moments.scatter
+        assert scatter is not None
+        axes = _head_axes(scatter.factor, self.k)
+        variances = squared_norms((scatter.factor @ axes).T)
         tail = max(1 - variances.sum(), 1e-13)
-        if tail > 0.1:
+        if tail > _PLAIN_SCORES:
             return super()._scores(block, moments, distances)
         # The score is 1 + Σ head² / (variance + tail/k) + (distance − Σ head²) / (tail/k).
         # Rounding can only misrank rows here, so the origin is taken off after the product.
@@ -154,46 +169,64 @@ class _Subspaces(MomentObjective):
             scores, origin = moments.distances(block), moments.mean
         else:
             scores, origin = distances, moments.origin
-        axes *= np.sqrt(self.k / tail - 1 / (variances + tail / self.k)) / moments.spread
-        axes, shift, ones = (
-            np.ascontiguousarray(axes),
-            (origin @ axes)[:, None],
-            np.ones(len(axes.T)),
-        )
-        for span, tile in tiles(block):
-            head = axes.T @ tile.T
+        lines = np.zeros((len(variances), block.shape[1]))
+        lines[:, slice(None) if scatter.columns is None else scatter.columns] = axes.T
+        lines *= np.sqrt(self.k / tail - 1 / (variances + tail / self.k))[:, None] / moments.spread
+        shift, ones = (lines @ origin)[:, None], np.ones(len(lines))
+        sparse = computes_sparse(block.stored(slice(0, 0)))
+        for span in spans(len(scores), len(scores) if sparse else tile_rows(block.shape[1])):
+            head = lines @ (block.stored(span) if sparse else block.tile(span.start, span.stop)).T
             head -= shift
             head *= head
             scores[span] = np.maximum(scores[span] * (self.k / tail) - ones @ head, 0) + 1
         return scores
 
 
-@dataclass(frozen=True)
+def _head_axes(factor: Floats, count: int) -> Floats:
+    """Orthonormal columns near the leading principal axes."""
+    if factor.shape[1] <= MOST_COLUMNS:
+        return leading_axes(factor, count)[0]
+    # The lines of a truncated factor are along the axes already. A few more may have been added.
+    sorted_factor = truncated([Scatter(factor)], Detail(count, np.inf), np.zeros(factor.shape[1]))
+    lines = sorted_factor.factor[:count]
+    lines = lines / np.linalg.norm(lines, axis=1, keepdims=True)
+    return np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(lines @ lines.T)) @ lines).T.copy()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class PCA(_Subspaces):
     """Keep the sum of squared distances to every affine subspace of dimension `k`.
 
-    The error is the largest ``abs(cost' / cost - 1)`` over all of them.
+    The error is the largest ``abs(cost' / cost - 1)`` over all of them. Beyond 4,096 columns,
+    it is an upper bound on that.
 
     Parameters
     ----------
     k : int
         From 1 to one less than the number of columns.
+    scale : bool or array
+        True divides each column by its standard deviation (a constant one by 1), which takes a
+        pass of its own. An array gives the divisors. The error is about the divided columns.
     """
 
     _name = "pca"
     _affine = True
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class SVD(_Subspaces):
     """Keep the sum of squared distances to every subspace of dimension `k` through the origin.
 
-    The error is the largest ``abs(cost' / cost - 1)`` over all of them.
+    The error is the largest ``abs(cost' / cost - 1)`` over all of them. Beyond 4,096 columns,
+    it is an upper bound on that.
 
     Parameters
     ----------
     k : int
         From 1 to one less than the number of columns.
+    scale : bool or array
+        True divides each column by its standard deviation (a constant one by 1), which takes a
+        pass of its own. An array gives the divisors. The error is about the divided columns.
     """
 
     _name = "svd"

@@ -24,3 +24,12 @@ class Goal:
     def met_by(self, error: float, rounding: float) -> bool:
         """An eps of zero, or next to it, is met by an error that is only `rounding`."""
         return self.eps is not None and error <= max(self.eps, rounding * self.seeks_exact)
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where in the tree a node stands, and what is asked of it."""
+
+    goal: Goal
+    n_peers: int  # the nodes on its level, itself included
+    table_rows: int | None  # in the whole table, if known

@@ -10,15 +10,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Held
-from dcoreset._blocks.sampling import spaced
-from dcoreset._selection.candidates import Candidates, Verdict
+from dcoreset._blocks.block import Block, Floats
+from dcoreset._blocks.matrix import Matrix, as_floats, column_variances, take_columns
+from dcoreset._blocks.sampling import fewer_if_wide, spaced
+from dcoreset._selection.candidates import Candidates, Kept, Verdict
 from dcoreset._selection.goal import Goal
 from dcoreset._selection.last_cell import RESOLUTION, LastCell
 from dcoreset._solver.caratheodory import distinct
-from dcoreset._solver.geometry import Geometry
+from dcoreset._solver.geometry import Choice, Geometry
 from dcoreset._solver.herding import herd
-from dcoreset._solver.search import MOST_ROWS, Choice, Search
+from dcoreset._solver.search import HASTY, Search
 
 EXACT_ROWS = 16384  # the root sums the kernel over all pairs of this many rows, in about a second
 _SOLVER_CELL = 2048
@@ -43,23 +44,24 @@ class Cell:
 class Thinning:
     """Weighted rows of a block, within `bound` of the data that they stand for."""
 
-    geometry_of: Callable[[Floats, Floats], Geometry]  # in which weighted rows are the data
+    geometry_of: Callable[[Matrix, Floats], Geometry]  # in which weighted rows are the data
     block: Block
     choice: Choice
     bound: float
+    row_values: int
 
     @classmethod
-    def of(cls, geometry_of: Callable[[Floats, Floats], Geometry], node: Candidates) -> "Thinning":
+    def of(cls, geometry_of: Callable[[Matrix, Floats], Geometry], node: Candidates) -> "Thinning":
         rows = np.arange(node.block.shape[0])
         choice = Choice.of(rows, np.ones(len(rows)) if node.weights is None else node.weights)
-        return cls(geometry_of, node.block, choice, node.bound)
+        return cls(geometry_of, node.block, choice, node.bound, node.row_values)
 
-    def inner(self, goal: Goal, sample_size: int, *, alone: bool) -> tuple[Choice, Choice, float]:
-        thinned = self._thinned(goal, sample_size)
-        return thinned.choice, thinned.choice, thinned.bound
+    def inner(self, goal: Goal, sample_size: int, n_peers: int) -> Kept:
+        thinned = self._thinned(goal, fewer_if_wide(sample_size, self.row_values, least=32))
+        return Kept(thinned.choice, thinned.choice, thinned.bound)
 
-    def judge(self, rows: Floats, fractions: Floats) -> Verdict:
-        geometry = self.geometry_of(self.block.take(self.choice.rows), self.choice.fractions)
+    def judge(self, rows: Matrix, fractions: Floats) -> Verdict:
+        geometry = self.geometry_of(self.block.stored(self.choice.rows), self.choice.fractions)
         error = geometry.error(rows, fractions)
         return Verdict(max(error - self.bound, 0), error + self.bound, geometry.rounding)
 
@@ -80,8 +82,6 @@ class Thinning:
     def root(self, goal: Goal) -> tuple[Choice, Verdict]:
         """Thin in cells until one solver can take all rows, then try each strategy in turn."""
         start = self._thinned(goal, EXACT_ROWS)
-        if goal.size and MOST_ROWS < goal.size < len(start.choice):
-            start = start._round(goal, goal.size / len(start.choice))
         whole, points = self._distinct(Cell(start.choice, 1.0))
         slack = (goal.eps or 0) - start.bound
         last = LastCell(self.geometry_of(points, whole.choice.fractions), points, slack, goal.size)
@@ -118,9 +118,9 @@ class Thinning:
         for cell in self._split(large, _SOLVER_CELL):
             most = max(1, int(keep * len(cell.choice)))
             cell, points = self._distinct(cell)
-            if len(points) > most:
+            if points.shape[0] > most:
                 geometry = self.geometry_of(points, cell.choice.fractions)
-                search = Search(geometry, Held(points), np.arange(len(points)))
+                search = Search.over_all(geometry, points, HASTY)
                 search.reach(_NEGLIGIBLE if allowed == np.inf else allowed / 32, most)
                 choice = search.choice
                 cell = cell.narrowed(choice, geometry.error(points[choice.rows], choice.fractions))
@@ -132,14 +132,14 @@ class Thinning:
     def _herded(self, cell: Cell, keep: float, allowed: float) -> Cell:
         least = max(1, int(keep * len(cell.choice)))
         cell, points = self._distinct(cell)
-        if len(points) <= least:
+        if points.shape[0] <= least:
             return cell
         kernel = self.geometry_of(points, cell.choice.fractions).kernel(points)
-        choice, error = herd(kernel, allowed, least, len(points))
+        choice, error = herd(kernel, allowed, least, points.shape[0])
         return cell.narrowed(choice, error) if error <= allowed else cell
 
-    def _distinct(self, cell: Cell) -> tuple[Cell, Floats]:
-        points = self.block.take(cell.choice.rows)
+    def _distinct(self, cell: Cell) -> tuple[Cell, Matrix]:
+        points = self.block.stored(cell.choice.rows)
         kept, fractions = distinct(points, cell.choice.fractions)
         return cell.narrowed(Choice(kept, fractions)), points[kept]
 
@@ -149,9 +149,11 @@ class Thinning:
         if len(rows) <= most:
             yield cell
             return
-        column = int(self.block.take(rows[spaced(len(rows), 128)]).std(axis=0).argmax())
+        sample = self.block.stored(rows[spaced(len(rows), 128)]).astype(np.float64)
+        column = np.argmax(column_variances(sample), keepdims=True)
         pieces = np.array_split(rows, -(-len(rows) // most))
-        values = np.concatenate([self.block.take(piece)[:, column].copy() for piece in pieces])
+        columns = [take_columns(self.block.stored(piece), column) for piece in pieces]
+        values = np.concatenate([as_floats(piece)[:, 0] for piece in columns])
         middle = len(rows) * (len(pieces) // 2) // len(pieces)
         for half in np.split(np.argsort(values, kind="stable"), [middle]):
             share = cell.share * fractions[half].sum()

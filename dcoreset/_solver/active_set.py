@@ -1,193 +1,183 @@
-"""Fully corrective Frank-Wolfe in a kernel's feature space."""
+"""Greedy non-negative least squares in a kernel's feature space, a batch of rows at a time.
+
+The members are the rows chosen so far. Their weights bring their sum as near to the target as
+positive weights can, and what is left is the residual. One round of growth is a few matrix
+products:
+
+1. Price the pool: a row's slope is its inner product with the residual.
+2. Shortlist the steepest rows, and project them off the members.
+3. Pick greedily among what is left of them, so that no two picks do the same job.
+4. Refit all weights, and drop the members whose weight reaches zero.
+"""
 
 import numpy as np
-from scipy.linalg import blas, lapack, solve_triangular
+from numpy.typing import NDArray
+from scipy.linalg import blas, lapack
 
-from dcoreset._blocks.block import Floats, Ints
+from dcoreset._blocks.block import Floats, Ints, spans
 from dcoreset._solver.geometry import Kernel
+from dcoreset._system.heartbeat import beat
 
 _DEPENDENT = 1e-11  # a row with less of its squared length outside the span adds only rounding
-_SHORTLIST = 32
-_SHORTLIST_FROM = 400
-_NEARLY_BEST = 0.7
+_NOISE = 200  # roundings, below which a float32 kernel's slopes and remainders mean nothing
+_SHORTLISTED, _FINALISTS = 6, 3  # rows for each one to be picked, before and after projecting
+_LEAST_FINALISTS = 32
+_FREE_WORK = 1e7  # multiplications that take about as long as the Python of one round
+_LINES_AT_ONCE = 256  # of the kernel matrix, which bounds the temporaries
 
 
 class ActiveSet:
-    """Rows of a pool with the positive weights that bring their sum nearest to the target.
-
-    It keeps an orthonormal basis of the chosen rows' span, with every pool row's coordinates in
-    it. So the exact gain of adding any row, and the exact loss of dropping any, are at hand
-    (orthogonal least squares), and a step is a few matrix-vector products.
-    """
-
-    def __init__(self, kernel: Kernel, start: Ints | None = None) -> None:
-        self._kernel = kernel
-        self._floor = _DEPENDENT * kernel.diagonal
-        self._outside = kernel.diagonal.copy()  # squared length outside the span
-        self._slope = kernel.target.copy()  # inner product with the residual
-        self._members = np.empty(0, dtype=np.int64)
-        self._coordinates = np.empty((0, len(self._slope)))  # basis vector x pool row
-        self._inverse = np.empty((0, 0))  # of the members' coordinates
-        self._target = np.empty(0)  # its coordinates
-        # Some rows' inner products with all, less the part inside the span.
-        self._shortlist = np.empty(0, dtype=np.int64)
-        self._remainders = np.empty((0, len(self._slope)))
-        self.size = 0
-        self.weights: Floats = np.empty(0)
-        if start is not None and len(start):
-            self._begin_with(start)
+    def __init__(self, kernel: Kernel, target: Floats, rows: Ints, weights: Floats) -> None:
+        """Begin with these rows of the kernel, and refit their positive weights to `target`."""
+        self._kernel, self._target = kernel, target
+        self._lines = np.empty((0, len(kernel)))  # each member's inner products with the pool
+        self._lower = np.empty((0, 0))  # the Cholesky factor of those among the members
+        self.rows, self.weights = rows[:0], weights[:0]
+        if len(rows):
+            self._add(rows, weights)
 
     @property
-    def rows(self) -> Ints:
-        return self._members[: self.size].copy()
+    def gain(self) -> float:
+        """The target's squared length, less the residual's."""
+        return float(self.weights @ self._target[self.rows])
 
-    @property
-    def residual(self) -> float:
-        """The distance from the weighted sum to the target."""
-        reached = self._target[: self.size]
-        return float(np.sqrt(max(self._kernel.energy - float(reached @ reached), 0.0)))
+    def grow(self, count: int) -> bool:
+        """Add up to `count` rows, which may displace others. False if none lowers the residual."""
+        before, picked = self.gain, self._pick(count)
+        if len(picked):
+            self._add(picked, np.zeros(len(picked)))
+        return self.gain > before
 
-    def promising(self, count: int) -> Ints:
-        """`count` increasing rows: the members, and those that would lower the residual most."""
-        promise = self._slope / np.sqrt(np.maximum(self._outside, self._floor))
-        promise[self.rows] = np.inf
-        return np.sort(np.argsort(-promise, kind="stable")[:count])
+    def shrink(self, size: int) -> None:
+        """Drop the rows whose loss raises the residual least, until `size` are left."""
+        self._settle(size)
 
-    def grow(self) -> bool:
-        """Add the row that lowers the residual most. False if none does."""
-        gain = np.maximum(self._slope, 0)
-        gain *= gain
-        gain /= np.maximum(self._outside, self._floor)
-        gain[self._outside <= self._floor] = 0
-        row = int(gain.argmax())
-        if not gain[row] > 1e-16 * self._kernel.energy:
-            return False
-        before = self.residual
-        if self.size + self._kernel.cost >= _SHORTLIST_FROM:
-            row = self._from_shortlist(gain, gain[row])
-        self._add(row)
-        self._settle(np.append(self.weights, 0.0))
-        return self.residual < before
+    def retarget(self, target: Floats) -> None:
+        self._target = target
+        self._settle(len(self.rows))
 
-    def shrink(self) -> None:
-        """Drop the row whose loss raises the residual least."""
-        inverse = self._inverse[: self.size, : self.size]
-        member = int((self.weights**2 / np.vecdot(inverse, inverse)).argmin())
-        self._settle(self._drop(member, self.weights))
+    def _pick(self, count: int) -> Ints:
+        kernel, size = self._kernel, len(self.rows)
+        slope = self._target - self.weights @ self._lines[:size]
+        slope[self.rows] = 0
+        promise = slope / np.sqrt(kernel.diagonal)
+        noise = _NOISE * kernel.precision
+        length = max(_SHORTLISTED * count, int(_FREE_WORK / (size + 16) ** 2))
+        rows = best_of(promise, length, above=noise * kernel.energy**0.5)
 
-    def _from_shortlist(self, gain: Floats, best: float) -> int:
-        """A row that is nearly the best, whose remainder is already worked out.
+        inside = self._lines[:size].take(rows, axis=1).T
+        if size and len(rows):
+            inside = blas.dtrsm(1, self._lower, inside, side=1, lower=1, trans_a=1, overwrite_b=1)
+        outside = kernel.diagonal[rows] - np.einsum("ij,ij->i", inside, inside)
+        floor = max(_DEPENDENT, noise) * kernel.diagonal[rows]
+        gains = (outside > floor) * slope[rows] ** 2 / np.maximum(outside, floor)
+        least_gain = 1e-16 * kernel.energy  # the rounding of the target's squared length
+        best = best_of(gains, max(_FINALISTS * count, _LEAST_FINALISTS), above=least_gain)
+        if count == 1 or len(best) < 2:
+            return rows[best[:1]]
 
-        With many members or columns, a matrix-vector product waits on memory. One matrix product
-        finds the remainders of many promising rows in a few times that.
-        """
-        if gain[self._shortlist].max(initial=0) < _NEARLY_BEST * best:
-            rows = np.sort(np.argsort(-gain, kind="stable")[:_SHORTLIST])
-            coordinates = self._coordinates[: self.size]
-            self._shortlist, self._remainders = rows, self._kernel.between(rows, self._kernel)
-            self._remainders -= coordinates[:, rows].T @ coordinates
-        return int(self._shortlist[gain[self._shortlist].argmax()])
+        beat()
+        finalists, inside = kernel[rows[best]], inside[best]
+        remainders = finalists.inner(finalists)
+        remainders -= inside @ inside.T
+        return rows[best][_greedy(remainders, slope[rows[best]], floor[best], least_gain, count)]
 
-    def _turn_remainders(self, direction: Floats, sign: float) -> None:
-        """Give the shortlist's remainders a direction that left the span, or take one away."""
-        if len(self._shortlist):
-            blas.dger(
-                sign, direction, direction[self._shortlist], a=self._remainders.T, overwrite_a=1
-            )
+    def _add(self, rows: Ints, weights: Floats) -> None:
+        size, total = len(self.rows), len(self.rows) + len(rows)
+        if total > len(self._lines):
+            lines = np.empty((max(64, 2 * total), len(self._kernel)))  # unused ones take no memory
+            lines[:size] = self._lines[:size]
+            self._lines = lines
+        for span in spans(len(rows), _LINES_AT_ONCE):
+            self._lines[size:][span] = self._kernel[rows[span]].inner(self._kernel)
+        self.rows, self.weights = np.append(self.rows, rows), np.append(self.weights, weights)
+        self._settle(total)
 
-    def _settle(self, feasible: Floats) -> None:
-        """Walk from `feasible` to the best weights, dropping rows at zero (Lawson and Hanson)."""
-        while True:
-            best = self._inverse[: self.size, : self.size] @ self._target[: self.size]
-            blocked = np.flatnonzero(best <= 0)
-            if not len(blocked):
+    def _settle(self, size: int) -> None:
+        """Move to the best positive weights on at most `size` of the members."""
+        while count := len(self.rows):
+            beat()
+            gram = self._lines[:count].take(self.rows, axis=1)
+            self._lower, failed = lapack.dpotrf(gram.T, lower=1, overwrite_a=1, clean=0)
+            if failed:  # rounding has made this member depend on the earlier ones
+                self._keep(np.arange(count) != failed - 1)
+                continue
+            best = lapack.dpotrs(self._lower, self._target[self.rows], lower=1)[0]
+            if best.min() > 0 and count <= size:
                 self.weights = best
                 return
-            steps = feasible[blocked] / (feasible[blocked] - best[blocked] + 1e-300)
-            feasible = np.maximum(feasible + steps.min() * (best - feasible), 0)
-            feasible = self._drop(int(blocked[steps.argmin()]), feasible)
+            inverse = lapack.dpotri(self._lower, lower=1, overwrite_c=1)[0]
+            kept, self.weights = _eliminate(inverse, best, self.weights, size)
+            self._keep(kept)
 
-    def _add(self, row: int) -> None:
-        m = self.size
-        self._reserve(m + 1)
-        inside = self._coordinates[:m, row].copy()
-        length = self._outside[row] ** 0.5
-        new = self._coordinates[m]
-        if len(listed := np.flatnonzero(self._shortlist == row)):
-            new[:] = self._remainders[listed[0]]
+    def _keep(self, kept: NDArray[np.bool_]) -> None:
+        """The last members fill the gaps, so that few lines move."""
+        order = np.arange(np.count_nonzero(kept))
+        gaps = np.flatnonzero(~kept[: len(order)])
+        order[gaps] = len(order) + np.flatnonzero(kept[len(order) :])
+        self._lines[gaps] = self._lines[order[gaps]]
+        self.rows, self.weights = self.rows[order], self.weights[order]
+
+
+def best_of(scores: Floats, count: int, above: float) -> Ints:
+    """The places of the `count` highest scores, highest first, as far as they are `above` this.
+
+    Repeated rows tie. One of each is enough and leaves room for others, so the rest come last.
+    """
+    places = np.flatnonzero(scores > above)
+    if len(places) > 8 * count:
+        places = places[scores[places] >= np.partition(scores[places], -8 * count)[-8 * count]]
+    places = places[np.argsort(-scores[places], kind="stable")]
+    repeats = np.diff(scores[places], prepend=np.inf) == 0
+    return np.concatenate([places[~repeats], places[repeats]])[:count]
+
+
+def _greedy(gram: Floats, slope: Floats, floor: Floats, least_gain: float, count: int) -> list[int]:
+    """A Cholesky factorization that pivots on the row which lowers the residual most."""
+    outside, basis = np.diagonal(gram).copy(), np.empty((count, len(gram)))
+    picked: list[int] = []
+    for step in range(count):
+        promise = (outside > floor) * slope / np.sqrt(np.maximum(outside, floor))
+        row = int(promise.argmax())
+        if not promise[row] > least_gain**0.5:
+            break
+        basis[step] = (gram[row] - basis[:step, row] @ basis[:step]) / outside[row] ** 0.5
+        slope -= promise[row] * basis[step]
+        outside -= basis[step] ** 2
+        outside[row] = 0
+        picked.append(row)
+    return picked
+
+
+def _eliminate(
+    inverse: Floats, best: Floats, feasible: Floats, size: int
+) -> tuple[NDArray[np.bool_], Floats]:
+    """Drop members until the best weights are positive and at most `size` are left.
+
+    Returns who is kept, and weights that are not negative. `inverse` is the lower triangle of the
+    inverse Gram matrix H. Forcing weight j to zero moves the best weights along column j of H, and
+    costs best[j]² / H[j, j]. Negative weights go in the order in which a walk from `feasible`
+    towards `best` meets them (Lawson and Hanson), so that the residual never grows on that account.
+    """
+    count = len(best)
+    kept, diagonal = np.ones(count, dtype=bool), np.diagonal(inverse).copy()
+    updates = np.empty((count, count))  # H has lost the outer product of each line
+    for step in range(count):
+        if len(blocked := np.flatnonzero(kept & (best <= 0))):
+            strides = feasible[blocked] / (feasible[blocked] - best[blocked] + 1e-300)
+            feasible = np.maximum(feasible + strides.min() * (best - feasible), 0)
+            member = int(blocked[strides.argmin()])
+        elif count - step > size:
+            feasible = best
+            member = int(np.where(kept, best**2 / np.maximum(diagonal, 1e-300), np.inf).argmin())
         else:
-            column = self._kernel.between(slice(row, row + 1), self._kernel)[0]
-            np.subtract(column, inside @ self._coordinates[:m], out=new)
-        new /= length
-        self._turn_remainders(new, -1.0)
-        self._inverse[:m, m] = self._inverse[:m, :m] @ inside / -length
-        self._inverse[m, :m] = 0
-        self._inverse[m, m] = 1 / length
-        self._target[m] = self._slope[row] / length
-        self._slope -= self._target[m] * new
-        self._outside -= new * new
-        self._outside[row] = 0
-        self._members[m] = row
-        self.size += 1
-
-    def _drop(self, member: int, weights: Floats) -> Floats:
-        """Remove a member, and return `weights` in the members' new order.
-
-        Its line of the inverse is the one direction of the span that no other member needs. A
-        Householder reflection makes that the last basis vector, which is then let go.
-        """
-        m, last = self.size, self.size - 1
-        coordinates, inverse, target = self._coordinates[:m], self._inverse[:m], self._target[:m]
-        mirror = inverse[member, :m] / np.linalg.norm(inverse[member, :m])
-        freed = mirror @ coordinates
-        self._slope += (mirror @ target) * freed
-        self._outside += freed * freed
-        self._turn_remainders(freed, 1.0)
-
-        sign = 1.0 if mirror[last] >= 0 else -1.0
-        mirror[last] += sign
-        scale = -2 / (mirror @ mirror)
-        freed += sign * coordinates[last]
-        blas.dger(scale, freed, mirror, a=coordinates.T, overwrite_a=1)
-        padded = np.zeros(inverse.shape[1])  # whole lines are contiguous, as BLAS needs them
-        padded[:m] = mirror
-        blas.dger(scale, padded, inverse[:, :m] @ mirror, a=inverse.T, overwrite_a=1)
-        target += scale * (mirror @ target) * mirror
-
-        inverse[member] = inverse[last]
-        self._members[member] = self._members[last]
-        self.size = last
-        weights[member] = weights[last]
-        return weights[:last]
-
-    def _begin_with(self, rows: Ints) -> None:
-        """Take in many rows at once, by a Cholesky factorization."""
-        columns = self._kernel.between(rows, self._kernel)
-        lengths = np.sqrt(self._kernel.diagonal[rows])
-        cosines = columns[:, rows] / np.outer(lengths, lengths)
-        factor, order, m, _ = lapack.dpstrf(cosines, tol=_DEPENDENT, lower=1)
-        kept = order[:m] - 1
-        lower = np.tril(factor[:m, :m]) * lengths[kept, None]
-        inverse = solve_triangular(lower, np.eye(m), lower=True, check_finite=False)
-        self._reserve(m)
-        self.size = m
-        self._members[:m] = rows[kept]
-        self._inverse[:m, :m] = inverse.T
-        self._target[:m] = inverse @ self._kernel.target[rows[kept]]
-        coordinates = np.matmul(inverse, columns[kept], out=self._coordinates[:m])
-        self._slope -= self._target[:m] @ coordinates
-        self._outside -= np.einsum("ij,ij->j", coordinates, coordinates)
-        self._outside[rows[kept]] = 0
-        self._settle(np.ones(m))
-
-    def _reserve(self, count: int) -> None:
-        if count <= len(self._members):
-            return
-        m, capacity = self.size, max(64, count + count // 2)
-        coordinates = np.empty((capacity, len(self._slope)))
-        coordinates[:m] = self._coordinates[:m]
-        inverse = np.zeros((capacity, capacity))
-        inverse[:m, :m] = self._inverse[:m, :m]
-        self._coordinates, self._inverse = coordinates, inverse
-        self._members = np.resize(self._members, capacity)
-        self._target = np.resize(self._target, capacity)
+            return kept, best
+        kept[member] = False
+        column = np.concatenate([inverse[member, :member], inverse[member:, member]])
+        column -= updates[:step, member] @ updates[:step]
+        if not column[member] > _DEPENDENT * inverse[member, member]:
+            break  # rounding has won; the caller factors afresh
+        best = best - column * (best[member] / column[member])
+        updates[step] = column / column[member] ** 0.5
+        diagonal -= updates[step] ** 2
+    return kept, np.maximum(feasible, 0)

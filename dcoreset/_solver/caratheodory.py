@@ -8,7 +8,9 @@ import numpy as np
 from scipy.linalg import lapack, lu, qr, solve_triangular
 
 from dcoreset._blocks.block import TILE_VALUES, Block, Chosen, Floats, Ints, tiles
+from dcoreset._blocks.matrix import Matrix
 from dcoreset._solver.geometry import Summands
+from dcoreset._system.heartbeat import beat
 
 MOST_SUMMANDS = 8192  # the linear systems take 16 bytes times its square: 1 GB
 _PANEL = 48
@@ -36,6 +38,7 @@ def drop_dependent(
     if len(rows) * summands.size > MOST_SUMMANDS**2:
         return rows, fractions
     sums = _group_sums(Chosen(block, rows), fractions, 1, summands)
+    sums /= np.maximum(np.abs(sums).max(axis=0), 1e-300)  # so that no column passes for rounding
     lengths = np.linalg.norm(sums, axis=1)
     triangle, order = qr((sums / lengths[:, None]).T, mode="r", pivoting=True, overwrite_a=True)
     rank = int(np.count_nonzero(np.abs(np.diagonal(triangle)) > 1e-12))
@@ -44,9 +47,16 @@ def drop_dependent(
     return rows[fractions > 0], fractions[fractions > 0]
 
 
-def distinct(points: Floats, fractions: Floats) -> tuple[Ints, Floats]:
+def distinct(points: Matrix, fractions: Floats) -> tuple[Ints, Floats]:
     """The first of each set of equal rows, with the set's summed fractions."""
-    keys = (points + 0.0).view(np.dtype((np.void, 8 * points.shape[1]))).ravel()
+    if isinstance(points, np.ndarray):
+        values = np.ascontiguousarray(points + points.dtype.type(0))  # -0.0 becomes 0.0
+        keys = values.view(np.dtype((np.void, values.itemsize * values.shape[1]))).ravel()
+    else:
+        rows = zip(
+            *(np.split(a, points.indptr[1:-1]) for a in (points.indices, points.data)), strict=True
+        )
+        keys = np.array([columns.tobytes() + data.tobytes() for columns, data in rows], object)
     _, first, labels = np.unique(keys, return_index=True, return_inverse=True)
     order = np.argsort(first)
     return first[order], np.bincount(labels, fractions).astype(np.float64)[order]
@@ -101,6 +111,7 @@ def _eliminate(tableau: Floats, order: Ints, weights: Floats) -> Floats:
     for start in range(0, len(others), _PANEL):
         panel, rest = tableau[start : start + _PANEL], tableau[start + _PANEL :]
         slots, updates = [], []
+        beat()
         for step, (line, vector) in enumerate(zip(panel, others[start:], strict=False)):
             slot, moved = _ratio_test(line, held, weights[vector])
             held = np.maximum(held + moved * line, 0)

@@ -5,56 +5,94 @@ those vectors. The solver looks for a few rows whose weighted features come near
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
-from dcoreset._blocks.block import Floats, Ints
+import numpy as np
+
+from dcoreset._blocks.block import Block, Floats, Index, Ints, spans
+from dcoreset._blocks.matrix import Matrix
 
 ROUNDING = 1e-9  # an error this small is exact, for all that float64 can tell
+_STRIP_VALUES = 2**21  # of a kernel matrix that is summed a strip at a time
 
 
-class Kernel(Protocol):
+@dataclass(frozen=True)
+class Choice:
+    """Increasing rows of a block, with positive fractions of the weight that sum to one."""
+
+    rows: Ints
+    fractions: Floats
+
+    @classmethod
+    def of(cls, rows: Ints, weights: Floats) -> "Choice":
+        order = np.argsort(rows)
+        return cls(rows[order], weights[order] / weights.sum())
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+
+@dataclass(frozen=True)
+class Kernel(ABC):
     """Some rows as vectors of a feature space, where the data's mean is to be approached."""
 
-    @property
-    def diagonal(self) -> Floats:
-        """Each row's inner product with itself."""
+    diagonal: Floats  # each row's inner product with itself
+    target: Floats  # and with the data's mean
+    lever: Floats  # and with the direction in which that target can be tilted
+    energy: float  # the inner product of the data's mean with itself
+    precision: float  # the relative rounding error of an inner product
 
-    @property
-    def target(self) -> Floats:
-        """Each row's inner product with the data's mean."""
+    def __len__(self) -> int:
+        return len(self.target)
 
-    @property
-    def energy(self) -> float:
-        """The inner product of the data's mean with itself."""
+    def __getitem__(self, rows: Index) -> Self:
+        """Some of the rows."""
+        held = {name: value for name, value in vars(self).items() if hasattr(value, "__len__")}
+        return replace(self, **{name: value[rows] for name, value in held.items()})
 
-    @property
-    def cost(self) -> int:
-        """The multiplications in one inner product."""
+    @abstractmethod
+    def inner(self, other: Self) -> Floats:
+        """The inner products with the rows of `other`, a line for each of these rows."""
 
-    def between(self, rows: Ints | slice, other: Self) -> Floats:
-        """The inner products of these `rows`, one a line, with all the rows of `other`."""
+    def sums(self, weights: Floats, other: Self) -> Floats:
+        """The inner product of these rows' weighted sum with each row of `other`."""
+        strips = spans(len(self), max(1, _STRIP_VALUES // len(other)))
+        return sum((weights[rows] @ self[rows].inner(other) for rows in strips), 0 * other.target)
+
+
+@dataclass(frozen=True)
+class Check:
+    """What a quick look says of some weighted rows."""
+
+    error: float  # an estimate, which is at most the eps asked about only if the error is
+    imbalance: float = 0.0  # how far to tilt the target, for costs to be as often high as low
 
 
 class Geometry(ABC):
-    """An objective's geometry at one node. Weights here are fractions of the node's total."""
+    """An objective at one node. Weights here are fractions of the node's total."""
 
     @abstractmethod
-    def kernel(self, rows: Floats) -> Kernel: ...
+    def kernel(self, rows: Matrix, *, rough: bool = False) -> Kernel:
+        """If `rough`, it may compute in float32."""
 
     @abstractmethod
-    def error(self, rows: Floats, fractions: Floats) -> float:
-        """The worst-case error of the weighted rows."""
+    def error(self, rows: Matrix, fractions: Floats) -> float:
+        """The worst-case error of the weighted rows, or a bound above it."""
 
-    def check(self, rows: Floats, fractions: Floats, eps: float) -> float:
-        """An estimate of the error, perhaps cheaper, that is at most `eps` only if the error is."""
-        return self.error(rows, fractions)
+    def least_error(self, rows: Matrix, fractions: Floats) -> float | None:
+        """A bound below the worst-case error, where `error` may be above it."""
+        return None
+
+    def check(self, rows: Matrix, fractions: Floats, eps: float) -> Check:
+        return Check(self.error(rows, fractions))
 
     @property
     def rounding(self) -> float:
         """The error that rounding alone may leave in an exact coreset."""
         return ROUNDING
 
-    def resolves(self, rows: Floats) -> bool:
+    def resolves(self, block: Block) -> bool:
         """Whether float64 was enough to see all the variation of this sample that matters."""
         return True
 

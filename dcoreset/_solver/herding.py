@@ -6,8 +6,8 @@ are chosen, so it serves where thousands are needed.
 
 import numpy as np
 
-from dcoreset._solver.geometry import Kernel
-from dcoreset._solver.search import Choice
+from dcoreset._solver.geometry import Choice, Kernel
+from dcoreset._system.heartbeat import beat
 
 
 def herd(kernel: Kernel, allowed: float, least: int, most: int) -> tuple[Choice, float]:
@@ -18,11 +18,12 @@ def herd(kernel: Kernel, allowed: float, least: int, most: int) -> tuple[Choice,
     counts, sums = np.zeros((2, len(kernel.target)))
     cross = own = 0.0
     for draws in range(1, most + 1):
+        beat()
         row = int((draws * kernel.target - sums).argmax())
         counts[row] += 1
         cross += kernel.target[row]
         own += 2 * sums[row] + kernel.diagonal[row]
-        sums += kernel.between(slice(row, row + 1), kernel)[0]
+        sums += kernel[row : row + 1].inner(kernel)[0]
         # The three terms cancel down to the rounding of their sums.
         residual = float(abs(kernel.energy - 2 * cross / draws + own / draws**2) + 1e-13) ** 0.5
         if draws >= least and residual <= allowed:

@@ -1,170 +1,200 @@
 """Driving the solver to an error or a size, over more rows than its pool holds."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Ints, tile_rows, tiles
-from dcoreset._solver.active_set import ActiveSet
-from dcoreset._solver.geometry import Geometry
+from dcoreset._blocks.block import Block, Floats, Held, Ints, spans
+from dcoreset._blocks.matrix import Matrix, row_values
+from dcoreset._solver.active_set import ActiveSet, best_of
+from dcoreset._solver.geometry import Check, Choice, Geometry
+from dcoreset._solver.relay import FREED, Relay
+from dcoreset._system.heartbeat import beat
 
-# The solver takes minutes and a gigabyte for this many rows, and its time grows with their cube.
-MOST_ROWS = 4096
-_FIRST_MILESTONE = 128
-# Refinement stops when its steps have cost about this many multiplications.
-_REFINEMENT_WORK = 6e8
-_MOST_ROUNDS = 8
-# From this size on, a step over the whole pool waits on memory, and exchanging rows within its most
-# promising part does as well in a third of the time.
-_NARROW_FROM, _NARROW_POOL = 64, 2048
+SOLVER_ROWS = 2560  # the most in one active set, whose time grows with their cube
+POOL_PER_ROW = 4  # rows to choose from, for each that is chosen
+_FIRST_SIZE = 4
+_TRUSTED_SIZE = 128  # from here on, the error falls steadily enough to extrapolate far
+_EXCHANGE_WORK = 4e9  # multiplications to spend on exchanges: a fifth of a second
+_MOST_EXCHANGES, _MOST_FAILURES = 8, 4
+_EXACT = 1e-14  # a squared residual that is rounding, as a share of the target's
 
 
 @dataclass(frozen=True)
-class Choice:
-    """Increasing rows of a block, with positive fractions that sum to one."""
+class Pace:
+    batch: float  # the rows added in one round, as a share of those chosen so far
+    caution: float  # below 1, a stride falls short of the size that is predicted to meet eps
 
-    rows: Ints
-    fractions: Floats
 
-    @classmethod
-    def of(cls, rows: Ints, weights: Floats) -> "Choice":
-        order = np.argsort(rows)
-        return cls(rows[order], weights[order] / weights.sum())
-
-    def __len__(self) -> int:
-        return len(self.rows)
+SPARING, HASTY = Pace(1 / 8, 0.85), Pace(1 / 2, 1.1)
 
 
 class Search:
-    """A solver on a pool of the block's rows, which takes in better rows when it needs them."""
+    """`draw(count)` gives about so many increasing rows of the block, of which the pool is made."""
 
-    def __init__(self, geometry: Geometry, block: Block, pool: Ints) -> None:
-        self._geometry, self._block = geometry, block
-        self._priced_at = np.inf
-        self._work = 0.0
-        self._use(pool)
+    _solver: ActiveSet | Relay
+
+    def __init__(
+        self, geometry: Geometry, block: Block, draw: Callable[[int], Ints], count: int, pace: Pace
+    ) -> None:
+        self._geometry, self._block, self._draw, self._pace = geometry, block, draw, pace
+        self._drawn, self._rough, self._tilt, self._priced_at = count, True, 0.0, np.inf
+        self._use(draw(count), np.empty(0, dtype=np.int64), np.empty(0))
+
+    @classmethod
+    def over_all(cls, geometry: Geometry, rows: Matrix, pace: Pace) -> "Search":
+        return cls(geometry, Held(rows), lambda _: np.arange(rows.shape[0]), rows.shape[0], pace)
 
     @property
     def choice(self) -> Choice:
         return Choice.of(self._pool[self._solver.rows], self._solver.weights)
 
-    def reach(
-        self, eps: float, most: int, *, sparing: bool = False, may_give_up: bool = False
-    ) -> bool:
+    def reach(self, eps: float, most: int, *, may_give_up: bool = False) -> bool:
         """Add rows until the error is at most `eps`; false if `most` rows do not get there.
 
-        The certificate is checked only when the residual says that it may pass. To be `sparing`
-        of rows takes smaller strides, and so more checks. A search that `may_give_up` does so
-        once even twice its present rate of convergence would take more than `most` rows.
+        The error falls roughly as a power of the size, so each check predicts the size needed. A
+        search that `may_give_up` does so once even twice that power would take over `most` rows.
         """
-        due, milestone, earlier = np.inf, _FIRST_MILESTONE, 0.0
-        while self._solver.size < most and self._grow():
-            reviewing = may_give_up and self._solver.size >= milestone
-            if not (reviewing or self._solver.residual <= due):
-                continue
-            error = self._check(eps)
-            if error <= eps:
-                return True
-            stride = min((eps / error) ** 0.5, 0.98) if sparing else 0.85 * eps / error
-            due = self._solver.residual * max(stride, 0.3 if sparing else 0.15)
-            if reviewing:
-                halving = max(earlier / error, 2**0.5)  # what doubling the rows achieved
-                doublings = np.log(error / eps) / np.log(halving) / 2
-                if earlier and doublings > np.log2(most / milestone):
-                    return False
-                milestone, earlier = 2 * milestone, error
-        return self._check(eps) <= eps
+        size, history = min(_FIRST_SIZE, most), [(0, np.inf)]
+        while True:
+            moving = self.fill(size)
+            check, found = self._check(eps), len(self._solver.rows)
+            if check.error <= eps or size >= most or not moving:
+                return check.error <= eps
+            before, earlier = max(entry for entry in history if entry[0] <= 0.75 * found)
+            history.append((found, check.error))
+            power = np.log(earlier / check.error) / np.log(found / before) if before else 1.0
+            growth = np.log(check.error / eps) / (power if power > 0.5 else 0.5)
+            if may_give_up and found >= _TRUSTED_SIZE and growth / 2 > np.log(most / found):
+                return False
+            stride = min(self._pace.caution * growth, np.log(2 if growth < np.log(8) else 3))
+            size = min(most, max(size + 1 + size // 50, int(found * np.exp(stride))))
+            self._rebalance(check)
 
-    def fill(self, size: int) -> None:
-        """Add rows up to `size`, unless they come to displace others more than they add."""
-        for _ in range(500 + size * 3 // 2):
-            if self._solver.size >= size or not self._grow():
-                break
+    def fill(self, size: int) -> bool:
+        """Add rows up to `size`, unless they mostly displace others. False once none helps."""
+        if POOL_PER_ROW * size > 1.5 * self._drawn:
+            self._enlarge(size)
+        tries = 500 + 2 * max(size - len(self._solver.rows), 0)
+        while (found := len(self._solver.rows)) < size and tries > 0:
+            beat(found)
+            if found >= SOLVER_ROWS and isinstance(self._solver, ActiveSet):
+                self._solver = Relay(self._kernel, self._target, *self._members())
+            batch = max(1, int(found * self._pace.batch))
+            count = min(size - found, FREED if found >= SOLVER_ROWS else batch)
+            if not (self._solver.grow(count) or self._unstick()):
+                return False
+            tries -= max(count, batch // 2)
+        return True
 
     def fewest(self, eps: float) -> Choice:
         """From rows that meet `eps`, exchange rows for as long as fewer can meet it."""
-        best, failures, self._work = self.choice, 0, 0.0
-        while len(best) > 1 and failures < 4 and self._work < _REFINEMENT_WORK:
-            failures += 1
-            self._exchange(len(best) - 1, failures)
-            while self._check(eps) <= eps:
+        best, failures, exchanges = self.choice, 0, self._affordable(len(self._solver.rows))
+        check = self._check(eps)
+        while isinstance(solver := self._solver, ActiveSet) and len(best) > 1:
+            if check.error <= eps:
                 best, failures = self.choice, 0
+                size = min(int(len(best) * (check.error / eps) ** 0.5), len(best) - 1)
+                solver.shrink(max(size, len(best) * 7 // 8, 1))
                 if len(best) == 1:
                     break
-                self._exchange(len(best) - 1 - len(best) // 64, 0)
+            elif failures < _MOST_FAILURES and exchanges > 0:
+                failures, exchanges = failures + 1, exchanges - 1
+                self._rebalance(check)
+                self._exchange(solver, len(best) - 1, failures)
+            else:
+                break
+            check = self._check(eps)
         return best
 
-    def best(self, size: int) -> tuple[Choice, float]:
-        """From at most `size` rows, exchange rows and keep the choice of least error."""
-        rounds, self._work = [(self._solver.residual, self.choice)], 0.0
-        while len(rounds) <= _MOST_ROUNDS and self._work < _REFINEMENT_WORK:
-            if self._solver.size < size or self._solver.residual < 1e-7:
+    def best(self, size: int) -> Choice:
+        """The least error on at most `size` rows."""
+        for part in (size // 4, size * 3 // 4) if size >= _TRUSTED_SIZE else ():
+            if len(self._solver.rows) < part and self.fill(part):
+                self._rebalance(self._check(0))
+        self.fill(size)
+        options = [(self._check(0), self.choice)]
+        for attempt in range(1, min(self._affordable(size), _MOST_EXCHANGES) + 1):
+            solver = self._solver
+            if not isinstance(solver, ActiveSet) or len(solver.rows) < size or self._is_exact:
                 break
-            if len(rounds) == 1 and size >= _NARROW_FROM:
-                self._narrow(max(_NARROW_POOL, 8 * size))
-            self._exchange(size, len(rounds))
+            self._rebalance(options[-1][0])
+            self._exchange(solver, size, attempt)
             self.fill(size)
-            rounds.append((self._solver.residual, self.choice))
-        rounds.sort(key=lambda entry: entry[0])
-        width = self._block.shape[1]
-        choices = [choice for _, choice in rounds[: max(1, int(_REFINEMENT_WORK / 20 / width**3))]]
-        errors = [self._geometry.error(self._block.take(c.rows), c.fractions) for c in choices]
-        return choices[int(np.argmin(errors))], min(errors)
+            options.append((self._check(0), self.choice))
+        return min(options, key=lambda option: option[0].error)[1]
 
-    def _exchange(self, size: int, attempt: int) -> None:
-        """Add rows (none at attempt 0), then drop the least useful until `size` are left."""
-        solver = self._solver
-        extra = attempt and size // (2 if attempt % 3 == 0 else 4) + attempt
-        for _ in range(extra):
-            if not solver.grow():
+    def _affordable(self, size: int) -> int:
+        """The exchanges that are worth their time."""
+        width = row_values(self._block.stored(self._pool[:8]))
+        per_row = len(self._pool) * (width + 4 * size) + 20 * size**2
+        return int(_EXCHANGE_WORK / (size / 4 * per_row + 20 * min(width, 2000) ** 2 * 64))
+
+    def _exchange(self, solver: ActiveSet, size: int, attempt: int) -> None:
+        """Add rows, and then drop the least useful until `size` are left."""
+        extra = size // (2 if attempt % 3 == 0 else 4) + attempt
+        for _ in range(0, extra, batch := max(1, int(size * self._pace.batch / 2))):
+            if not solver.grow(batch):
                 break
-        self._work += extra * len(self._pool) * (self._block.shape[1] + 3 * size)
-        while solver.size > size:
-            solver.shrink()
+        solver.shrink(size)
 
-    def _narrow(self, count: int) -> None:
-        if 1.5 * count < len(self._pool):
-            pool = self._pool[self._solver.promising(count)]
-            self._use(pool, np.searchsorted(pool, self._pool[self._solver.rows]))
-
-    def _check(self, eps: float) -> float:
+    def _check(self, eps: float) -> Check:
         choice = self.choice
-        return self._geometry.check(self._block.take(choice.rows), choice.fractions, eps)
+        check = self._geometry.check(self._block.stored(choice.rows), choice.fractions, eps)
+        beat(len(choice), check.error)
+        return check
 
-    def _grow(self) -> bool:
-        if 3 * self._solver.size > len(self._pool):
-            self._price(keep=self._pool)
-        if self._solver.grow():
-            return True
-        if not 1e-7 < self._solver.residual < 0.99 * self._priced_at:
-            return False
-        self._priced_at = self._solver.residual
-        return self._price(keep=self._pool[self._solver.rows]) and self._solver.grow()
+    def _rebalance(self, check: Check) -> None:
+        if check.imbalance and len(self._solver.rows) >= 16:
+            self._tilt += check.imbalance
+            self._solver.retarget(self._target)
 
-    def _price(self, keep: Ints) -> bool:
-        """Make a new pool of `keep` and the block's rows that point most along the residual."""
-        n_rows, width = self._block.shape
-        if len(self._pool) == n_rows:
+    @property
+    def _target(self) -> Floats:
+        return self._kernel.target + self._tilt * self._kernel.lever
+
+    @property
+    def _is_exact(self) -> bool:
+        residual = self._kernel.energy - self._solver.gain
+        return not self._tilt and abs(residual) < _EXACT * self._kernel.energy
+
+    def _members(self) -> tuple[Ints, Floats]:
+        return self._solver.rows, self._solver.weights
+
+    def _unstick(self) -> bool:
+        """No row of the pool helps. Try more digits, and then the rest of the block."""
+        rows, weights = self._members()
+        residual = abs(self._kernel.energy - self._solver.gain)
+        if self._kernel.precision > np.finfo(np.float64).eps or self._tilt:
+            self._rough, self._tilt, pool = False, 0.0, self._pool
+        elif len(self._pool) == self._block.shape[0] or self._is_exact:
             return False
-        choice = self._pool[self._solver.rows]
-        order = np.argsort(choice)
-        support = self._geometry.kernel(self._block.take(choice[order]))
-        slopes = np.empty(n_rows)
-        for span, tile in tiles(self._block, max(128, tile_rows(width + len(choice)))):
-            kernel = self._geometry.kernel(tile)
-            reached = self._solver.weights[order] @ support.between(slice(None), kernel)
-            slopes[span] = (kernel.target - reached) / np.sqrt(kernel.diagonal)
-        slopes[keep] = -np.inf
-        ranked = np.argsort(-slopes, kind="stable")
-        # Repeated rows tie; one of each is enough, and leaves room for others.
-        repeat = np.concatenate([[False], slopes[ranked[1:]] == slopes[ranked[:-1]]])
-        ranked = np.concatenate([ranked[~repeat], ranked[repeat]])
-        pool = np.union1d(keep, ranked[: len(self._pool) + 1])
-        self._use(pool, np.searchsorted(pool, choice))
+        elif residual < 0.98 * self._priced_at:
+            self._priced_at, pool = residual, np.union1d(self._pool[rows], self._steepest())
+        else:
+            return False
+        self._use(pool, self._pool[rows], weights)
         return True
 
-    def _use(self, pool: Ints, start: Ints | None = None) -> None:
+    def _steepest(self) -> Ints:
+        """A pool's worth of the block's rows that point most along the residual."""
+        rows, weights = self._members()
+        members, slopes = self._kernel[rows], np.empty(self._block.shape[0])
+        for span in spans(len(slopes), max(len(self._pool), 1024)):
+            kernel = self._geometry.kernel(self._block.stored(span))
+            slopes[span] = (kernel.target - members.sums(weights, kernel)) / kernel.diagonal**0.5
+        return best_of(slopes, self._drawn, above=-np.inf)
+
+    def _enlarge(self, size: int) -> None:
+        self._drawn = POOL_PER_ROW * size * 3 // 2
+        if len(self._pool) < self._block.shape[0]:
+            members, weights = self._pool[self._solver.rows], self._solver.weights
+            self._use(np.union1d(members, self._draw(self._drawn)), members, weights)
+
+    def _use(self, pool: Ints, members: Ints, weights: Floats) -> None:
+        vars(self).pop("_solver", None)  # its memory is needed for the next
         self._pool = pool
-        n_rows = self._block.shape[0]
-        rows = self._block.tile(0, n_rows) if len(pool) == n_rows else self._block.take(pool)
-        self._solver = ActiveSet(self._geometry.kernel(rows), start)
+        self._kernel = self._geometry.kernel(self._block.stored(pool), rough=self._rough)
+        kind = Relay if len(members) >= SOLVER_ROWS else ActiveSet
+        self._solver = kind(self._kernel, self._target, np.searchsorted(pool, members), weights)

@@ -8,6 +8,7 @@ import numpy as np
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._blocks.matrix import Matrix, concatenate, n_bytes
 from dcoreset._moments.moments import Moments, merge_moments
+from dcoreset._selection.goal import Place
 from dcoreset._tree.objective import Objective
 
 
@@ -37,7 +38,7 @@ class Node:
     n_rows: int
     moments: Moments | None = None
     rows: Rows | None = None
-    bound: float = 0.0  # on the error, for objectives whose moments cannot tell it
+    bound: float = 0.0  # on the error of the rows' weights
     n_omitted: int = 0
 
     def __sizeof__(self) -> int:
@@ -48,7 +49,7 @@ class Node:
         return 256 + sum(n_bytes(value) for value in held if getattr(value, "ndim", 0))
 
 
-def join(nodes: Sequence[Node], objective: Objective) -> Node:
+def join(nodes: Sequence[Node], objective: Objective, place: Place) -> Node:
     """The nodes one after another, with all their rows."""
     starts = np.cumsum([0, *(node.n_rows for node in nodes)])
     joined = Node(int(starts[-1]), n_omitted=sum(node.n_omitted for node in nodes))
@@ -61,8 +62,9 @@ def join(nodes: Sequence[Node], objective: Objective) -> Node:
             f"The loss returned {widths[0]} queries for some rows and {widths[-1]} for others. "
             "It must return the same columns for all rows."
         )
-    moments = merge_moments(measured, objective._rank(widths[0]))
-    bound = sum(n.bound * (n.moments.weight / moments.weight) for n in nodes if n.moments)
+    moments = merge_moments(measured, objective._detail(widths[0], place))
+    fractions = np.array([part.weight for part in measured]) / moments.weight
+    bound = objective._joined_bound(np.array([n.bound for n in nodes if n.moments]), fractions)
     parts = [(node.rows, start) for node, start in zip(nodes, starts, strict=False) if node.rows]
     if not parts:
         return replace(joined, moments=moments)

@@ -1,16 +1,24 @@
 """What the tree asks of an objective. The underscores keep these methods out of the public API."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import ClassVar
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from dcoreset._blocks.block import Block, Floats
+from dcoreset._blocks.matrix import Matrix
 from dcoreset._moments.moments import Moments
+from dcoreset._moments.scatter import Detail
 from dcoreset._selection.candidates import Candidates, Selector
 from dcoreset._selection.fitting import Fitting
-from dcoreset._selection.goal import Goal
+from dcoreset._selection.goal import Goal, Place
 from dcoreset._selection.thinning import EXACT_ROWS, Thinning
 from dcoreset._solver.geometry import Geometry, Summands
+
+if TYPE_CHECKING:
+    from dcoreset._tree.node import Node
+
+# Measures the whole table for an objective, and samples it as for a coreset of some size.
+RunPass = Callable[["Objective", int], "Node"]
 
 
 class Objective(ABC):
@@ -25,9 +33,23 @@ class Objective(ABC):
     def _selector(self, candidates: Candidates) -> Selector:
         """What chooses among a node's rows, and judges any others."""
 
-    def _prepare(self, run_pass: Callable[["Objective"], Moments]) -> "Objective":
-        """This objective with its numbers fixed. `run_pass` measures the whole table for any."""
-        return self._given(run_pass(self)) if self._needs_totals() else self
+    def _prepare(self, run_pass: RunPass) -> "Objective":
+        """This objective with its numbers fixed."""
+        # The few rows that this pass samples let a checkpoint recognize its loss.
+        totals = run_pass(self, 1).moments if self._needs_totals() else None
+        return self._given(totals) if totals else self
+
+    def _unfixed(self) -> str | None:
+        """Why no row can be summarized before `_prepare` has seen them all, if that is so."""
+        return None
+
+    def _matched(self, columns: Sequence[str | int] | None) -> Self:
+        """This objective, with its numbers for each column in the order of these."""
+        return self
+
+    def _follows_units(self) -> bool:
+        """Whether a column in small units outweighs the others."""
+        return False
 
     def _is_bound(self, n_columns: int) -> bool:
         """Whether the error on a table of this width may be above the true one."""
@@ -52,9 +74,13 @@ class Objective(ABC):
     def _check(self, n_columns: int) -> None:  # noqa: B027
         """Refuse a table of this width if it cannot be summarized."""
 
-    def _rank(self, n_columns: int) -> int | None:
-        """The leading directions beyond which the scatter matters; None if its trace is enough."""
+    def _detail(self, n_features: int, place: Place) -> Detail | None:
+        """How much of the covariance a node must keep; None if its trace is enough."""
         return None
+
+    def _joined_bound(self, bounds: Floats, fractions: Floats) -> float:
+        """On a union's error, from those of its parts. A relative error is at most the worst."""
+        return float(bounds.max())
 
     def _features(self, block: Block) -> Block:
         """The rows as this objective sees them."""
@@ -83,7 +109,7 @@ class MomentObjective(Objective):
     def _geometry(self, moments: Moments) -> Geometry: ...
 
     @abstractmethod
-    def _summands(self, moments: Moments) -> Summands: ...
+    def _summands(self, moments: Moments) -> Summands | None: ...
 
     @abstractmethod
     def _exact_size(self, n_features: int) -> int:
@@ -107,6 +133,9 @@ class PairwiseObjective(Objective):
     def _is_bound(self, n_columns: int) -> bool:
         return True
 
+    def _joined_bound(self, bounds: Floats, fractions: Floats) -> float:
+        return float(bounds @ fractions)  # the error is a norm
+
     @abstractmethod
-    def _geometry(self, rows: Floats, fractions: Floats) -> Geometry:
+    def _geometry(self, rows: Matrix, fractions: Floats) -> Geometry:
         """The geometry in which these weighted rows are the data."""

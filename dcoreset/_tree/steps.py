@@ -7,17 +7,18 @@ import numpy as np
 
 from dcoreset._blocks.block import Block, Chosen, Floats, Held, Ints
 from dcoreset._blocks.matrix import Matrix
-from dcoreset._blocks.sampling import fewer_if_wide
 from dcoreset._blocks.screening import BadValue, check_weights, find_usable_rows
 from dcoreset._moments.moments import Moments, moments_of
+from dcoreset._moments.scatter import Detail
 from dcoreset._selection.candidates import Candidates, Verdict
-from dcoreset._selection.goal import Goal
+from dcoreset._selection.goal import Goal, Place
 from dcoreset._system.threads import tuned_process
 from dcoreset._tree.node import Node, Rows, join
 from dcoreset._tree.objective import Objective
 
 # A node draws mostly from its children's samples, but every row that they chose can be drawn.
 _FROM_SAMPLES, _FROM_CORESETS = 0.9, 0.1
+_DOMINANT = 0.99  # of the variance
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,10 @@ class Step:
     table_rows: int | None = None  # in the whole table, if known
     measuring: bool = False  # keep no more rows than judging a subset needs
 
+    @property
+    def place(self) -> Place:
+        return Place(self.goal, self.n_peers, self.table_rows)
+
 
 @dataclass(frozen=True)
 class Summary:
@@ -39,6 +44,7 @@ class Summary:
     node: Node  # its bound is the error
     missed: bool  # whether an eps was asked for and not met
     resolved: bool  # false where float64 could not see all the variation that the error is about
+    dominant: int | None = None  # the column that holds nearly all the variance, if one does
 
 
 @tuned_process()
@@ -71,33 +77,33 @@ def reduce_block(block: Block, weights: Floats | None, step: Step, *, omit: bool
 @tuned_process()
 def combine(nodes: Sequence[Node], step: Step) -> Node:
     """An inner node."""
-    node = join(nodes, step.objective)
+    node = join(nodes, step.objective, step.place)
     if node.rows is None or node.moments is None:
         return node
-    chosen, weights, sample_weights, bound = _choose(_candidates(node), step)
+    chosen, weights, sample_weights, bound = _choose(_candidates(node, step.objective), step)
     return replace(node, rows=node.rows.subset(chosen, weights, sample_weights), bound=bound)
 
 
 @tuned_process()
 def finish(nodes: Sequence[Node], objective: Objective, goal: Goal) -> Summary:
     """The root."""
-    node = join(nodes, objective)
+    node = join(nodes, objective, Place(goal, 1, sum(node.n_rows for node in nodes)))
     moments, rows = require_weight(node), node.rows
     assert rows is not None
-    selector = objective._given(moments)._selector(_candidates(node))
+    selector = objective._given(moments)._selector(_candidates(node, objective))
     choice, verdict = selector.root(goal)
     missed = goal.eps is not None and not goal.met_by(verdict.most, verdict.rounding)
     weights = choice.fractions / choice.fractions.sum() * moments.weight
     node = replace(node, rows=rows.subset(choice.rows, weights, weights), bound=verdict.most)
-    return Summary(node, missed, selector.resolves())
+    return Summary(node, missed, selector.resolves(), _dominant(rows, objective))
 
 
 @tuned_process()
 def judge(node: Node, objective: Objective, points: Matrix, weights: Floats) -> Verdict:
     """The error of any weighted rows for the data beneath `node`."""
     moments = require_weight(node)
-    features = objective._features(Held(points)).tile(0, len(points))
-    selector = objective._given(moments)._selector(_candidates(node))
+    features = objective._features(Held(points)).stored(slice(None))
+    selector = objective._given(moments)._selector(_candidates(node, objective))
     return selector.judge(features, weights / moments.weight)
 
 
@@ -105,7 +111,7 @@ def reproduces(objective: Objective, rows: Rows) -> bool:
     """Whether the objective maps these points to the features that were stored with them."""
     if rows.mapped is None:
         return not objective._maps_rows
-    mapped = objective._features(Held(rows.points)).tile(0, len(rows.points))
+    mapped = objective._features(Held(rows.points)).tile(0, len(rows.indices))
     tolerance = 1e-6 * np.abs(rows.mapped).max(axis=0)
     return mapped.shape == rows.mapped.shape and bool(
         np.all(np.abs(mapped - rows.mapped) <= tolerance)
@@ -125,35 +131,49 @@ def require_weight(node: Node) -> Moments:
     raise ValueError("All weights are zero, so no row counts. At least one must be positive.")
 
 
+def _dominant(rows: Rows, objective: Objective) -> int | None:
+    """Judged on the root's importance sample, whose shares of the variance are near the data's."""
+    if not objective._follows_units() or rows.points.shape[1] == 1:
+        return None
+    sampled = np.flatnonzero(rows.sample_weights)
+    sample, weights = Chosen(Held(rows.points), sampled), rows.sample_weights[sampled]
+    scatter = moments_of(sample, weights, Detail(diagonal=True))[0].scatter
+    assert scatter is not None
+    shares = scatter.factor.sum(axis=0) ** 2
+    return int(shares.argmax()) if shares.max() > _DOMINANT else None
+
+
 def _leaf(node: Node, block: Block, weights: Floats | None, step: Step) -> Node:
     features = step.objective._features(block)
-    moments, distances = moments_of(features, weights, step.objective._rank(features.shape[1]))
+    detail = step.objective._detail(features.shape[1], step.place)
+    moments, distances = moments_of(features, weights, detail)
     node = replace(node, moments=moments)
     if step.measuring and step.objective._measuring_goal is None:
         return node
     candidates = Candidates(moments, features, weights, weights, distances=distances)
     chosen, weights, sample_weights, bound = _choose(candidates, step)
-    mapped = None if features is block else features.take(chosen)
+    mapped = features.take(chosen) if step.objective._maps_rows else None
     return replace(
-        node, rows=Rows(chosen, block.take(chosen), mapped, weights, sample_weights), bound=bound
+        node, rows=Rows(chosen, block.stored(chosen), mapped, weights, sample_weights), bound=bound
     )
 
 
-def _candidates(node: Node) -> Candidates:
+def _candidates(node: Node, objective: Objective) -> Candidates:
     moments, rows = require_weight(node), node.rows
     if rows is None:  # the pass only measured
         return Candidates(moments, Held(np.empty((0, len(moments.origin)))), None, None)
     mixed = _FROM_SAMPLES * rows.sample_weights + _FROM_CORESETS * rows.weights
-    return Candidates(moments, Held(rows.features), rows.weights, mixed, node.bound)
+    block = objective._features(Held(rows.points)) if rows.mapped is None else Held(rows.mapped)
+    return Candidates(moments, block, rows.weights, mixed, node.bound)
 
 
 def _choose(candidates: Candidates, step: Step) -> tuple[Ints, Floats, Floats, float]:
     """The rows that a node passes up, their two sets of weights, and its bound."""
     moments, selector = candidates.moments, step.objective._selector(candidates)
-    sample_size = fewer_if_wide(step.sample_size, len(moments.origin), least=32)
-    fitted, sample, bound = selector.inner(step.goal, sample_size, alone=step.n_peers == 1)
+    kept = selector.inner(step.goal, step.sample_size, step.n_peers)
+    fitted, sample = kept.coreset, kept.sample
     rows = np.union1d(fitted.rows, sample.rows)
     weights, sample_weights = np.zeros((2, len(rows)))
     weights[np.searchsorted(rows, fitted.rows)] = fitted.fractions * moments.weight
     sample_weights[np.searchsorted(rows, sample.rows)] = sample.fractions * moments.weight
-    return rows, weights, sample_weights, bound
+    return rows, weights, sample_weights, kept.bound

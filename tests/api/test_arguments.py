@@ -112,10 +112,9 @@ def test_nothing_to_summarize(deep_tree, table):
         dc.summarize(data[data[:, 0] > 1e9], dc.Mean(), eps=0.1)
 
 
-@pytest.mark.parametrize("objective", [dc.PCA(2), dc.SVD(2), dc.LeastSquares()], ids=repr)
-def test_too_many_columns_are_refused_at_once(objective):
+def test_too_many_columns_for_least_squares_are_refused_at_once():
     with pytest.raises(ValueError, match="at most 4,096 columns, not 4,097.*d x d"):
-        dc.summarize(da.zeros((10**7, 4097)), objective, size=10)
+        dc.summarize(da.zeros((10**7, 4097)), dc.LeastSquares(), size=10)
 
 
 @pytest.mark.parametrize("objective", [dc.Mean(), dc.OneMean()], ids=repr)

@@ -10,7 +10,7 @@ from oracles import CLOSED_FORM_OBJECTIVES, OBJECTIVES, assert_contract
 
 import dcoreset as dc
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Column . holds over 99%")
 every_objective = pytest.mark.parametrize("objective", OBJECTIVES, ids=repr)
 
 

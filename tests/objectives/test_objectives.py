@@ -12,8 +12,9 @@ from sklearn.linear_model import Lasso, LinearRegression, Ridge
 from support import counting, write_store
 
 import dcoreset as dc
-from dcoreset._selection import fitting, last_cell, thinning
+from dcoreset._selection import fitter, inner, last_cell, root, thinning
 from dcoreset._selection.goal import Goal
+from dcoreset._solver import relay, search
 
 
 def regression(kind):
@@ -111,9 +112,11 @@ def test_kde_with_a_narrow_kernel_needs_no_more_rows_than_sampling(monkeypatch):
 
 @pytest.mark.parametrize("objective", [dc.PCA(3), dc.KDE(1.0)], ids=repr)
 @pytest.mark.parametrize("goal", [{"eps": 0.1}, {"size": 300}], ids=str)
-def test_more_rows_than_the_solver_takes_are_sampled(monkeypatch, objective, goal):
-    for module in fitting, last_cell, thinning:
-        monkeypatch.setattr(module, "MOST_ROWS", 8)
+def test_more_rows_than_the_solver_takes_come_by_relay(monkeypatch, objective, goal):
+    for module in search, inner, root, last_cell:
+        monkeypatch.setattr(module, "SOLVER_ROWS", 8)
+    for module in search, relay:
+        monkeypatch.setattr(module, "FREED", 6)
     rows = np.random.default_rng(0).normal(size=(3000, 150)) * 0.9 ** np.arange(150)
     with dask.config.set({"dcoreset.leaf-size": "2MB", "dcoreset.spare-rows": 2}):
         coreset = dc.summarize(rows, objective, **goal)
@@ -123,7 +126,8 @@ def test_more_rows_than_the_solver_takes_are_sampled(monkeypatch, objective, goa
 
 
 def test_an_exact_coreset_beyond_the_limit_is_refused(monkeypatch, table):
-    monkeypatch.setattr(fitting, "MOST_SUMMANDS", 20)
+    for module in fitter, inner:
+        monkeypatch.setattr(module, "MOST_SUMMANDS", 20)
     assert dc.summarize(np.tile(table[:25], (9, 1)), dc.PCA(2), eps=0).error < 1e-12
     with pytest.raises(ValueError, match="up to 28 rows.*at most 20"):
         dc.summarize(table, dc.PCA(2), eps=0)

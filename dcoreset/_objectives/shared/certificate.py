@@ -1,91 +1,130 @@
-"""The worst relative error of a cost over all centres and subspaces. See docs/how-it-works.md."""
+"""The worst relative error of a cost over all centres and subspaces.
 
-from dataclasses import dataclass
+For a trial error e and a sign s, the subspace that maximizes s·(cost' − cost) − e·cost is spanned
+by the k lowest eigenvectors of one matrix. If its own error is above e, that becomes the next trial
+(Dinkelbach's method). If not, no subspace's is. docs/how-it-works.md derives this.
+"""
+
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy.linalg import lapack
 
 from dcoreset._blocks.block import Floats
+from dcoreset._moments.krylov import krylov, scrambled
+from dcoreset._solver.geometry import Check
+from dcoreset._system.heartbeat import beat
 
 _MARGIN = 1e-6  # the error is given this far above the worst query found, where no query passes it
 _ROUNDING = 1e-15
+_SIGNS = (-1, 1)  # coresets more often fall short of a cost than exceed it
+_ESTIMATE_STEPS = 2  # of Dinkelbach's method, which come within a few percent
+_EXTRA_VECTORS, _KRYLOV_STEPS = 6, 6  # for matrices so large that all eigenvalues would be dear
 
 
 def worst_over_centres(excess: float, shift: float, surplus: float) -> float:
-    """The largest abs(excess − 2·shift·c + surplus·c²) / (1 + c²): a 2 x 2 spectral radius."""
-    return float(abs(excess + surplus) / 2 + np.hypot((excess - surplus) / 2, shift))
+    """The largest (excess − 2·shift·c + surplus·c²) / (1 + c²): a 2 x 2 matrix's top eigenvalue."""
+    return float((excess + surplus) / 2 + np.hypot((excess - surplus) / 2, shift))
 
 
 @dataclass(frozen=True)
 class Mismatch:
-    """How a subset's moments differ from the data's, about its mean and in its principal axes.
+    """How a subset's moments differ from the data's, about its mean, with leading axes first.
 
     A subspace through c, with P the projection on its normals, costs the data tr(PC) + ‖Pc‖², and
     the subset tr(PN) − 2 g·Pc + ω‖Pc‖² more. For subspaces through the origin, g and ω are zero.
+    A subspace of fewer dimensions never has a larger error, so axes with no variance can be
+    ignored.
     """
 
-    variances: Floats  # the diagonal of C, decreasing
+    covariance: Floats  # C
     second: Floats  # N
     first: Floats  # g
     surplus: float  # ω
     k: int
-    n_empty: int  # further axes, along which no row varies
+    unseen: dict[int, float]  # for each sign, the cost to assume for what C leaves out
+    _found: dict[int, Floats] = field(default_factory=dict)  # the last eigenvectors, by sign
 
     def worst(self) -> float:
-        """The least error that no subspace exceeds, by Dinkelbach's form of Newton's method."""
-        error = self._start()
-        n_axes = len(self.variances)
-        # The worst subspace lies mostly along the leading axes, where searching is cheap.
-        for width in [n_axes // 4, n_axes] if n_axes > max(256, 8 * self.k) else [n_axes]:
-            for sign in self._signs():
-                while (found := self._best_against(error, sign, width)) > error:
-                    error = _just_above(found)
+        """The least error that no subspace exceeds."""
+        error = max(map(self._start, _SIGNS))
+        for sign in _SIGNS:
+            while (found := self._best_against(error, sign, surely=True)) > error:
+                error = _just_above(found)
         return error
 
-    def check(self, eps: float) -> float:
-        """The error of some subspace, at most `eps` only if `worst()` is."""
-        bar = (eps - 2 * _ROUNDING) / (1 + 2 * _MARGIN)
-        error = self._start()
-        for sign in self._signs():
+    def check(self, eps: float) -> Check:
+        low, high = map(self._estimate, _SIGNS)
+        bar, error = (eps - 2 * _ROUNDING) / (1 + 2 * _MARGIN), max(low, high)
+        for sign in _SIGNS:
             if error <= bar:
-                error = max(error, self._best_against(bar, sign, len(self.variances)))
-        return error if error <= bar else max(error, eps * (1 + _MARGIN))
+                error = max(error, self._best_against(bar, sign, surely=True))
+        return Check(error if error <= bar else max(error, eps * (1 + _MARGIN)), (low - high) / 2)
 
-    def _signs(self) -> tuple[int, int]:
-        """The side on which the error is likelier to lie comes first."""
-        return (1, -1) if np.trace(self.second[self.k :, self.k :]) >= 0 else (-1, 1)
+    def _estimate(self, sign: int) -> float:
+        error = self._start(sign)
+        for _ in range(_ESTIMATE_STEPS):
+            error = max(error, _just_above(self._best_against(error, sign, surely=False)))
+        return error
 
-    def _start(self) -> float:
-        return _just_above(self._error_at(np.eye(len(self.variances), self.k)))
+    def _start(self, sign: int) -> float:
+        leading = np.eye(len(self.first), min(self.k, len(self.first) - 1))
+        return _just_above(max(self._error_at(leading, sign), 0))
 
-    def _best_against(self, error: float, sign: int, width: int) -> float:
-        """The error of the subspace that maximizes sign·(cost' − cost) − error·cost.
-
-        Its directions are taken from the span of the first `width` axes.
-        """
-        if sign < 0 and error >= 1:
+    def _best_against(self, error: float, sign: int, *, surely: bool) -> float:
+        """The error of a bad subspace. If `surely`, it is above `error` whenever any one's is."""
+        if error == np.inf or (sign < 0 and error >= 1):
             return 0.0
-        first = self.first[:width]
-        matrix = np.outer(first, first / (error - sign * self.surplus))
-        matrix += sign * self.second[:width, :width]
-        matrix.flat[:: width + 1] -= error * self.variances[:width]
+        beat()
+        matrix = self.covariance * -error
+        matrix += np.outer(self.first, self.first / (error - sign * self.surplus))
+        (np.add if sign > 0 else np.subtract)(matrix, self.second, out=matrix)
+        if 3 * _KRYLOV_STEPS * (self.k + _EXTRA_VECTORS) < len(matrix):
+            values, vectors = self._nearly_lowest(matrix, sign)
+            found = self._error_at(vectors[:, values < 0], sign)
+            room = values.sum() - np.trace(matrix) + (sign + error) * self.unseen[sign]
+            if found > error or not surely or _none_lower(matrix, values, vectors, room):
+                return found
+        k = min(self.k, len(matrix))
         values, vectors, _, _, failed = lapack.dsyevr(
-            matrix.T, range="I", iu=self.k, lwork=64 * width, overwrite_a=1
+            matrix.T, range="I", iu=k, lwork=64 * len(matrix), overwrite_a=1
         )
         if failed:
             raise np.linalg.LinAlgError(f"The eigenvalues did not converge (LAPACK code {failed}).")
-        # An empty axis has eigenvalue zero, so it takes the place of a positive one.
-        count = max(int(np.count_nonzero(values[: self.k] < 0)), self.k - self.n_empty)
-        axes = np.zeros((len(self.variances), count))
-        axes[:width] = vectors[:, :count]
-        return self._error_at(axes)
+        return self._error_at(vectors[:, :k][:, values[:k] < 0], sign)
 
-    def _error_at(self, axes: Floats) -> float:
-        """The worst error among the subspaces parallel to these orthonormal axes."""
-        cost = self.variances @ (1 - np.vecdot(axes, axes))
-        excess = np.trace(self.second) - np.vdot(axes, self.second @ axes)
+    def _nearly_lowest(self, matrix: Floats, sign: int) -> tuple[Floats, Floats]:
+        width = self.k + _EXTRA_VECTORS
+        start = self._found.get(
+            sign, np.eye(len(matrix), width) + scrambled(len(matrix), width) / 8
+        )
+        *_, (basis, projected) = krylov(matrix.__matmul__, start, _KRYLOV_STEPS * width)
+        values, turn = np.linalg.eigh(projected)
+        self._found[sign] = basis.T @ turn[:, :width]
+        return values[: self.k], self._found[sign][:, : self.k]
+
+    def _error_at(self, axes: Floats, sign: int) -> float:
+        """The worst error of this sign among the subspaces parallel to these orthonormal axes."""
+        cost = np.trace(self.covariance) - np.vdot(axes, self.covariance @ axes) + self.unseen[sign]
+        excess = np.trace(self.second) - np.vdot(axes, self.second @ axes) - self.unseen[sign]
         shift = np.linalg.norm(self.first - axes @ (self.first @ axes))
-        return worst_over_centres(excess / cost, shift / cost**0.5, self.surplus)
+        if not cost > 0:  # too much was left out to know that the subspace costs anything
+            return np.inf
+        return worst_over_centres(sign * excess / cost, shift / cost**0.5, sign * self.surplus)
+
+
+def _none_lower(matrix: Floats, values: Floats, vectors: Floats, room: float) -> bool:
+    """A proof that the lowest eigenvalues sum to no less than `values.sum() - room`.
+
+    If M + Z ⪰ σI with Z ⪰ 0, any k of them sum to at least kσ − tr Z. One Cholesky factorization
+    tests that, at a tenth of the cost of the eigenvalues.
+    """
+    if values[-1] >= 0 or room <= 0:
+        return False
+    lifted = (vectors * (values[-1] - values)) @ vectors.T
+    lifted += matrix
+    lifted.flat[:: len(matrix) + 1] -= values[-1] - room / len(values)
+    return not lapack.dpotrf(lifted.T, overwrite_a=1, clean=0)[1]
 
 
 def _just_above(error: float) -> float:

@@ -5,53 +5,119 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
-from dcoreset._blocks.block import Floats, Ints, squared_norms
+from dcoreset._blocks.block import Floats, spans, squared_norms, tile_rows
+from dcoreset._blocks.centred import Centred, Reals, computes_sparse
+from dcoreset._blocks.matrix import Matrix
+from dcoreset._solver.geometry import Kernel
+
+ROUGH_FROM = 128  # columns; with fewer, float32 saves little, and exact coresets are within reach
+_PRODUCT_ROWS = 256  # fewer make a matrix product wait on memory
 
 
 @dataclass(frozen=True)
-class PolynomialKernel:
-    """K(p, q) = u·u' + (z·z')², for the lines u of `linear` and z of `squared`.
+class LinearKernel(Kernel):
+    """K = u·u' + y·y', for the lines u of `linear` and y of `main`."""
 
-    The second term is the inner product of zzᵀ and z'z'ᵀ, which are never formed.
+    linear: Floats
+    main: Centred
+
+    @classmethod
+    def of(cls, main: Centred, *more: Floats) -> "LinearKernel":
+        """The kernel of (1, main, more), for features whose mean over the data is zero."""
+        ones = np.ones(len(main))
+        linear = np.column_stack([ones, *more])
+        diagonal = squared_norms(linear) + main.squared_norms()
+        return cls(diagonal, ones, 0 * ones, 1.0, precision_of(main), linear, main)
+
+    def inner(self, other: Self) -> Floats:
+        products = self.linear @ other.linear.T
+        products += self.main.inner(other.main)
+        return products
+
+    def sums(self, weights: Floats, other: Self) -> Floats:
+        total = self.main.summed(weights.astype(self.main.values.dtype))
+        return np.asarray(other.linear @ (weights @ self.linear) + other.main.times(total))
+
+
+@dataclass(frozen=True)
+class QuadraticKernel(Kernel):
+    """K = u·u' + (z·z')², the second term being the inner product of zzᵀ and z'z'ᵀ.
+
+    The lines u are those of `linear`, and z·z' is the inner product of the lines of `main` and of
+    `plus`, less that of the lines of `minus`: what could not be taken out of sparse rows.
     """
 
     linear: Floats
-    squared: Floats | None
-    diagonal: Floats
-    target: Floats
-    energy: float
+    main: Centred
+    plus: Reals
+    minus: Reals
 
-    @property
-    def cost(self) -> int:
-        return int(self.linear.shape[1] + (0 if self.squared is None else self.squared.shape[1]))
+    @classmethod
+    def of(
+        cls,
+        linear: Floats,
+        main: Centred,
+        plus: Floats,
+        minus: Floats,
+        target: Floats,
+        energy: float,
+    ) -> "QuadraticKernel":
+        """The target can be tilted along the last column of `linear`."""
+        lengths = main.squared_norms() + squared_norms(plus) - squared_norms(minus)
+        diagonal = squared_norms(linear) + lengths**2
+        plus, minus = (part.astype(main.values.dtype) for part in (plus, minus))
+        return cls(
+            diagonal, target, linear[:, -1], energy, precision_of(main), linear, main, plus, minus
+        )
 
-    def between(self, rows: Ints | slice, other: Self) -> Floats:
-        products = self.linear[rows] @ other.linear.T
-        if self.squared is not None and other.squared is not None:
-            inner = self.squared[rows] @ other.squared.T
-            inner *= inner
-            products += inner
+    def inner(self, other: Self) -> Floats:
+        inner = self.main.inner(other.main)
+        inner += self.plus @ other.plus.T
+        if self.minus.size:
+            inner -= self.minus @ other.minus.T
+        inner *= inner
+        products = self.linear @ other.linear.T
+        products += inner
         return products
 
+    def sums(self, weights: Floats, other: Self) -> Floats:
+        """With more rows than columns, it is quicker to form the sum of the matrices zzᵀ."""
+        if self.main.offset is not None or len(self) < self.main.values.shape[1]:
+            return super().sums(weights, other)
+        own, theirs = (np.hstack([kernel.plus, kernel.main.values]) for kernel in (self, other))
+        own *= np.sqrt(weights[:, None]).astype(own.dtype)
+        squared = np.vecdot(theirs @ (own.T @ own), theirs)
+        return np.asarray(other.linear @ (weights @ self.linear) + squared)
 
-def linear_kernel(features: Floats) -> PolynomialKernel:
-    """The kernel of (1, features), for features whose mean over the data is zero."""
-    linear = with_ones(features)
-    return PolynomialKernel(linear, None, squared_norms(linear), np.ones(len(linear)), 1.0)
+
+def precision_of(rows: Centred) -> float:
+    return float(np.finfo(rows.values.dtype).eps)
 
 
-def quadratic_kernel(
-    linear: Floats, linear_mean: Floats, squared: Floats, second_moments: Floats
-) -> PolynomialKernel:
-    """For `squared` in axes where the data's matrix of second moments is diagonal."""
-    return PolynomialKernel(
-        np.asfortranarray(linear),
-        squared,
-        squared_norms(linear) + squared_norms(squared) ** 2,
-        linear @ linear_mean + np.einsum("ij,ij,j->i", squared, squared, second_moments),
-        float(linear_mean @ linear_mean + second_moments @ second_moments),
+def kernel_type(rows: Matrix, rough: bool) -> DTypeLike:
+    return np.float32 if rough and rows.shape[1] >= ROUGH_FROM else np.float64
+
+
+def by_tiles(function: Callable[[Matrix], Floats], rows: Matrix, dtype: DTypeLike) -> Reals:
+    """A function of the rows that gives a dense line for each, with no large temporaries."""
+    out, height = (
+        np.empty(0),
+        max(tile_rows(rows.shape[1]), min(_PRODUCT_ROWS, 2**21 // rows.shape[1])),
     )
+    for span in spans(rows.shape[0], height):
+        lines = function(rows[span])
+        if span.start == 0:
+            out = np.empty((rows.shape[0], lines.shape[1]), dtype)
+        out[span] = lines
+    return out
+
+
+def centred_as(centre: Callable[[Matrix], Centred], rows: Matrix, dtype: DTypeLike) -> Centred:
+    if computes_sparse(rows):
+        return centre(rows).astype(dtype)
+    return Centred(by_tiles(lambda tile: centre(tile).values, rows, dtype))
 
 
 def with_ones(features: Floats) -> Floats:

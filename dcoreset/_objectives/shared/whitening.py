@@ -6,29 +6,22 @@ from functools import cached_property
 import numpy as np
 from scipy.linalg import svd
 
-from dcoreset._blocks.block import Floats, squared_norms
+from dcoreset._blocks.block import Block, Floats, squared_norms
+from dcoreset._blocks.matrix import Matrix, as_floats
 from dcoreset._moments.moments import Moments
+from dcoreset._moments.scan import gram_height
 from dcoreset._solver.geometry import ROUNDING
 
-MOST_COLUMNS = 4096
-
-
-def check_width(objective: object, n_columns: int) -> None:
-    if n_columns > MOST_COLUMNS:
-        raise ValueError(
-            f"{objective!r} takes at most {MOST_COLUMNS:,} columns, not {n_columns:,}: each node "
-            f"of the tree holds a d x d matrix, here {8e-9 * n_columns**2:,.1f} GB. Choose fewer "
-            "columns, or use Mean or OneMean, which have no limit."
-        )
+MOST_COLUMNS = 4096  # for a whole covariance: 134 MB, and some seconds to factor
 
 
 def second_moment_factor(moments: Moments, affine: bool) -> tuple[Floats, float]:
     """R and s with s²·RᵀR the second moments, about the mean if `affine`, else about zero."""
-    assert moments.factor is not None
+    assert moments.scatter is not None
     if affine:
-        return moments.factor, moments.spread or 1.0
+        return moments.scatter.factor, moments.spread or 1.0
     size = max(moments.spread, float(np.abs(moments.mean).max())) or 1.0
-    return np.vstack([moments.factor * (moments.spread / size), moments.mean / size]), size
+    return np.vstack([moments.scatter.factor * (moments.spread / size), moments.mean / size]), size
 
 
 @dataclass(frozen=True)
@@ -67,7 +60,12 @@ class Whitening:
     def matrix(self) -> Floats:
         return _divide(self.axes.T, self.scales).T / self.deviations
 
-    def __call__(self, rows: Floats) -> Floats:
+    @property
+    def height(self) -> int:
+        """Of a tile that is worth a matrix product."""
+        return min(gram_height(len(self.scales)), max(1, 2**23 // len(self.scales)))
+
+    def __call__(self, rows: Matrix) -> Floats:
         return self._about_origin(rows) @ self.matrix
 
     def spans(self, rows: Floats, fractions: Floats) -> bool:
@@ -77,15 +75,15 @@ class Whitening:
         rows = self._about_origin(rows)
         return not rows[:, self.scales == 0].any() and float(fractions @ self._outside(rows)) < 1e-6
 
-    def resolves(self, rows: Floats) -> bool:
+    def resolves(self, block: Block) -> bool:
         """False if neighbours in a sample differ mostly in directions taken for rounding."""
-        steps = np.diff(rows[:512], axis=0)
+        steps = np.diff(block.tile(0, min(512, self.height)), axis=0)
         lengths = squared_norms(_divide(steps, self.scales))
         lost = np.count_nonzero(self._outside(steps) > 1e-4 * lengths)
         return bool(2 * lost <= np.count_nonzero(lengths))
 
-    def _about_origin(self, rows: Floats) -> Floats:
-        return self.moments.centre(rows) if self.affine else rows
+    def _about_origin(self, rows: Matrix) -> Floats:
+        return self.moments.centre(rows) if self.affine else as_floats(rows)
 
     def _outside(self, rows: Floats) -> Floats:
         scaled = _divide(rows, self.scales)

@@ -1,0 +1,206 @@
+"""How the distances to k-dimensional subspaces look to the solver and to the certificate.
+
+A row is split into its head, the coordinates along a few dozen leading axes, and the rest. Only the
+heads are ever rescaled, so only inner products of the rest are needed, and rows can stay sparse.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy.linalg import lapack
+
+from dcoreset._blocks.block import Block, Floats, Ints, spans, squared_norms
+from dcoreset._blocks.centred import Centred, computes_sparse
+from dcoreset._blocks.matrix import Matrix, as_floats, take_columns
+from dcoreset._blocks.views import Reordered
+from dcoreset._moments.scatter import Scatter
+from dcoreset._objectives.shared.certificate import Mismatch
+from dcoreset._objectives.shared.polynomial import QuadraticKernel, by_tiles, kernel_type
+from dcoreset._solver.geometry import Check, Geometry, Kernel
+
+# Beyond this many tails, a leading variance changes the error by less than a part in 1e8 and
+# only costs digits, so its axis is shrunk to it.
+LARGEST_VARIANCE = 1e8
+# These only steer the solver. They lie in a broad optimum over real and generated tables.
+_SOFTENING = 2.5
+_TAIL_WEIGHT = 2.5
+_UNSEEN_SHARE = 0.25  # of the slack: the variance left out along a typical row
+# Subtracting the heads' products from those of sparse rows cancels digits. A tail below the first
+# share of the variance leaves too few in float32, and one below the second too few in float64.
+_ROUGH_TAIL, _SPARSE_TAIL = 0.05, 1e-6
+
+
+def n_head_axes(k: int) -> int:
+    """Later axes have variances far below the softening, which then hardly changes them."""
+    return k + int(8 * k**0.5)
+
+
+class SubspaceGeometry(Geometry):
+    """`centre(rows, size)` gives rows in the scatter's coordinates, divided by `size`."""
+
+    def __init__(
+        self,
+        centre: Callable[[Matrix, float], Centred],
+        scatter: Scatter,
+        axes: Floats,
+        k: int,
+        affine: bool,
+    ) -> None:
+        self._centre, self._axes, self._k, self._affine = centre, axes, k, affine
+        head = scatter.factor @ axes
+        rest = axes @ -head.T  # a column for each line of the factor, as sparse products need it
+        rest += scatter.factor.T
+        variances = squared_norms(head.T)
+        tail = float(variances[k:].sum() + np.vdot(rest, rest) + scatter.lost)
+        self.tail_share = tail / (tail + float(variances[:k].sum()))
+        # In this unit, the kernel whitens a direction of variance v by dividing by √(v + 1).
+        self._tail = k**0.5 / _SOFTENING
+        self._size = (tail / self._tail) ** 0.5 or 1.0
+        rest /= self._size
+        self._head, self._rest = head / self._size, rest
+        self._variances = variances / self._size**2
+        self._lost, self._slack = scatter.lost / self._size**2, scatter.slack / self._size**2
+
+    def kernel(self, rows: Matrix, *, rough: bool = False) -> Kernel:
+        """K = (z·z')² + t t' + 1, with z the softly whitened row and t its energy in the tail."""
+        dtype = kernel_type(
+            rows, rough and (self.tail_share > _ROUGH_TAIL or not self._stays_sparse(rows))
+        )
+        head, rest, inside = self._split(rows, dtype)
+        soft, data_soft = (part / np.sqrt(self._variances + 1) for part in (head, self._head))
+        outer = rest.squared_norms() - squared_norms(inside)
+        energies = (outer + squared_norms(head[:, self._k :])) * (_TAIL_WEIGHT / self._tail)
+
+        # The mean of (z·z')² over the data is the sum of (z·f)² over the lines f of its factor.
+        target = 1 + self._affine + _TAIL_WEIGHT * energies + _UNSEEN_SHARE * self._slack * outer
+        lines = self._rest.astype(dtype, copy=False)
+        for span in spans(len(head), 1024):
+            products = rest[span].times(lines)
+            products += (soft[span] @ data_soft.T).astype(dtype)
+            target[span] += squared_norms(products)
+        ones = np.ones((len(head), 1))
+        plus = np.hstack([ones, soft]) if self._affine else soft
+        return QuadraticKernel.of(
+            np.column_stack([ones, energies]), rest, plus, inside, target, self._energy
+        )
+
+    def error(self, rows: Matrix, fractions: Floats) -> float:
+        return self._mismatch(rows, fractions, 1).worst()
+
+    def least_error(self, rows: Matrix, fractions: Floats) -> float | None:
+        return self._mismatch(rows, fractions, -1).worst() if self._lost else None
+
+    def check(self, rows: Matrix, fractions: Floats, eps: float) -> Check:
+        check = self._mismatch(rows, fractions, 1).check(eps)
+        return Check(check.error, _TAIL_WEIGHT * check.imbalance * TILT if check.error < 1 else 0.0)
+
+    def _stays_sparse(self, rows: Matrix) -> bool:
+        return computes_sparse(rows) and self.tail_share > _SPARSE_TAIL
+
+    def _split(self, rows: Matrix, dtype: DTypeLike) -> tuple[Floats, Centred, Floats]:
+        """The heads, the rests, and the heads again if they are still inside the rests."""
+        if self._stays_sparse(rows):
+            centred = self._centre(rows, self._size)
+            head = centred.times(self._axes)
+            return head, centred.astype(dtype), head if centred.offset is not None else head[:, :0]
+        heads = []
+
+        def rest_of(tile: Matrix) -> Floats:
+            values = self._centre(as_floats(tile), self._size).values
+            heads.append(values @ self._axes)
+            values -= heads[-1] @ self._axes.T
+            return values
+
+        rest = Centred(by_tiles(rest_of, rows, dtype))
+        return np.concatenate(heads), rest, np.empty((len(rest), 0))
+
+    def _mismatch(self, rows: Matrix, fractions: Floats, side: int) -> Mismatch:
+        """With `side` 1, what the scatter leaves out is taken to raise the error; with -1, not."""
+        head, rest, inside = self._split(rows, np.float64)
+        roots = np.sqrt(fractions)[:, None]
+        if self._rest.shape[1] + len(head) < self._rest.shape[0]:
+            data, subset = self._in_their_span(rest, inside, roots)
+            covariance = self._covariance_of(data)
+        else:
+            subset = as_floats(rest.values)
+            if rest.offset is not None:
+                subset -= rest.offset + inside @ self._axes.T
+            subset *= roots
+            covariance = self._covariance
+        subset = np.hstack([head * self._shrinking * roots, subset])
+        second = subset.T @ subset
+        second -= covariance
+        first, surplus = (
+            self._affine * (roots[:, 0] @ subset),
+            self._affine * float(fractions.sum() - 1),
+        )
+        # A subspace takes in at most the slack along each of its k directions.
+        unseen = {side: max(self._lost - self._k * self._slack, 0), -side: self._lost}
+        return Mismatch(covariance, second, first, surplus, self._k, unseen)
+
+    def _in_their_span(self, rest: Centred, inside: Floats, roots: Floats) -> tuple[Floats, Floats]:
+        """The rests of the factor's lines and of the weighted rows, in a basis of their span."""
+        across = rest.times(self._rest) * roots
+        among = (rest.inner(rest) - inside @ inside.T) * roots * roots.T
+        gram = np.block([[self._rest_gram, across.T], [across, among]])
+        tolerance = 1e-15 * max(np.diagonal(gram).max(), self._tail)
+        lower, order, rank, _ = lapack.dpstrf(gram.T, tol=tolerance, lower=1, overwrite_a=1)
+        coordinates = np.tril(lower[:, :rank])[np.argsort(order)]
+        return coordinates[: len(self._head)], coordinates[len(self._head) :]
+
+    def _covariance_of(self, rest: Floats) -> Floats:
+        factor = np.hstack([self._head * self._shrinking, rest])
+        return np.asarray(factor.T @ factor)
+
+    @cached_property
+    def _covariance(self) -> Floats:
+        return self._covariance_of(self._rest.T)
+
+    @cached_property
+    def _rest_gram(self) -> Floats:
+        return self._rest.T @ self._rest
+
+    @cached_property
+    def _shrinking(self) -> Floats:
+        largest = LARGEST_VARIANCE * self._tail
+        return np.asarray(np.sqrt(largest / np.maximum(self._variances, largest)))
+
+    @cached_property
+    def _energy(self) -> float:
+        soft = self._head / np.sqrt(self._variances + 1)
+        gram = self._rest_gram + soft @ soft.T
+        return 1 + self._affine + _TAIL_WEIGHT**2 + float(np.vdot(gram, gram))
+
+
+TILT = 1.0
+
+
+class OnColumns(Geometry):
+    """Another geometry, for a table whose other columns hold only zeros."""
+
+    def __init__(self, geometry: Geometry, columns: Ints) -> None:
+        self._geometry, self._columns = geometry, columns
+
+    def kernel(self, rows: Matrix, *, rough: bool = False) -> Kernel:
+        return self._geometry.kernel(take_columns(rows, self._columns), rough=rough)
+
+    def error(self, rows: Matrix, fractions: Floats) -> float:
+        inside = take_columns(rows, self._columns)
+        if (inside != 0).sum() < (rows != 0).sum():  # no rows of this table
+            return np.inf
+        return self._geometry.error(inside, fractions)
+
+    def least_error(self, rows: Matrix, fractions: Floats) -> float | None:
+        return self._geometry.least_error(take_columns(rows, self._columns), fractions)
+
+    def check(self, rows: Matrix, fractions: Floats, eps: float) -> Check:
+        return self._geometry.check(take_columns(rows, self._columns), fractions, eps)
+
+    @property
+    def rounding(self) -> float:
+        return self._geometry.rounding
+
+    def resolves(self, block: Block) -> bool:
+        return self._geometry.resolves(Reordered(block, self._columns))
