@@ -133,7 +133,7 @@ def is_part(name: str) -> bool:
 
 def open_parquet(base: str, paths: Sequence[str]) -> Parquet:
     """The files beneath `base`, in natural order: `part.2` comes before `part.10`."""
-    files = [_open_file(base, path) for path in sorted(paths, key=_natural)]
+    files = [_open_file(base, path) for path in paths]
     n_rows = sum(sum(file.lengths) for file in files)
     files = [file for file in files if sum(file.lengths)] or files  # empty ones may lack types
     stored = dict.fromkeys(name for file in files for name in file.columns)

@@ -1,0 +1,130 @@
+"""One file of a table, local or remote, read by ranges of bytes."""
+
+import io
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from dcoreset._sources.digest import remote_version
+from dcoreset._sources.errors import changed, unseen
+from dcoreset._sources.remote import Address, at_once
+
+_PROBED_FILES = 8  # enough to show that a worker sees the folder; each costs a request
+_LARGEST_WITHOUT_RANGES = 32 << 20  # a server that ignores ranges sends all of it for every read
+_READ_AHEAD = 1 << 20  # about what a store sends in the time that a request takes to start
+
+
+@dataclass(frozen=True)
+class File:
+    """A file as it was when the run began. It can be pickled, and its `repr` identifies it."""
+
+    address: Address
+    size: int
+    version: tuple[tuple[str, str], ...]  # its time, ETag and the like
+    partition: tuple[tuple[str, str], ...] = ()  # from folders named key=value
+
+    def __str__(self) -> str:
+        return str(self.address)
+
+    def read(self, start: int, stop: int) -> bytes:
+        """These bytes, as far as the file has them, in one request."""
+        start, stop = max(start, 0), min(stop, self.size)
+        if start >= stop:
+            return b""
+        try:
+            data = self.address.request(partial(self._fetch, start, stop))
+        except FileNotFoundError:
+            raise unseen(f"the file {self}") from None
+        if len(data) == self.size > stop - start:
+            if self.size > _LARGEST_WITHOUT_RANGES:
+                raise OSError(f"The server of {self} cannot send parts of a file. Download it.")
+            data = data[start:stop]
+        if len(data) != stop - start:
+            raise changed(f"the file {self}")
+        return data
+
+    def _fetch(self, start: int, stop: int, system: Any, path: str) -> bytes:
+        settings = {}
+        if self.address.on_web:  # a range of a file that was compressed on the way is of no use
+            headers = getattr(system, "kwargs", {}).get("headers", {})
+            settings["headers"] = {**headers, "Accept-Encoding": "identity"}
+        return bytes(system.cat_file(path, start=start, end=stop, **settings))
+
+    def open(self) -> BinaryIO:
+        """The file, open for reading and seeking."""
+        if not self.address.is_local:
+            return io.BufferedReader(Ranges(self.read, self.size), _READ_AHEAD)
+        self.probe()
+        return Path(self.address.path).open("rb")
+
+    def probe(self) -> None:
+        """Raise unless the file is there, and is the one that the run began with."""
+        try:
+            now = stat(self.address)
+        except FileNotFoundError:
+            now = None
+        if now is None:
+            raise unseen(f"the file {self}")
+        # Times differ between copies of one file, and so do the ETags of mirrored web servers.
+        tags = {dict(file.version).get("etag", "").strip('"') for file in (self, now)} - {""}
+        if now.size != self.size or (len(tags) > 1 and not self.address.on_web):
+            raise changed(f"the file {self}")
+
+
+class Ranges(io.RawIOBase):
+    """A file object over a function that gives the bytes from `start` to `stop`."""
+
+    def __init__(self, fetch: Callable[[int, int], bytes | memoryview], size: int) -> None:
+        self._fetch, self._size, self._position = fetch, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._fetch(self._position, min(self._position + len(buffer), self._size))
+        memoryview(buffer).cast("B")[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+    def readall(self) -> bytes:
+        return self.read(max(self._size - self._position, 0)) or b""
+
+
+def stat(address: Address) -> File | None:
+    """The file at an address; None if it is a folder, and `FileNotFoundError` if nothing is."""
+    if not address.is_local:
+        return described(address, address.request(lambda system, path: system.info(path)))
+    path = Path(address.path)
+    status = path.stat()
+    return (
+        None
+        if path.is_dir()
+        else File(address, status.st_size, (("mtime", str(status.st_mtime_ns)),))
+    )
+
+
+def described(address: Address, info: Mapping[str, Any]) -> File | None:
+    """The file that fsspec's `info` describes, or None for a folder."""
+    if info["type"] == "directory":
+        return None
+    if info.get("size") is None:
+        raise OSError(f"The server of {address} does not tell the size of the file. Download it.")
+    return File(address, int(info["size"]), tuple(remote_version(info)))
+
+
+def probes_of(files: Sequence[File]) -> list[Callable[[], None]]:
+    """Picklable calls that show whether a worker sees these files."""
+    return [partial(_probe, files[:: -(-len(files) // _PROBED_FILES)])]
+
+
+def _probe(files: Sequence[File]) -> None:
+    at_once(File.probe, files)
