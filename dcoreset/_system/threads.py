@@ -1,41 +1,87 @@
-"""The settings of the whole process that hold while a task computes."""
+"""One BLAS thread while we compute, and the caller's number again afterwards.
+
+One thread is faster when tasks run side by side, and gives the same bits everywhere. Most builds
+of BLAS have one limit for the whole process, which the first computation lowers and the last one
+restores. MKL, and OpenBLAS on OpenMP, have one for each thread.
+"""
 
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 
 import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before the libraries are listed)
-from threadpoolctl import ThreadpoolController
+from threadpoolctl import LibController, ThreadpoolController
 
 from dcoreset._system.allocator import reusing_memory
+from dcoreset._system.heartbeat import beat
 
 _lock = threading.Lock()
-_settings = ExitStack()
-_users = 0
-
-
-@cache
-def _controller() -> ThreadpoolController:
-    return ThreadpoolController()
+_holders: set[object] = set()
+_process_settings = ExitStack()  # closing it restores them
+_is_held: ContextVar[bool] = ContextVar("is_held", default=False)
 
 
 @contextmanager
 def tuned_process() -> Iterator[None]:
-    """The first thread in changes the settings, and the last one out restores them.
+    """Hold BLAS to one thread, and let the allocator reuse memory.
 
-    One BLAS thread is faster when tasks run side by side, and gives the same bits everywhere.
+    A task that runs in a copy of this context relies on this hold and takes none of its own. So
+    one that outlives an interrupted call cannot keep the caller's settings from coming back.
     """
-    global _users
-    with _lock:
-        if _users == 0:
-            _settings.enter_context(_controller().limit(limits=1, user_api="blas"))
-            _settings.enter_context(reusing_memory())
-        _users += 1
+    beat()
+    with ExitStack() as stack:
+        if not _is_held.get():
+            stack.enter_context(_holding())
+        with _lock:
+            if _holders:  # each time, since another thread of the caller may have raised the limit
+                _limit(_libraries(per_thread=False), _process_settings)
+        _limit(_libraries(per_thread=True), stack)
+        yield
+        beat()  # what was finished after the hold ended may have other bits: drop it
+
+
+@contextmanager
+def _holding() -> Iterator[None]:
+    holder, token = object(), _is_held.set(True)
     try:
+        with _lock:
+            if not _holders:
+                _process_settings.enter_context(reusing_memory())
+            _holders.add(holder)
         yield
     finally:
         with _lock:
-            _users -= 1
-            if _users == 0:
-                _settings.close()
+            _holders.discard(holder)
+            if not _holders:
+                _process_settings.close()
+        _is_held.reset(token)
+
+
+def _limit(libraries: list[LibController], undo: ExitStack) -> None:
+    for library in libraries:
+        if (threads := library.num_threads) not in (1, None):
+            undo.callback(_restore, library, threads)
+            _set(library, 1)
+
+
+def _restore(library: LibController, threads: int) -> None:
+    if library.num_threads == 1:  # any other number was chosen later than ours
+        _set(library, threads)
+
+
+def _set(library: LibController, threads: int) -> None:
+    # For OpenBLAS, the public method ignores every thread but the first that called it.
+    getattr(library, "_real_set_num_threads", library.set_num_threads)(threads)
+
+
+@cache
+def _libraries(*, per_thread: bool) -> list[LibController]:
+    found = ThreadpoolController().select(user_api="blas").lib_controllers
+    return [library for library in found if _has_a_limit_per_thread(library) == per_thread]
+
+
+def _has_a_limit_per_thread(library: LibController) -> bool:
+    name = library.internal_api
+    return bool(name == "mkl" or (name == "openblas" and library.threading_layer == "openmp"))
