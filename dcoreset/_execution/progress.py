@@ -1,22 +1,63 @@
-"""A progress bar for terminals and notebooks that keeps out of logs and short work."""
+"""One line of progress for terminals and notebooks, which keeps out of logs and short work.
+
+The work only notes where it is. A thread of its own draws the line, so the clock runs on however
+long a step takes.
+"""
 
 import sys
+import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
 from importlib.util import find_spec
 from typing import Any
 
-_DELAY_SECONDS = 1.0  # shorter work needs no bar
-_SECONDS_BETWEEN_LOGS = 10  # where nobody watches, each update stays as a line
+_DELAY_SECONDS = 1.0  # shorter work needs no line
+_SECONDS_BETWEEN_FRAMES = 0.2  # so that the clock skips no second
+_SECONDS_BETWEEN_LOGS = 10  # where nobody watches, each frame stays as a line
+_READING = "{desc}: reading {percentage:3.0f}%|{bar}| {n}/{total} blocks [{elapsed}<{remaining}]"
+
+
+@dataclass
+class Progress:
+    """Where a pass is: it reads `total` blocks, and then solves. Other work has no blocks."""
+
+    total: int = 0
+    is_shown: bool = False
+    done: int = 0
+    rows: int | None = None
+    error: float | None = None
+    is_finished: bool = False
+
+    def note(self, rows: int | None, error: float | None) -> None:
+        """Take what a beat of the solver knows, and keep the rest."""
+        self.rows = self.rows if rows is None else rows
+        self.error = self.error if error is None else error
+
+    def line(self) -> str:
+        """As a `bar_format` of tqdm."""
+        if not self.total:
+            return "{desc} [{elapsed}]"
+        if self.is_finished:
+            return "{desc}: read {total}/{total} blocks, done [{elapsed}]"
+        if self.done < self.total:
+            return _READING
+        rows = f", {self.rows:,} rows" if self.rows else ""
+        error = "" if self.error is None else f", error {self.error:.3g}"
+        return f"{{desc}}: read {{total}}/{{total}} blocks, solving{rows}{error} [{{elapsed}}]"
 
 
 @contextmanager
-def progress_bar(label: str, total: int, wanted: bool | None) -> Iterator[Any]:
-    """A tqdm bar, or None. Left to decide, it appears after a second, and only to a person."""
+def showing(label: str, wanted: bool | None, total: int = 0) -> Iterator[Progress]:
+    """Left to decide, the line appears after a second, and only to a person.
+
+    Work without blocks gets only a clock, never in its first second, which is wiped at the end.
+    """
     notebook = _in_notebook()
     watched = notebook or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched if wanted is None else wanted):
-        yield None
+    progress = Progress(total, is_shown=watched if wanted is None else wanted)
+    if not progress.is_shown:
+        yield progress
         return
     if notebook and find_spec("ipywidgets"):
         from tqdm.notebook import tqdm
@@ -24,16 +65,36 @@ def progress_bar(label: str, total: int, wanted: bool | None) -> Iterator[Any]:
         from tqdm import tqdm
     with tqdm(
         desc=label,
-        total=total,
-        unit="block",
+        total=total or None,
+        bar_format=progress.line(),
+        leave=bool(total),
         miniters=0,
-        delay=0 if wanted else _DELAY_SECONDS,
-        mininterval=0.1 if watched else _SECONDS_BETWEEN_LOGS,
+        smoothing=0,  # frames in which no block ends would spoil a moving average
+        delay=0 if wanted and total else _DELAY_SECONDS,
+        mininterval=0 if watched else _SECONDS_BETWEEN_LOGS,
         # Notebooks paint standard error as a warning.
         file=sys.stdout if notebook else sys.stderr,
     ) as bar:
-        yield bar
-        bar.update(total - bar.n)
+        ended = threading.Event()
+        painter = threading.Thread(target=_paint, args=(bar, progress, ended), daemon=True)
+        painter.start()
+        try:
+            yield progress
+            progress.done, progress.is_finished = total, True
+        finally:
+            ended.set()
+            painter.join()
+
+
+def _paint(bar: Any, progress: Progress, ended: threading.Event) -> None:
+    interval, last_stage, is_last = bar.mininterval, (False, False), False
+    with suppress(OSError):  # a closed terminal or pipe is no reason to disturb the work
+        while not is_last:
+            is_last = ended.wait(_SECONDS_BETWEEN_FRAMES)
+            stage = (0 < progress.total <= progress.done, progress.error is not None)
+            bar.mininterval = interval if stage == last_stage or is_last else 0  # even in a log
+            bar.bar_format, last_stage = progress.line(), stage
+            bar.update(progress.done - bar.n)
 
 
 def _in_notebook() -> bool:

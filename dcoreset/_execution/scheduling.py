@@ -1,8 +1,8 @@
 """Running a graph on a Dask client or a local scheduler, with progress and clean cancellation."""
 
 import sys
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Final
 
@@ -11,7 +11,14 @@ from dask import threaded
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 
-from dcoreset._execution.progress import progress_bar
+from dcoreset._execution.listening import (
+    in_this_process,
+    is_named,
+    latest_report,
+    on_workers,
+    wrapped,
+)
+from dcoreset._execution.progress import Progress, showing
 from dcoreset._sources.internals import needed_tasks
 from dcoreset._sources.plan import Key
 from dcoreset._sources.source import Graph
@@ -48,33 +55,43 @@ class Runner:
             raise ValueError(f"The client is {client.status}. Pass one that is running.")
         return cls(client, client.get, progress)
 
-    def as_current(self) -> AbstractContextManager[object]:
-        """Send here whatever Dask computes on the side, such as unknown chunk sizes."""
-        return nullcontext() if self.client is None else self.client.as_current()
+    @contextmanager
+    def as_current(self) -> Iterator[None]:
+        """While a table is opened, send here whatever Dask computes, such as chunk sizes."""
+        current = nullcontext() if self.client is None else self.client.as_current()
+        with current, self.clock("opening the data"):
+            yield
+
+    def clock(self, label: str) -> AbstractContextManager[object]:
+        """Show that work outside a graph goes on."""
+        return showing(label, self.progress)
 
     def run(self, graph: Graph, key: Key, label: str, counted: str, total: int) -> object:
-        """Compute `key`. Progress is the finished share of the `total` tasks named `counted`."""
-        graph = needed_tasks(graph, [key])
-        with progress_bar(label, total, self.progress) as bar:
-            if self.client is not None:
-                return self._on_cluster(graph, key, counted, bar)
-            if bar is None:
-                return self.get(graph, key)
+        """Compute `key`. The `total` tasks named `counted` read, and those above them solve."""
+        with showing(label, self.progress, total) as progress:
+            graph = needed_tasks(graph, [key])
+            if self.client is None:
+                return self._locally(graph, key, counted, progress)
+            return self._on_cluster(graph, key, counted, progress)
 
-            def tick(done: Key, *_: object) -> None:
-                bar.update(int(isinstance(done, tuple) and done[0] == counted))
+    def _locally(self, graph: Graph, key: Key, counted: str, progress: Progress) -> object:
+        def count(done: Key, *_: object) -> None:
+            progress.done += is_named(done, counted)
 
-            with Callback(posttask=tick):
-                return self.get(graph, key)
+        counting = Callback(posttask=count) if progress.is_shown else nullcontext()
+        with in_this_process(progress) as wrap, counting:
+            return self.get(wrapped(graph, key, counted, wrap), key)
 
-    def _on_cluster(self, graph: Graph, key: Key, counted: str, bar: Any) -> object:
+    def _on_cluster(self, graph: Graph, key: Key, counted: str, progress: Progress) -> object:
         assert self.client is not None
-        (future,) = self.get(graph, [key], sync=False)
+        (future,) = self.get(wrapped(graph, key, counted, on_workers(progress)), [key], sync=False)
         try:
             # Futures of the leaves would tell the progress, but keep every leaf in memory.
-            while bar is not None and not _settles(future):
-                unfinished = self.client.run_on_scheduler(_unfinished, counted)
-                bar.update(0 if unfinished is None else max(bar.total - unfinished - bar.n, 0))
+            while progress.is_shown and not _settles(future):
+                unfinished, report = self.client.run_on_scheduler(_status, key, counted)
+                if unfinished is not None:
+                    progress.done = progress.total - unfinished
+                progress.note(*report)
             return future.result()
         except BaseException:
             with suppress(Exception):  # the cluster may be gone already
@@ -95,7 +112,9 @@ def _settles(future: "Future[object]") -> bool:
     return bool(future.done())
 
 
-def _unfinished(name: str, dask_scheduler: "Scheduler") -> int | None:
-    group = dask_scheduler.task_groups.get(name)
+def _status(root: Key, counted: str, dask_scheduler: "Scheduler") -> tuple[int | None, object]:
+    """How many of the counted tasks are unfinished, if they have arrived, and the root's report."""
+    group = dask_scheduler.task_groups.get(counted)
     pending: Final = ("waiting", "queued", "no-worker", "processing")
-    return None if group is None else sum(group.states[state] for state in pending)
+    unfinished = None if group is None else sum(group.states[state] for state in pending)
+    return unfinished, latest_report(root, dask_scheduler)

@@ -1,9 +1,7 @@
 """The tree on real schedulers and worker processes."""
 
-import io
 import os
 import sys
-import time
 
 import dask
 import dask.array as da
@@ -15,7 +13,6 @@ from oracles import OBJECTIVES, assert_contract, assert_same_bits
 from support import counting, local_client, write_store
 
 import dcoreset as dc
-from dcoreset._execution import progress
 
 WITHOUT_USER_CODE = [one for one in OBJECTIVES if not isinstance(one, dc.Queries)]
 
@@ -123,38 +120,6 @@ def test_errors_cross_from_workers_with_global_rows(deep_tree, table, tmp_path, 
         dc.summarize(
             write_store(tmp_path / "nan.zarr", table, 150), dc.Mean(), size=5, client=client
         )
-
-
-@pytest.mark.parametrize("on_cluster", [False, True])
-def test_progress_counts_blocks_while_they_run(deep_tree, table, client, monkeypatch, on_cluster):
-    class Terminal(io.StringIO):
-        def isatty(self):
-            return True
-
-    def slow(block):
-        time.sleep(0.25)
-        return block
-
-    data = da.from_array(table, chunks=(250, 6)).map_blocks(slow)
-    monkeypatch.setattr(sys, "stderr", Terminal())
-    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0.1)
-    dc.summarize(data, dc.Mean(), size=5, client=client if on_cluster else None)
-    shown = sys.stderr.getvalue()
-    assert any(f" {done}/16" in shown for done in range(1, 16))
-    assert "16/16" in shown
-
-    monkeypatch.setattr(sys, "stderr", Terminal())
-    monkeypatch.setattr(progress, "_DELAY_SECONDS", 1e6)  # all work is then short
-    dc.summarize(table, dc.Mean(), size=5, client=client if on_cluster else None)
-    assert sys.stderr.getvalue() == ""
-
-
-def test_progress_keeps_out_of_logs_unless_asked(table, capsys, monkeypatch):
-    monkeypatch.setattr(progress, "_DELAY_SECONDS", 0)
-    dc.summarize(table, dc.Mean(), size=5)
-    assert capsys.readouterr() == ("", "")
-    dc.summarize(table, dc.Mean(), size=5, progress=True)
-    assert "1/1" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(

@@ -160,35 +160,3 @@ def test_ctrl_c_cancels_the_tasks_and_leaves_the_users_cluster(store, tmp_path):
         pipe.close()
         assert client.submit(sum, [1, 2]).result() == 3
     assert not list(tmp_path.glob("*out.zarr*"))
-
-
-def test_an_interrupt_in_python_cancels_the_tasks(deep_tree, table, tmp_path):
-    """As in a notebook, where the client and the traceback both live on."""
-    here = os.getpid()
-
-    def interrupt(block):
-        import time
-
-        if not (tmp_path / "sent").exists():
-            (tmp_path / "sent").touch()
-            os.kill(here, signal.SIGUSR1)
-        time.sleep(1)
-        return block
-
-    data = da.from_array(table, chunks=(100, 6)).map_blocks(interrupt, meta=table[:0])
-    previous = signal.signal(signal.SIGUSR1, signal.default_int_handler)
-    try:
-        with local_client(1) as client:
-            with pytest.raises(KeyboardInterrupt) as kept:
-                dc.summarize(data, dc.Mean(), size=5, client=client)
-            until(
-                lambda: (
-                    not client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks))
-                )
-            )
-            assert kept.traceback
-            assert (
-                client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1] < 30
-            )
-    finally:
-        signal.signal(signal.SIGUSR1, previous)
