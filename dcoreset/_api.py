@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dcoreset._blocks.block import Held
+from dcoreset._blocks.screening import find_usable_rows
 from dcoreset._execution.scheduling import Runner
 from dcoreset._jobs.arguments import goal_of, weighted_rows
 from dcoreset._jobs.job import Job
 from dcoreset._jobs.summarize import SummaryJob
-from dcoreset._result.coreset import Coreset
+from dcoreset._result.coreset import Coreset, stored_rows
 from dcoreset._result.merging import merge_coresets, require_same_columns
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import judge
@@ -95,25 +97,26 @@ def certify(
     Returns
     -------
     float
-        For `KDE` on more than 16,384 rows, an upper bound.
+        For `KDE` on more than 16,384 rows, and for `PCA` and `SVD` beyond 4,096 columns, an
+        upper bound.
     """
     runner = Runner.of(client, progress)
     is_pair = not isinstance(subset, Coreset)
     with runner.as_current():
         job = Job.open(data, objective, weights, columns, nan_policy, need_lengths=is_pair)
-    job = job.fixed(runner)
-    objective = job.objective
     if isinstance(subset, Coreset):
-        require_same_columns(subset, job.plan.columns, job.plan.n_columns, "The data")
-        return judge(
-            job.measure(runner, None, len(subset))[0], objective, subset.points, subset.weights
-        ).most
+        known, found = (subset._width, subset.columns), (job.plan.n_columns, job.plan.columns)
+        require_same_columns(known, found, "The data", "the coreset")
+        job = job.fixed(runner)
+        node, _ = job.measure(runner, None, len(subset))
+        return judge(node, job.objective, stored_rows(subset), subset.weights).most
 
     indices, subset_weights = weighted_rows(subset, job.plan.n_rows or 0)
+    job = job.fixed(runner)
     node, picked = job.measure(runner, indices, len(indices))
-    if len(missing := indices[~np.isfinite(picked).all(axis=1)]):
+    if len(missing := np.delete(indices, find_usable_rows(Held(picked), omit=True))):
         raise ValueError(f"The subset's row {missing[0]} holds NaN or infinity. Leave it out.")
-    return judge(node, objective, picked, subset_weights).most
+    return judge(node, job.objective, picked, subset_weights).most
 
 
 def merge(
@@ -124,7 +127,8 @@ def merge(
     Parameters
     ----------
     coresets : sequence of Coreset
-        For one objective and the same columns.
+        For one objective and the same columns. With ``scale=True`` or ``KDE()``, make the later
+        ones with the first one's `objective`, which holds the numbers.
     eps, size
         As in `summarize`. An `eps` as large as the parts' errors is met (relative `Queries`
         aside). One that their rows cannot support gives a warning, and the least error reached.
@@ -132,7 +136,7 @@ def merge(
     Returns
     -------
     Coreset
-        Its error is the exact one for all the data (for `KDE`, as always, an upper bound).
+        Its error is the exact one for all the data (or an upper bound, as in `summarize`).
     """
     if isinstance(coresets, str) or not isinstance(coresets, Iterable):
         raise TypeError(f"coresets must be a list of Coresets, not {coresets!r}.")

@@ -56,9 +56,8 @@ class SummaryJob:
         top = tree.compute(partial(finish, objective=job.objective, goal=self.goal), runner)
         warn_of_notices(top)
         warn_of_dominant(top.value, job.plan.columns)
-        return deliver(
-            top.value, self.goal, job.objective, job.plan.columns, job.reading, stacklevel=4
-        )
+        reading = job.reading.of_plan(job.plan, top.value)
+        return deliver(top.value, self.goal, job.objective, job.plan.columns, reading, stacklevel=4)
 
 
 def check_output(out: str, checkpoint: str | None, *, overwrite: bool) -> Path:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from dcoreset._blocks.matrix import Matrix, differing_rows
 from dcoreset._execution.scheduling import Runner
 from dcoreset._jobs.job import Job
-from dcoreset._result.coreset import Coreset, load, reading_of
+from dcoreset._result.coreset import Coreset, load, reading_of, stored_rows
 from dcoreset._result.saving import Altered
 from dcoreset._sources import table_shape
 from dcoreset._tree.node import Node
@@ -42,7 +42,7 @@ def verify(
     if reading.weighted and weights is None:
         raise ValueError("This coreset was made with input weights. Give them with --weights PATH.")
 
-    shape, width = table_shape(source, columns=coreset.columns), coreset.points.shape[1]
+    shape, width = table_shape(source, columns=coreset.columns), coreset._width
     if shape != (coreset.n_rows, width):
         return False, (
             f"MISMATCH: the source has {shape[0]:,} rows and {shape[1]:,} columns, but the coreset "
@@ -56,7 +56,7 @@ def verify(
 
 
 def _compare(coreset: Coreset, node: Node, picked: Matrix) -> tuple[bool, str]:
-    if len(changed := coreset.indices[differing_rows(picked, coreset.points)]):
+    if len(changed := coreset.indices[differing_rows(picked, stored_rows(coreset))]):
         return False, (
             f"MISMATCH: {len(changed):,} of the coreset's rows differ from the source's, "
             f"first row {changed[0]}."
@@ -66,14 +66,13 @@ def _compare(coreset: Coreset, node: Node, picked: Matrix) -> tuple[bool, str]:
         return False, (
             f"MISMATCH: the source's total weight is {total:.12g}, the coreset's {claimed:.12g}."
         )
-    verdict = judge(node, coreset.objective, coreset.points, coreset.weights)
+    verdict = judge(node, coreset.objective, stored_rows(coreset), coreset.weights)
     found = f"{verdict.most:.6g}"
     if verdict.least < verdict.most:
         found = f"between {verdict.least:.6g} and {found}"
-    is_bound = coreset.objective._is_bound(coreset.points.shape[1])
     slack = _ERROR_TOLERANCE * coreset.error + verdict.rounding
     if verdict.least > coreset.error + slack or (
-        not is_bound and verdict.most < coreset.error - slack
+        not coreset._is_bound and verdict.most < coreset.error - slack
     ):
         return (
             False,

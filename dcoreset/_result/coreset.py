@@ -16,6 +16,7 @@ from dcoreset._result import display, formats, saving
 from dcoreset._result.formats import Contents
 from dcoreset._result.pca import PrincipalAxes, principal_axes, weighted_mean
 from dcoreset._selection.goal import Goal
+from dcoreset._sources.plan import Plan
 from dcoreset._system.extras import require
 from dcoreset._tree.arrays import from_arrays, to_arrays
 from dcoreset._tree.node import Node, Rows
@@ -28,6 +29,8 @@ if TYPE_CHECKING:
 
 Columns = tuple[str | int, ...] | None
 
+_MOST_LABELS, _LABEL_LENGTH = 2**17, 60  # they are only for the card, so they stay small
+
 
 @dataclass(frozen=True)
 class Reading:
@@ -38,6 +41,14 @@ class Reading:
     weights_path: str | None = None
     recipe: Contents = field(default_factory=dict)  # the options of its `Table`, as JSON values
     row_labels: list[str] | None = None  # of the coreset's rows, for the card
+
+    def of_plan(self, plan: Plan, summary: Summary) -> "Reading":
+        """With what the opened table knows of itself, and of the rows that were chosen."""
+        assert summary.node.rows is not None
+        rows = summary.node.rows.indices
+        labels = plan.row_labels(rows) if len(rows) <= _MOST_LABELS else None
+        labels = labels and [label[:_LABEL_LENGTH] for label in labels]
+        return replace(self, recipe=dict(plan.recipe), row_labels=labels)
 
 
 class Coreset:
@@ -237,10 +248,11 @@ def deliver(
 
 
 def _from_contents(values: Contents, what: str) -> Coreset:
+    columns = values["columns"] and tuple(values["columns"])
     return Coreset(
         from_arrays(values | {"bound": values["error"]}),
-        formats.saved_objective(values["objective"], values.get("loss"), what),
-        values["columns"] and tuple(values["columns"]),
+        formats.saved_objective(values["objective"], values.get("loss"), what)._matched(columns),
+        columns,
         Reading(**{entry.name: values[entry.name] for entry in fields(Reading)}),
     )
 

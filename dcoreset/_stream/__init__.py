@@ -1,26 +1,27 @@
 """A coreset of rows that keep arriving, on the same tree as `summarize`."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
+from scipy.sparse import issparse
 
 from dcoreset._blocks.block import Chosen, Floats, Held, tiles
+from dcoreset._blocks.matrix import Matrix
 from dcoreset._blocks.screening import BadValue, check_weights, find_usable_rows, is_clean
 from dcoreset._execution.settings import Settings
 from dcoreset._jobs.arguments import check_objective, goal_of, omits, row_numbers
+from dcoreset._jobs.job import warn_of_dominant
 from dcoreset._result.coreset import Columns, Coreset, Reading, deliver
 from dcoreset._result.formats import Contents
+from dcoreset._result.merging import require_same_columns
 from dcoreset._sources import load_batch
 from dcoreset._stream.buffer import REMOVED, Batch, Buffer
 from dcoreset._stream.state import State, from_contents, to_contents
 from dcoreset._stream.tree import GrowingTree
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import finish
-
-# A leaf holds at least this many rows and values, so that solving it costs about as much as
-# measuring it.
-_LEAF_ROWS, _LEAF_VALUES = 2**16, 2**19
 
 
 class Stream:
@@ -32,7 +33,8 @@ class Stream:
     Parameters
     ----------
     objective, eps, size, nan_policy
-        As in `summarize`.
+        As in `summarize`. The objective needs fixed numbers: divisors in place of
+        ``scale=True``, and a bandwidth.
     removable : bool
         Keep every row in memory, so that `remove` can take any out.
     """
@@ -47,9 +49,14 @@ class Stream:
         nan_policy: Literal["raise", "omit"] = "raise",
     ) -> None:
         check_objective(objective)
+        if reason := objective._unfixed():
+            raise ValueError(
+                f"A Stream needs an objective with fixed numbers, but {reason}. Give the numbers, "
+                "or summarize some first rows and pass that coreset's objective."
+            )
         goal, omit = goal_of(eps, size), omits(nan_policy)
         tree = GrowingTree(objective, goal, Settings.current(), omit, bool(removable))
-        self._state = State(tree, Buffer.empty(0, 0))
+        self._state = State(tree, Buffer(tree.settings.leaf_bytes))
 
     def insert(self, rows: object, *, weights: Any = None) -> range:
         """Add a batch, and return the row numbers given to it. A rejected batch changes nothing.
@@ -57,18 +64,19 @@ class Stream:
         A one-dimensional `rows` is one row, unless the stream already has a single column.
         """
         state = self._state
-        if state.buffer.width != 1 and _is_one_row(rows):
+        if state.width != 1 and _is_one_row(rows):
             rows = _as_batch(rows)
             weights = None if weights is None else np.atleast_1d(weights)
         values, given, columns = load_batch(rows, weights=weights)
         start = state.n_rows
-        if len(values):
-            n_features = self._check(values, given, columns)
-            batch = Batch(values, np.ones(len(values)) if given is None else given)
-            buffer = state.buffer if start else self._new_buffer(values.shape[1])
-            state.tree.extend(buffer.full_leaves(batch))
-            buffer.keep_rest(batch)
-            state.buffer, state.columns = buffer, state.columns or columns
+        if n_rows := values.shape[0]:
+            tree = self._tree_for(values.shape[1], columns)
+            n_features = self._check(tree.objective, values, given, columns)
+            batch = Batch(values, np.ones(n_rows) if given is None else given)
+            tree.extend(state.buffer.full_leaves(batch))
+            state.buffer.keep_rest(batch)
+            state.tree, state.n_rows, state.width = tree, start + n_rows, values.shape[1]
+            state.columns = state.columns or columns
             state.n_features, state.weighted = n_features, state.weighted or weights is not None
         return range(start, state.n_rows)
 
@@ -84,27 +92,29 @@ class Stream:
         rows = np.unique(row_numbers(listed, state.n_rows, "The numbers to remove"))
         if not len(rows):
             return
-        height, leaves = state.buffer.leaf_rows, [*state.tree.kept, state.buffer.waiting]
-        groups = np.split(rows, np.flatnonzero(np.diff(rows // height)) + 1)
-        for group in groups:
-            if len(gone := group[leaves[group[0] // height].weights[group % height] == REMOVED]):
+        leaves = [*state.tree.kept, *state.buffer.waiting()]
+        starts = np.cumsum([0, *(len(leaf.weights) for leaf in leaves)])
+        parts = np.split(rows, rows.searchsorted(starts[1:-1]))
+        groups = {leaf: part - starts[leaf] for leaf, part in enumerate(parts) if len(part)}
+        for leaf, group in groups.items():
+            if len(gone := starts[leaf] + group[leaves[leaf].weights[group] == REMOVED]):
                 raise ValueError(f"Row {gone[0]} was removed before. Nothing was removed now.")
-        for group in groups:
-            leaf = int(group[0]) // height
+        for leaf, group in groups.items():
             state.tree.discard(leaf)
-            leaves[leaf].weights[group % height] = REMOVED
-            leaves[leaf].rows[group % height] = 0
+            leaves[leaf].erase(group)
         state.weighted = True
 
     def coreset(self) -> Coreset:
         """A coreset of the rows so far. Its indices are the numbers that `insert` returned."""
         state, tree = self._state, self._state.tree
-        nodes = tree.tops()
-        if state.buffer.n_waiting:
-            nodes.append(tree.reduce(state.buffer.waiting, 0))
+        # The table's length lets a short one be exact at any width.
+        nodes = [*tree.tops(), *(tree.reduce(b, 0, state.n_rows) for b in state.buffer.waiting())]
         if tree.removable and nodes and all(node.n_omitted == node.n_rows for node in nodes):
             raise ValueError("The stream has no rows left: all were removed or omitted.")
         summary = finish(nodes, tree.objective, tree.goal)
+        if summary.dominant is not None and not state.warned:
+            state.warned = True
+            warn_of_dominant(summary, state.columns, stacklevel=3)
         reading = Reading("omit" if tree.omit else "raise", state.weighted)
         return deliver(summary, tree.goal, tree.objective, state.columns, reading)
 
@@ -117,23 +127,31 @@ class Stream:
     def __setstate__(self, values: Contents) -> None:
         self._state = from_contents(values)
 
-    def _new_buffer(self, width: int) -> Buffer:
-        most = self._state.tree.settings.leaf_rows(width)
-        return Buffer.empty(min(max(_LEAF_ROWS, _LEAF_VALUES // width), most), width)
+    def _tree_for(self, width: int, columns: Columns) -> GrowingTree:
+        """The tree, if it can take these columns, with labelled divisors put in their order."""
+        state, tree = self._state, self._state.tree
+        if state.n_rows:
+            known = state.width, state.columns
+            require_same_columns(known, (width, columns), "The batch", "the stream")
+        if columns and not state.columns:
+            tree = replace(tree, objective=tree.objective._matched(columns))
+            if state.n_rows and tree.objective != state.tree.objective:
+                raise ValueError(
+                    "The batch's columns are in another order than the labels of scale, in which "
+                    "the earlier rows were taken. Give them in the same order."
+                )
+        tree.objective._check(width)
+        return tree
 
-    def _check(self, batch: Floats, weights: Floats | None, columns: Columns) -> int:
+    def _check(
+        self, objective: Objective, batch: Matrix, weights: Floats | None, columns: Columns
+    ) -> int:
         """Refuse now whatever would fail once the batch is in a leaf; count its features."""
-        state, objective = self._state, self._state.tree.objective
-        width = state.buffer.width or batch.shape[1]
-        if batch.shape[1] != width or (columns and state.columns not in (None, columns)):
-            raise ValueError(
-                f"The batch has {batch.shape[1]} columns {columns or ''}, but the stream has "
-                f"{width} {state.columns or ''}. They must be the same columns, in the same order."
-            )
-        objective._check(width)
-        if weights is None and not objective._maps_rows and is_clean(batch):
+        state, held = self._state, Held(batch)
+        block = held if objective._maps_rows else objective._features(held)
+        plain = block is held and not objective._maps_rows and weights is None
+        if plain and isinstance(batch, np.ndarray) and batch.dtype == float and is_clean(batch):
             return state.n_features
-        block = Held(batch)
         try:
             usable = find_usable_rows(block, omit=state.tree.omit)
             if weights is not None:
@@ -160,10 +178,16 @@ class Stream:
 def _is_one_row(rows: Any) -> bool:
     if isinstance(rows, list | tuple):
         return bool(rows) and np.isscalar(rows[0])
-    return getattr(rows, "ndim", None) == 1 and len(rows) > 0
+    return getattr(rows, "ndim", None) == 1 and rows.shape[0] > 0
 
 
 def _as_batch(row: Any) -> object:
     if hasattr(row, "to_frame"):  # a pandas Series, whose index names the columns
         return row.to_frame().T.infer_objects()
-    return [list(row)] if isinstance(row, list | tuple) else row[None]
+    if hasattr(row, "expand_dims"):  # xarray, whose coordinate may name them
+        return row.expand_dims(f"row of {row.dims[0]}")
+    if isinstance(row, list | tuple):
+        return [list(row)]
+    if isinstance(row, np.ndarray) or issparse(row):
+        return row.reshape(1, -1)
+    return load_batch(row)[0].T  # read and decoded as a column

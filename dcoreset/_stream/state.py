@@ -3,7 +3,8 @@
 To add a field: add it to `State`, and add to `_UPGRADES` a function that gives it to old states.
 """
 
-from dataclasses import asdict, dataclass
+import math
+from dataclasses import asdict, dataclass, fields
 
 from dcoreset._execution.settings import Settings
 from dcoreset._jobs.arguments import goal_of
@@ -20,14 +21,16 @@ _WHAT = "This pickled stream"
 @dataclass
 class State:
     tree: GrowingTree
-    buffer: Buffer  # of no width until the first rows arrive
+    buffer: Buffer
+    n_rows: int = 0
+    width: int = 0  # until the first rows arrive
     columns: Columns = None
     n_features: int = 0  # of an objective that maps rows, once it has mapped some
     weighted: bool = False
+    warned: bool = False  # of a column that decides the result
 
-    @property
-    def n_rows(self) -> int:
-        return self.tree.n_leaves * self.buffer.leaf_rows + self.buffer.n_waiting
+
+_PLAIN = [one.name for one in fields(State) if one.name not in ("tree", "buffer")]
 
 
 def to_contents(state: State) -> Contents:
@@ -43,12 +46,9 @@ def to_contents(state: State) -> Contents:
         "n_leaves": tree.n_leaves,
         "nodes": {place: to_arrays(node) for place, node in tree.nodes.items()},
         "kept": [tuple(leaf) for leaf in tree.kept],
-        "leaf_rows": state.buffer.leaf_rows,
-        "rows": state.buffer.waiting.rows,
-        "weights": state.buffer.waiting.weights,
-        "columns": state.columns,
-        "n_features": state.n_features,
-        "weighted": state.weighted,
+        "waiting": [tuple(batch) for batch in state.buffer.waiting()],
+        "waiting_bytes": state.buffer.n_bytes,
+        **{name: getattr(state, name) for name in _PLAIN},
     }
 
 
@@ -57,7 +57,9 @@ def from_contents(values: Contents) -> State:
     version = check_version(values["format_version"], max(_UPGRADES), _WHAT)
     values = upgraded(values, version, _UPGRADES)
     tree = GrowingTree(
-        objective=saved_objective(values["objective"], values["loss"], _WHAT),
+        objective=saved_objective(values["objective"], values["loss"], _WHAT)._matched(
+            values["columns"]
+        ),
         goal=goal_of(values["goal"]["eps"], values["goal"]["size"]),
         settings=Settings(**values["settings"]),
         omit=values["omit"],
@@ -66,8 +68,10 @@ def from_contents(values: Contents) -> State:
         nodes={place: from_arrays(arrays) for place, arrays in values["nodes"].items()},
         kept=[Batch(*leaf).copy() for leaf in values["kept"]],
     )
-    buffer = Buffer(values["leaf_rows"], Batch(values["rows"], values["weights"]).copy())
-    return State(tree, buffer, values["columns"], values["n_features"], values["weighted"])
+    waiting = [Batch(*batch).copy() for batch in values["waiting"]]
+    n_waiting = sum(len(batch.weights) for batch in waiting)
+    buffer = Buffer(tree.settings.leaf_bytes, waiting, n_waiting, values["waiting_bytes"])
+    return State(tree, buffer, **{name: values[name] for name in _PLAIN})
 
 
 def _name_the_fields(values: Contents) -> Contents:
@@ -81,4 +85,20 @@ def _name_the_fields(values: Contents) -> Contents:
     return values | {"goal": goal, "settings": settings, "leaf_rows": leaf_rows}
 
 
-_UPGRADES: dict[int, Upgrade] = {2: _name_the_fields}  # by the version that each one leads to
+def _size_leaves_by_bytes(values: Contents) -> Contents:
+    """Version 2 had leaves of one height, and only the nodes of KDE knew a bound on their error."""
+    rows, nodes = values["rows"], values["nodes"]
+    if values["objective"]["name"] != "kde":
+        nodes = {place: node | {"bound": math.inf} for place, node in nodes.items()}
+    return values | {
+        "nodes": nodes,
+        "waiting": [(rows, values["weights"])] if len(rows) else [],
+        "waiting_bytes": rows.nbytes,
+        "n_rows": values["n_leaves"] * values["leaf_rows"] + len(rows),
+        "width": rows.shape[1],
+        "warned": False,
+    }
+
+
+# By the version that each one leads to.
+_UPGRADES: dict[int, Upgrade] = {2: _name_the_fields, 3: _size_leaves_by_bytes}

@@ -52,10 +52,11 @@ class GrowingTree:
             level, count = level + 1, count // self.settings.fan_in
         return [self._node(place) for place in places]
 
-    def reduce(self, leaf: Batch, number: int) -> Node:
+    def reduce(self, leaf: Batch, number: int, table_rows: int | None = None) -> Node:
         rows, weights = leaf
         given = None if (weights == 1).all() else np.maximum(weights, 0)
-        node = reduce_block(Held(rows), given, self._step(0, number), omit=self.omit)
+        step = replace(self._step(0, number), table_rows=table_rows)
+        node = reduce_block(Held(rows), given, step, omit=self.omit)
         return replace(node, n_omitted=node.n_omitted + int(np.count_nonzero(weights == REMOVED)))
 
     def _with_leaf(self, nodes: dict[Place, Node], number: int, leaf: Node) -> dict[Place, Node]:
