@@ -177,7 +177,7 @@ class Coreset:
     def _is_bound(self) -> bool:
         """Whether `error` may be above the true one. A scatter that lost nothing makes it exact."""
         scatter = self._moments.scatter
-        return self.objective._is_bound(self._width) and (scatter is None or scatter.lost > 0)
+        return self.objective._is_bound(self._width) and (scatter is None or bool(scatter.lost))
 
     def _axes(self, k: int, *, affine: bool) -> PrincipalAxes:
         count = max(self._moments.weight, self.n_rows - self.n_omitted)

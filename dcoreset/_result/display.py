@@ -30,7 +30,7 @@ def headline(coreset: "Coreset") -> str:
 
 def caveat(coreset: "Coreset") -> str:
     """What must be said beside the error, wherever it is shown."""
-    notes = ["upper bound"] * coreset._is_bound + ["no guarantee"] * (coreset.error >= 1)
+    notes = ["upper bound"] * coreset._is_bound + ["no guarantee"] * bool(coreset.error >= 1)
     return f" ({', '.join(notes)})" if notes else ""
 
 
