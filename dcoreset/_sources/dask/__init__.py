@@ -1,1 +1,1 @@
-"""Dask arrays and DataFrames, and xarray data, which Dask reads unless it is in memory."""
+"""Dask arrays and DataFrames."""

@@ -1,0 +1,1 @@
+"""Data whose axes have labels: xarray, NetCDF and AnnData."""

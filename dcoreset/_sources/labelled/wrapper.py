@@ -1,0 +1,68 @@
+"""Labels around the sources that read the values."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from dcoreset._blocks.block import Floats, Ints
+from dcoreset._blocks.views import Window, beside
+from dcoreset._sources.notices import summed
+from dcoreset._sources.plan import Loaded
+from dcoreset._sources.source import Graph, Piece, Source, Span, read_together, select_among
+from dcoreset._sources.zarr.validity import Validity
+
+Check = tuple[Span, Validity]  # holds for these rows of the part that has the validity's label
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Labelled(Source):
+    """Sources side by side. A subclass knows what their rows and columns are called."""
+
+    parts: tuple[Source, ...]  # after `select`, those that hold a chosen column
+    checks: tuple[Check, ...] = ()
+
+    def select(self, chosen: Ints | None) -> Self:
+        return replace(self, chosen=chosen, parts=select_among(self.parts, chosen))
+
+    def readers(self) -> Sequence[Source]:
+        return [reader for part in self.parts for reader in part.readers()]
+
+    def cuts(self, leaf_rows: int) -> Sequence[int] | None:
+        return max(self.parts, key=lambda part: part.n_columns).cuts(leaf_rows)
+
+    def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
+        of_parts = [part.pieces(spans, graph) for part in self.parts]
+        return [
+            read_together(partial(_join, [self._checks(one, span) for one in self.parts]), pieces)
+            for span, *pieces in zip(spans, *of_parts, strict=True)
+        ]
+
+    def _checks(self, part: Source, span: Span) -> list[Check]:
+        """Those that concern some rows of a part, counted from the first of these rows."""
+        start, stop = span
+        return [
+            ((max(low, start) - start, min(high, stop) - start), validity)
+            for (low, high), validity in self.checks
+            if low < stop and start < high and validity.label == part.label
+        ]
+
+    def take(self, rows: Ints) -> Floats:
+        return np.hstack([part.take(rows) for part in self.parts])
+
+    def identity(self) -> Iterator[object]:
+        for part in self.parts:
+            yield from part.identity()
+
+    def probes(self) -> list[Callable[[], None]]:
+        return [probe for part in self.parts for probe in part.probes()]
+
+
+def _join(checks: Sequence[Sequence[Check]], loaded: list[Loaded]) -> Loaded:
+    notices = [item.notices for item in loaded]
+    for item, own in zip(loaded, checks, strict=True):
+        for span, validity in own:
+            notices.append(validity.checked(Loaded(Window(item.block, *span))).notices)
+    return Loaded(beside([item.block for item in loaded]), notices=summed(notices))

@@ -1,0 +1,220 @@
+"""xarray DataArrays and Datasets. The variables of a Dataset stand side by side."""
+
+import math
+import re
+import warnings
+from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+
+from dcoreset._blocks.block import Floats, Ints
+from dcoreset._sources.dask.array import open_dask_array
+from dcoreset._sources.errors import check_array, listing
+from dcoreset._sources.internals import is_loaded
+from dcoreset._sources.labelled.grid import layout_of
+from dcoreset._sources.labelled.wrapper import Check, Labelled
+from dcoreset._sources.memory.array import open_array
+from dcoreset._sources.options import TEXT_OPTIONS, Options, samples_first
+from dcoreset._sources.source import Source
+from dcoreset._sources.zarr.validity import Validity, validity_of
+
+Dims = tuple[Hashable, ...]
+
+_TASK_BYTES = 4 * 2**20  # read by one task from a file: enough to hide what a task costs
+_LEAST_TASKS = 8  # for a small file, so that its leaves can still be short
+_BOUNDS = re.compile(r"(^|_)(bnds|bounds)$")  # what cell bounds are called where none links to them
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Gridded(Labelled):
+    data: Any  # the DataArray or Dataset, in memory or in Dask chunks
+    fields: tuple[Any, ...]  # the DataArrays in it that are columns
+    sample_dims: Dims
+
+    def row_index(self) -> Any:
+        import pandas as pd
+
+        if not any(dim in self.data.indexes for dim in self.sample_dims):
+            return None
+        indexes = [self.data.get_index(dim) for dim in self.sample_dims]
+        return indexes[0] if len(indexes) == 1 else pd.MultiIndex.from_product(indexes)
+
+    def row_labels(self, rows: Ints) -> list[str] | None:
+        if len(self.sample_dims) == 1:
+            return super().row_labels(rows)
+        along = [
+            [f"{dim}={label}" for label in self.data.get_index(dim)[at].to_flat_index().astype(str)]
+            for dim, at in self._positions(rows).items()
+        ]
+        return [", ".join(labels) for labels in zip(*along, strict=True)]
+
+    def _positions(self, rows: Ints) -> dict[Hashable, Any]:
+        shape = [self.data.sizes[dim] for dim in self.sample_dims]
+        return dict(zip(self.sample_dims, np.unravel_index(rows, shape), strict=True))
+
+    def whole_rows(self, rows: Ints) -> Any:
+        import xarray as xr
+
+        data, (row_dim, *others) = self.data, self.sample_dims
+        if others:
+            row_dim = _unused("sample", data)
+            data = data.assign_coords({dim: data[dim] for dim in self.sample_dims})
+        at = {dim: xr.Variable(row_dim, along) for dim, along in self._positions(rows).items()}
+        taken = data.isel(at).compute()
+        taken.encoding = {**taken.encoding, "row_dim": row_dim}
+        return taken
+
+    def unflatten(self, values: Floats) -> Any:
+        import xarray as xr
+
+        leading = values.shape[:-1]
+        names = ["component"] if len(leading) == 1 else [f"dim_{i}" for i in range(len(leading))]
+        maps = {}
+        for field, span in zip(self.fields, _spans(self.fields, self.sample_dims), strict=True):
+            if self.chosen is None or ((self.chosen >= span.start) & (self.chosen < span.stop)).any():
+                grid = field.isel(dict.fromkeys(self.sample_dims, 0), drop=True)
+                part = values[..., span.start : span.stop].reshape(*leading, *grid.shape)
+                dims = [*(_unused(name, self.data) for name in names), *grid.dims]
+                coords = {
+                    name: coordinate.variable.compute()
+                    for name, coordinate in field.coords.items()
+                    if set(coordinate.dims).isdisjoint(self.sample_dims)
+                }
+                maps[field.name] = xr.DataArray(part, coords, dims, field.name)
+        return xr.Dataset(maps) if hasattr(self.data, "data_vars") else maps.popitem()[1]
+
+
+def open_xarray(data: Any, label: str, options: Options) -> Gridded:
+    options.refuse(label, *TEXT_OPTIONS)
+    dims = sample_dims_of(data, label, options)
+    data, is_dataset = in_chunks(data, dims), hasattr(data, "data_vars")
+    fields = _fields(data, label, dims) if is_dataset else [data]
+    labels = [f"{label} (variable {field.name!r})" if is_dataset else label for field in fields]
+    parts = tuple(_values(field, own, dims) for field, own in zip(fields, labels, strict=True))
+    names, spans = _names(fields, dims), _spans(fields, dims)
+    return Gridded(
+        label=label,
+        n_rows=parts[0].n_rows,
+        width=spans[-1].stop,
+        names=names,
+        groups={str(one.name): span for one, span in zip(fields, spans, strict=True) if is_dataset},
+        grid=None if names else [layout_of(field, dims) for field in fields],
+        parts=parts,
+        checks=tuple(c for f, own in zip(fields, labels, strict=True) for c in _checks(f, own, dims)),
+        data=data,
+        fields=tuple(fields),
+        sample_dims=dims,
+    )
+
+
+def sample_dims_of(data: Any, label: str, options: Options) -> Dims:
+    """In a Dataset, axes are counted in the first of the variables with the most dimensions."""
+    if not hasattr(data, "data_vars"):
+        check_array(label, data.shape, data.dtype)
+        return tuple(data.dims[axis] for axis in options.sample_axes(label, data.ndim, data.dims))
+    variables = _variables(data)
+    if not variables:
+        raise ValueError(f"There are no variables with a dimension in {label}. Pass some values.")
+    lead = max(variables, key=lambda one: (one.dtype.kind in "biuf", one.ndim))
+    rivals = [one for one in variables if one.ndim == lead.ndim and lead.dims[0] not in one.dims]
+    if rivals and options.sample_dims is None:
+        raise ValueError(
+            f"Cannot tell the rows of {label}: {lead.name!r} has the dimensions {lead.dims}, and "
+            f"{rivals[0].name!r} has {rivals[0].dims}. Name them with Table(..., sample_dims=)."
+        )
+    named = [dim for dim in options.sample_dims or () if isinstance(dim, str) and dim in data.dims]
+    if not set(named) <= set(lead.dims):
+        lead = next((one for one in variables if set(named) <= set(one.dims)), lead)
+    return tuple(lead.dims[axis] for axis in options.sample_axes(label, lead.ndim, lead.dims))
+
+
+def _variables(dataset: Any) -> list[Any]:
+    """The data variables, without those that only describe the grid: bounds and projections."""
+    linked = {
+        name
+        for variable in dataset.variables.values()
+        for link in ("bounds", "climatology", "grid_mapping")
+        for name in str((variable.attrs | variable.encoding).get(link, "")).split()
+    }
+    found = [one for one in dataset.data_vars.values() if one.ndim]
+    return [
+        one
+        for one in found
+        if one.name not in linked and not (one.shape[-1] == 2 and _BOUNDS.search(str(one.name)))
+    ] or found
+
+
+def _fields(dataset: Any, label: str, dims: Dims) -> list[Any]:
+    """The variables that give every row a number."""
+    along = [one for one in _variables(dataset) if set(dims) <= set(one.dims)]
+    fields = [one for one in along if one.dtype.kind not in "mMOSUT"] or along
+    kept = {field.name for field in fields}
+    if left := [repr(one.name) for one in _variables(dataset) if one.name not in kept]:
+        warnings.warn(
+            f"Left out the variables of {label} that are not numbers along "
+            f"{' and '.join(map(repr, dims))}: {listing(left)}.",
+            stacklevel=2,
+        )
+    return fields
+
+
+def in_chunks(data: Any, dims: Dims) -> Any:
+    """The same, with whatever is still in its file left there, to be read some rows at a time."""
+    if hasattr(data, "data_vars"):
+        return data.assign({name: in_chunks(data[name].variable, dims) for name in data.data_vars})
+    variable = getattr(data, "variable", data)
+    if variable.chunks is not None or is_loaded(variable) or not variable.size:
+        return data
+    stored, row_dim = variable.encoding.get("preferred_chunks", {}), dims[0]
+    chunks = {dim: stored.get(dim, size) for dim, size in variable.sizes.items()}
+    if row_dim in chunks:
+        chunks[row_dim] = height = stored.get(row_dim, 1)
+        fitting = _TASK_BYTES // (math.prod(chunks.values()) * variable.dtype.itemsize)
+        chunks[row_dim] *= max(1, min(fitting, variable.sizes[row_dim] // (height * _LEAST_TASKS)))
+    chunked = variable.chunk(chunks)
+    return chunked if variable is data else data.copy(deep=False, data=chunked.data)
+
+
+def _values(field: Any, label: str, dims: Dims) -> Source:
+    check_array(label, field.shape, field.dtype)
+    values = samples_first(field.data, field.get_axis_num(dims))
+    return (open_array if field.chunks is None else open_dask_array)(values, label)
+
+
+def _spans(fields: Sequence[Any], dims: Dims) -> list[range]:
+    """The columns of each field."""
+    widths = (math.prod(n for dim, n in one.sizes.items() if dim not in dims) for one in fields)
+    return [range(*ends) for ends in pairwise(accumulate(widths, initial=0))]
+
+
+def _names(fields: Sequence[Any], dims: Dims) -> tuple[str, ...] | None:
+    if all(field.ndim == len(dims) and field.name is not None for field in fields):
+        return tuple(str(field.name) for field in fields)
+    others = [field[dim] for field in fields for dim in field.dims if dim not in dims]
+    if len(fields) == len(others) == 1 and others[0].dtype.kind in "OTU":
+        return tuple(map(str, others[0].to_numpy().tolist()))
+    return None
+
+
+def _checks(field: Any, label: str, dims: Dims) -> Iterator[Check]:
+    """Each of the files that were joined along the rows has limits of its own."""
+    start, inner = 0, math.prod(field.sizes[dim] for dim in dims[1:])
+    for length, piece in field.encoding.get("pieces", [(field.sizes[dims[0]], field)]):
+        if validity := _validity(piece, label):
+            yield (start, start + length * inner), validity
+        start += length * inner
+
+
+def _validity(variable: Any, label: str) -> Validity | None:
+    # What xarray has applied is in the encoding. Packing among the attributes was not applied.
+    limits = {name: value for name, value in variable.attrs.items() if "valid_" in str(name)}
+    stored = variable.encoding.get("dtype", variable.dtype)
+    return validity_of(label, limits | variable.encoding, stored)
+
+
+def _unused(name: str, data: Any) -> str:
+    taken = {*data.dims, *data.coords, *getattr(data, "data_vars", ())}
+    return _unused(f"{name}_", data) if name in taken else name
