@@ -9,9 +9,9 @@ import numpy as np
 
 from dcoreset._sources.dask.array import open_dask_array
 from dcoreset._sources.dask.frame import open_dask_frame
-from dcoreset._sources.dask.xarray_data import open_xarray
 from dcoreset._sources.files.npy import open_memmap
 from dcoreset._sources.files.paths import open_path
+from dcoreset._sources.labelled.xarray_data import open_xarray
 from dcoreset._sources.memory.array import open_array
 from dcoreset._sources.memory.frame import open_frame
 from dcoreset._sources.memory.sparse import open_sparse
@@ -40,7 +40,7 @@ def open_source(data: Any, label: str, options: Options) -> Source:
     if _is(data, "pandas", "DataFrame", "Series"):
         return open_frame(data, label)
     if _is(data, "xarray", "DataArray", "Dataset"):
-        return open_xarray(data, label)
+        return open_xarray(data, label, options)
     if _is(data, "scipy.sparse", "sparray", "spmatrix"):
         return open_sparse(data, label)
     if (

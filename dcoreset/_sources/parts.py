@@ -64,6 +64,7 @@ def plan_reading(
         read_bytes=max(leaf.n_bytes for leaf in leaves) + weight_bytes,
         fingerprint=lambda: digest(_identity(inputs, lengths)),
         probes=[probe for source in inputs.sources for probe in source.probes()],
+        grid=inputs.grid,
         row_labels=inputs.data[0].row_labels,
     )
 

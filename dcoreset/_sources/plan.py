@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from dcoreset._blocks.block import Block, Floats, Ints
+from dcoreset._sources.labelled.grid import Grid
 from dcoreset._sources.notices import Notice
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ class Plan:
     fingerprint: Callable[[], str]  # changes when the data does, as far as can be told
     probes: Sequence[Callable[[], None]] = ()  # picklable; raise where the data cannot be seen
     recipe: Mapping[str, object] = field(default_factory=dict)  # a Table's options, as JSON values
+    grid: Grid | None = None
     row_labels: Callable[[Ints], list[str] | None] = lambda rows: None
 
     @property

@@ -12,6 +12,7 @@ import numpy as np
 
 from dcoreset._blocks.block import Block, Floats, Held, Ints
 from dcoreset._blocks.views import Window, stack
+from dcoreset._sources.labelled.grid import Grid
 from dcoreset._sources.notices import summed
 from dcoreset._sources.plan import Key, Loaded
 
@@ -40,6 +41,8 @@ class Source(ABC):
     names: tuple[str, ...] | None = None
     row_shape: tuple[int, ...] | None = None  # the axes that its columns were flattened from
     non_numeric: Mapping[int, str] = field(default_factory=dict)  # position: "text", "dates"...
+    groups: Mapping[str, range] = field(default_factory=dict)  # the columns of each variable
+    grid: Grid | None = None  # which points of a grid its unnamed columns are
     n_entries: int | None = None  # the stored values, if it is sparse and they are known
     chosen: Ints | None = None  # increasing positions; None for all
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # sets its graph keys apart
@@ -82,6 +85,10 @@ class Source(ABC):
     def select(self, chosen: Ints | None) -> Self:
         """Keep these columns. Called once, before any reading."""
         return replace(self, chosen=chosen)
+
+    def readers(self) -> Sequence["Source"]:
+        """The sources that read its values."""
+        return [self]
 
     def cuts(self, leaf_rows: int) -> Sequence[int] | None:
         """The rows, from 0 to `n_rows`, at which a leaf may end; None for anywhere."""
@@ -189,6 +196,18 @@ class Chunked(Source):
         return self._take_groups(self.by_chunk(rows), {})
 
 
+def select_among(sources: Sequence[Source], chosen: Ints | None) -> tuple[Source, ...]:
+    """Keep these columns of sources that stand side by side, and drop those left with none."""
+    kept, first = [], 0
+    for source in sources:
+        last = first + source.width
+        own = None if chosen is None else chosen[(chosen >= first) & (chosen < last)] - first
+        if count := source.width if own is None else len(own):
+            kept.append(source.select(None if count == source.width else own))
+        first = last
+    return tuple(kept)
+
+
 def read_together(join: Callable[[list[Loaded]], Loaded], pieces: Sequence[Piece]) -> Piece:
     """The piece that reads all of `pieces` and passes the results to `join`."""
     reads = tuple((piece.read, len(piece.keys)) for piece in pieces)
@@ -246,7 +265,7 @@ def _window(start: int, stop: int, chunk: Loaded) -> Loaded:
 
 def _copy_window(start: int, stop: int, chunk: Loaded) -> Loaded:
     window = _window(start, stop, chunk)
-    return replace(window, block=Held(window.block.tile(0, stop - start).copy()))
+    return replace(window, block=Held(window.block.stored(slice(None)).copy()))
 
 
 def _take(read: Callable[..., Loaded], rows: Ints, *values: object) -> Floats:

@@ -80,7 +80,9 @@ def collection_graph(sources: Sequence[Source]) -> Graph:
     They are optimized together: one at a time, a task that two of them need would be fused into
     both, and so run twice.
     """
-    collections = [source for source in sources if isinstance(source, Collection)]
+    collections = [
+        one for source in sources for one in source.readers() if isinstance(one, Collection)
+    ]
     if not collections:
         return {}
     from dask.blockwise import optimize_blockwise

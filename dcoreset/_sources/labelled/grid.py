@@ -27,7 +27,9 @@ Grid = list[Layout]
 
 def layout_of(field: Any, sample_dims: Sequence[Hashable]) -> Layout:
     dims = [dim for dim in field.dims if dim not in sample_dims and field.sizes[dim] > 1]
-    labels = {f"axis {i}": _summary(field[dim]) for i, dim in enumerate(dims) if dim in field.coords}
+    labels = {
+        f"axis {i}": _summary(field[dim]) for i, dim in enumerate(dims) if dim in field.coords
+    }
     for name, other in field.coords.items():  # such as the latitudes of a curved grid
         if set(other.dims) <= set(dims) and not set(other.dims) <= set(field.coords):
             labels[str(name)] = _summary(other.transpose(*dims, missing_dims="ignore"))

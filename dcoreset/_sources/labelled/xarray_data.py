@@ -74,7 +74,10 @@ class Gridded(Labelled):
         names = ["component"] if len(leading) == 1 else [f"dim_{i}" for i in range(len(leading))]
         maps = {}
         for field, span in zip(self.fields, _spans(self.fields, self.sample_dims), strict=True):
-            if self.chosen is None or ((self.chosen >= span.start) & (self.chosen < span.stop)).any():
+            if (
+                self.chosen is None
+                or ((self.chosen >= span.start) & (self.chosen < span.stop)).any()
+            ):
                 grid = field.isel(dict.fromkeys(self.sample_dims, 0), drop=True)
                 part = values[..., span.start : span.stop].reshape(*leading, *grid.shape)
                 dims = [*(_unused(name, self.data) for name in names), *grid.dims]
@@ -103,7 +106,9 @@ def open_xarray(data: Any, label: str, options: Options) -> Gridded:
         groups={str(one.name): span for one, span in zip(fields, spans, strict=True) if is_dataset},
         grid=None if names else [layout_of(field, dims) for field in fields],
         parts=parts,
-        checks=tuple(c for f, own in zip(fields, labels, strict=True) for c in _checks(f, own, dims)),
+        checks=tuple(
+            c for f, own in zip(fields, labels, strict=True) for c in _checks(f, own, dims)
+        ),
         data=data,
         fields=tuple(fields),
         sample_dims=dims,

@@ -10,6 +10,7 @@ import numpy as np
 from dcoreset._blocks.block import Ints
 from dcoreset._sources.dask.collection import with_lengths
 from dcoreset._sources.detect import open_source
+from dcoreset._sources.labelled.grid import Grid
 from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
 from dcoreset._sources.table import Table
@@ -36,6 +37,10 @@ class Inputs:
     @property
     def row_values(self) -> int:
         return sum(source.row_values for source in self.data)
+
+    @property
+    def grid(self) -> Grid | None:
+        return [layout for source in self.data for layout in source.grid or ()] or None
 
     @property
     def n_rows(self) -> int:

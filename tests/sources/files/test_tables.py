@@ -287,7 +287,6 @@ print(plan_reading(data, columns=[7, 0, 12], leaf_rows=lambda n_columns: 50).fin
         ((TABLE, np.array(["a"] * 230)), {}, TypeError, "text .* part 1 of the data"),
         ([[1, None]], {}, TypeError, "Python objects"),
         (FRAME.astype({"b": "category"}), {}, TypeError, r"'b' \(category"),
-        (xr.Dataset({"u": ("i", [1]), "v": ("i", [2])}), {}, ValueError, "'u', 'v'"),
         ((TABLE, TABLE[1:]), {}, ValueError, "230 rows in part 0 of the data but 229"),
         (TABLE, {"weights": np.ones(9)}, ValueError, "9 weights for the 230 rows"),
         (dd.from_pandas(FRAME), {"weights": np.ones(9)}, ValueError, "9 weights for the 230 rows"),
