@@ -28,7 +28,7 @@ def _number(decimal: str, thousands: str) -> re.Pattern[bytes]:
 
 
 is_missing = _whole_cell(_MISSING).match
-is_integer = _whole_cell(r"[-+]?\d+").match
+is_integer = _whole_cell(r"([-+]?\d+)").match
 is_code = _whole_cell(r"0\d+|\+\d{8,}").match  # IDs, postcodes and telephone numbers
 _TRUTH = _whole_cell("true|false")
 # By decimal mark, and by whether the other mark may stand between thousands.
@@ -50,11 +50,20 @@ class Kind(StrEnum):
     CODE = "digits kept as text, like 00012"  # these two are summarized only if they are chosen
     LABEL = "row labels without a name"
     TEXT = "text"
+    MARGIN = "nothing, not even a name"
 
 
 def is_number(cell: bytes) -> bool:
     """Whether it is a number with either decimal mark."""
     return bool(_NUMBERS[".", True].match(cell) or _NUMBERS[",", True].match(cell))
+
+
+def is_value(cell: bytes) -> bool:
+    return (is_number(cell) or bool(_TRUTH.match(cell))) and not is_missing(cell)
+
+
+def is_word(cell: bytes) -> bool:
+    return not is_value(cell) and not is_missing(cell)
 
 
 def kind_of(cells: Sequence[bytes]) -> Kind:
@@ -96,7 +105,8 @@ class Notation:
             return pc.match_substring_regex(cells, pattern.pattern.decode())
 
         cells = pc.if_else(matching(_whole_cell(_MISSING)), None, cells)
-        good = matching(_TRUTH if kind is Kind.TRUTH else _NUMBERS[self.decimal, self.grouped])
+        only = {Kind.TRUTH: _TRUTH, Kind.MARGIN: _whole_cell("")}
+        good = matching(only.get(kind, _NUMBERS[self.decimal, self.grouped]))
         if (bad := pc.index(good, False).as_py()) >= 0:
             return None, bad
         if kind is Kind.TRUTH:

@@ -5,17 +5,19 @@ import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import dropwhile, islice, pairwise
 
 from dcoreset._sources.options import Options
-from dcoreset._sources.text.cells import Kind, Notation, decoded, is_integer, is_number, kind_of
-from dcoreset._sources.text.rows import Row, split_rows
+from dcoreset._sources.text.cells import Kind, Notation, decoded, is_integer, is_number, is_value, is_word, kind_of
+from dcoreset._sources.text.rows import Row, split_rows, stray_quote
+
+Name = str | int  # of a column: its position if the file has no names
 
 _SEPARATORS = (b"\t", b";", b"|", b",")  # on a tie the first wins: text holds it least often
-_SEPARATOR_ROWS = 100  # enough to outnumber the lines of a title
+_FIRST_ROWS = 100  # enough to outnumber the lines of a title
 _SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 20_000  # whichever is less: about 50 ms of work
 _YEARS = range(1800, 2200)
-_FIX = (
+HEADER_FIX = (
     "Give header_row= (--header-row): the number of lines above the names, or False (none) if "
     "there are no names."
 )
@@ -29,30 +31,40 @@ class Layout:
     notation: Notation
     preamble: bytes  # all that comes before the first data row
     width: int  # the cells of each row
-    places: dict[str | int, int]  # of the columns, by name or else position; not of empty margins
-    kinds: dict[str | int, Kind]
-    row_bytes: tuple[int, int]  # the average and the most, in the first rows
+    places: dict[Name, int]  # of the columns in a row; empty margins have none
+    kinds: dict[Name, Kind]
+    mean_row: int  # these two in bytes, of the first rows
+    longest_row: int
+
+    @property
+    def has_names(self) -> bool:
+        return isinstance(next(iter(self.places)), str)
 
 
-def detect_layout(head: bytes, label: str, options: Options) -> Layout | None:
-    """The layout of a file that begins with `head`, or None if that holds no data rows."""
+def detect_layout(head: bytes, label: str, options: Options, *, is_whole: bool) -> Layout | None:
+    """The layout of a file that begins with `head`, or None if the file has no data rows."""
+    head += b"\n" * is_whole
     sep = options.sep.encode() if options.sep else _separator(head)
     given = None if isinstance(options.header_row, bool) else options.header_row
-    rows = list(islice(split_rows(head, sep), (given or 0) + _SEPARATOR_ROWS))
-    n_more = min(_SAMPLE_ROWS, _SAMPLE_CELLS // max((len(row.cells) for row in rows), default=1))
-    rows = list(islice(split_rows(head, sep), len(rows) + n_more))
-    rows = [row for row in rows if row.n_filled]
-    if not rows:
-        return None
-    if given is not None:
-        header: Row | None = _given_header(rows, given, label)
-    else:
-        header = None if options.header_row is False else _header(rows, label, options.header_row)
+    found_rows = (row for row in split_rows(head, sep) if row.n_filled)
+    rows = list(islice(found_rows, (given or 0) + _FIRST_ROWS))
+    rows += islice(found_rows, min(_SAMPLE_ROWS, _SAMPLE_CELLS // _width(rows)))
+    header = None
+    if rows and given is not None:
+        header = _given_header(rows, given, label)
+    elif rows and options.header_row is not False:
+        header = _header(rows, label, options.header_row)
     body = [row for row in rows if header is None or row.line > header.line]
-    if header is None and options.header_row is None:
-        body = body[next(i for i, row in enumerate(body) if len(row.cells) == _width(rows)) :]
+    if header is None and options.header_row is None:  # leave out a title
+        width = _width(rows)
+        body = list(dropwhile(lambda row: len(row.cells) != width, body))
     if not body:
-        return None
+        if is_whole and stray_quote(head, sep) is None:
+            return None
+        raise ValueError(
+            f"Found no whole row in the first {len(head):,} bytes of {label}. Check that it is a "
+            "table, and that each quote that opens a cell is closed."
+        )
 
     columns = _columns(body)
     found = [kind_of(column) for column in columns]
@@ -64,8 +76,8 @@ def detect_layout(head: bytes, label: str, options: Options) -> Layout | None:
     notation = Notation(options.decimal, True) if options.decimal else Notation.detect(numbers, sep)
     start = max((row.end for row in rows if row.line < body[0].line), default=0)
     sizes = [b - a for a, b in pairwise([start, *(row.end for row in body)])]
-    row_bytes = sum(sizes) // len(sizes), max(sizes)
-    return Layout(sep, notation, head[:start], len(columns), places, kinds, row_bytes)
+    mean = sum(sizes) // len(sizes)
+    return Layout(sep, notation, head[:start], len(columns), places, kinds, mean, max(sizes))
 
 
 def _separator(head: bytes) -> bytes:
@@ -74,9 +86,9 @@ def _separator(head: bytes) -> bytes:
         return declared[1]
 
     def merit(sep: bytes) -> tuple[bool, bool, float, int]:
-        rows = [row for row in islice(split_rows(head, sep), _SEPARATOR_ROWS) if row.n_filled]
+        rows = [row for row in islice(split_rows(head, sep), _FIRST_ROWS) if row.n_filled]
         width = _width(rows)
-        full = [row.cells[:_SEPARATOR_ROWS] for row in rows if len(row.cells) == width]
+        full = [row.cells[:_FIRST_ROWS] for row in rows if len(row.cells) == width]
         shares = [sum(map(is_number, cells)) / len(cells) for cells in full] or [0]
         return width > 1, shares[0] == 0 < max(shares), sum(shares) / len(shares), len(full)
 
@@ -105,34 +117,41 @@ def _given_header(rows: Sequence[Row], line: int, label: str) -> Row:
                 message = f"header_row={line} takes line {line + 1} of {label}, which holds numbers"
                 warnings.warn(f"{message}, as the names. It counts from 0.", stacklevel=2)
             return row
-    raise ValueError(f"header_row={line} is line {line + 1} of {label}, which is empty. {_FIX}")
+    raise ValueError(f"header_row={line} is line {line + 1} of {label}, which is empty. {HEADER_FIX}")
 
 
 def _header(rows: Sequence[Row], label: str, has_names: object) -> Row | None:
-    """The fullest line above the first number. Lines in between will be refused as bad cells."""
+    """The fullest line of words above the numbers. Words below it will be refused as bad cells."""
     width = _width(rows)
     full = [row for row in rows if len(row.cells) == width]
-    kinds = map(kind_of, _columns(full[len(full) // 2 :]))
-    numeric = [i for i, kind in enumerate(kinds) if kind not in (Kind.TEXT, Kind.TRUTH)]
-    data = [row for row in full if any(is_number(row.cells[i]) for i in numeric)]
-    above = [row for row in rows if not data or row.line < data[0].line]
-    named = [row for row in above if 2 * row.n_filled > width or row.n_filled == width - 1 > 0]
-    named = [row for row in named if len(row.cells) > 1 or not row.cells[0].startswith(b"#")]
-    if named:
-        return max(named, key=lambda row: (len(row.cells) == width, row.n_filled))
-    if not data or has_names:
-        return (data or full)[0]
-    first, *later = ([row.cells[i].strip() for i in numeric] for row in data)
-    words = [cell for cell in first if re.match(rb"[^-+.\d]", cell) and kind_of([cell]) is Kind.TEXT]
-    if 2 * len(words) >= len(first):
-        return data[0]
-    if _are_labels(first, later):
-        counting = [cell for cell in data[0].cells if cell] == [b"%d" % i for i in range(len(first))]
-        if (counting and len(first) > 2) or not data[0].cells[0]:  # as pandas names columns
-            return data[0]
-        raise ValueError(f"Line {data[0].line + 1} of {label} may be names or data. {_FIX}")
+    columns = _columns(full[len(full) // 2 :])
+    used = [i for i, column in enumerate(columns) if any(map(bytes.strip, column))]
+    numeric = [i for i in used if kind_of(columns[i]) is not Kind.TEXT]
+
+    def in_numeric(row: Row) -> list[bytes]:
+        return [row.cells[i].strip() for i in numeric if i < len(row.cells)]
+
+    def is_title(row: Row) -> bool:
+        return row.n_filled < min(len(used) // 2 + 1, len(used) - 1)
+
+    data = [row for row in full if any(map(is_value, in_numeric(row)))]
+    if not data:
+        return max(full, key=lambda row: row.n_filled)
+    top = next((row for row in data if not is_title(row)), data[0])
+    above = [row for row in rows if row.line < top.line]
+    named = [row for row in above if any(map(is_word, in_numeric(row))) and not is_title(row)]
+    if named:  # of equals, a comment only if there is no other
+        return max(named, key=lambda r: (len(r.cells) == width, r.n_filled, r.cells[0][:1] != b"#"))
+    first = in_numeric(top)
+    if has_names or 2 * sum(map(is_word, first)) >= len(first):
+        return top
+    if _are_labels(first, [in_numeric(row) for row in data if row.line > top.line]):
+        counting = first == [b"%d" % i for i in range(len(first))] and len(first) > 2
+        if counting or not top.cells[0]:  # as pandas writes columns without names
+            return top
+        raise ValueError(f"Line {top.line + 1} of {label} may be names or data. {HEADER_FIX}")
     if ragged := [row for row in above if len(row.cells) != width and is_number(row.cells[0])]:
-        raise ValueError(f"Line {ragged[0].line + 1} of {label} may be a title or data. {_FIX}")
+        raise ValueError(f"Line {ragged[0].line + 1} of {label} may be a title or data. {HEADER_FIX}")
     return None
 
 
@@ -161,7 +180,7 @@ def _are_labels(first: Sequence[bytes], later: Sequence[Sequence[bytes]]) -> boo
 
 def _places(
     header: Row | None, columns: Sequence[Sequence[bytes]], kinds: Sequence[Kind], label: str
-) -> dict[str | int, int]:
+) -> dict[Name, int]:
     """Each column's place in a row. Margins, which have neither a name nor values, have none."""
     filled = [any(map(bytes.strip, column)) for column in columns]
     if header is None:
@@ -174,9 +193,9 @@ def _places(
         raise ValueError(
             f"Line {header.line + 1} of {label} has {len(names)} names, but the rows below have "
             f"{len(columns)} cells. Give sep= (--sep), which is ';' for one column with decimal "
-            f"commas. Or are the names elsewhere? {_FIX}"
+            f"commas. Or are the names elsewhere? {HEADER_FIX}"
         )
-    places: dict[str | int, int] = {}
+    places: dict[Name, int] = {}
     for place, given in enumerate(names[: len(columns)]):
         name, repeat = given or f"Unnamed: {place}", 0
         while name in places:
