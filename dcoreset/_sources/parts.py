@@ -39,7 +39,10 @@ def plan_reading(
     inputs = open_inputs(data, weights, columns)
     graph: Graph = {}
     lengths: Sequence[int | None]
-    if not need_lengths and (paired := _paired(inputs)):
+    is_lone = not need_lengths and len(inputs.sources) == 1
+    if is_lone and (own := inputs.data[0].uncounted(leaf_rows(inputs.row_values))):
+        lengths, pieces = [None] * len(own), [own]
+    elif not need_lengths and (paired := _paired(inputs)):
         lengths = [None] * paired[0].n_chunks
         pieces = [[one.chunks(i, i + 1, graph) for i in range(one.n_chunks)] for one in paired]
     else:

@@ -90,6 +90,14 @@ class Source(ABC):
         """The sources that read its values."""
         return [self]
 
+    def counted(self) -> Self:
+        """The same with `n_rows` known, for a source of files that must be read to tell it."""
+        return self
+
+    def uncounted(self, leaf_rows: int) -> list[Piece]:
+        """All rows in pieces of about `leaf_rows`, for such a source, to spare it that pass."""
+        return []
+
     def cuts(self, leaf_rows: int) -> Sequence[int] | None:
         """The rows, from 0 to `n_rows`, at which a leaf may end; None for anywhere."""
         return None

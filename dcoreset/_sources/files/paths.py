@@ -18,6 +18,7 @@ from dcoreset._sources.files.parquet import open_parquet
 from dcoreset._sources.options import Options
 from dcoreset._sources.remote import Address, address_of
 from dcoreset._sources.source import Source
+from dcoreset._sources.text.source import open_text
 
 
 def open_path(paths: str | Sequence[str], options: Options) -> Source:
@@ -32,10 +33,12 @@ def open_path(paths: str | Sequence[str], options: Options) -> Source:
 def _open_files(found: Found, options: Options) -> Source:
     if found.kind == "Parquet":
         return open_parquet(found.label, [str(file) for file in found.files])
+    if found.kind == "text":
+        return open_text(found.label, found.files, options)
     if found.kind == ".npy":
         return open_npy(Path(found.files[0].address.path))
     raise ValueError(
-        f"Cannot read {found.label}: it is not a .npy file, a Parquet file or a whole zipped Zarr "
+        f"Cannot read {found.label}: it is not a .npy, Parquet or CSV file or a whole zipped Zarr "
         "store. Convert it to one of these, or open it yourself and pass the array or DataFrame."
     )
 

@@ -50,7 +50,7 @@ class Inputs:
 
     def with_lengths(self) -> "Inputs":
         """The same with every length known, which takes a pass over those that were not."""
-        sources = with_lengths(self.sources)
+        sources = with_lengths([source.counted() for source in self.sources])
         data = tuple(sources[: len(self.data)])
         weights = None if self.weights is None else sources[-1]
         _check_lengths(data, weights)
