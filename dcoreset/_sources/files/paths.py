@@ -38,8 +38,8 @@ def _open_files(found: Found, options: Options) -> Source:
     if found.kind == ".npy":
         return open_npy(Path(found.files[0].address.path))
     raise ValueError(
-        f"Cannot read {found.label}: it is not a .npy, Parquet or CSV file or a whole zipped Zarr "
-        "store. Convert it to one of these, or open it yourself and pass the array or DataFrame."
+        f"Cannot read {found.label}: it is not a .npy file, a Parquet or CSV file or a whole "
+        "zipped Zarr store. Convert it, or open it yourself and pass the array or DataFrame."
     )
 
 

@@ -8,7 +8,16 @@ from dataclasses import dataclass
 from itertools import dropwhile, islice, pairwise
 
 from dcoreset._sources.options import Options
-from dcoreset._sources.text.cells import Kind, Notation, decoded, is_integer, is_number, is_value, is_word, kind_of
+from dcoreset._sources.text.cells import (
+    Kind,
+    Notation,
+    decoded,
+    is_integer,
+    is_number,
+    is_value,
+    is_word,
+    kind_of,
+)
 from dcoreset._sources.text.rows import Row, split_rows, stray_quote
 
 Name = str | int  # of a column: its position if the file has no names
@@ -111,13 +120,15 @@ def _columns(rows: Sequence[Row]) -> list[tuple[bytes, ...]]:
 
 
 def _given_header(rows: Sequence[Row], line: int, label: str) -> Row:
-    for above, row in pairwise([None, *rows]):
+    for above, row in zip([None, *rows], rows, strict=False):
         if row.line == line:
             if above and above.n_filled >= row.n_filled and any(map(is_number, row.cells)):
                 message = f"header_row={line} takes line {line + 1} of {label}, which holds numbers"
                 warnings.warn(f"{message}, as the names. It counts from 0.", stacklevel=2)
             return row
-    raise ValueError(f"header_row={line} is line {line + 1} of {label}, which is empty. {HEADER_FIX}")
+    raise ValueError(
+        f"header_row={line} is line {line + 1} of {label}, which is empty. {HEADER_FIX}"
+    )
 
 
 def _header(rows: Sequence[Row], label: str, has_names: object) -> Row | None:
@@ -151,7 +162,9 @@ def _header(rows: Sequence[Row], label: str, has_names: object) -> Row | None:
             return top
         raise ValueError(f"Line {top.line + 1} of {label} may be names or data. {HEADER_FIX}")
     if ragged := [row for row in above if len(row.cells) != width and is_number(row.cells[0])]:
-        raise ValueError(f"Line {ragged[0].line + 1} of {label} may be a title or data. {HEADER_FIX}")
+        raise ValueError(
+            f"Line {ragged[0].line + 1} of {label} may be a title or data. {HEADER_FIX}"
+        )
     return None
 
 
@@ -186,7 +199,8 @@ def _places(
     if header is None:
         return dict(enumerate(range(len(filled) - (not filled[-1]))))
     names = [decoded(cell, label).strip().strip('"') for cell in header.cells]
-    names[0] = names[0].removeprefix("# ")  # as NumPy writes it
+    if names[0] == "#" and len(names) > len(columns):  # as NumPy writes it, before a space
+        del names[0]
     if len(names) == len(columns) - 1 and (kinds[0] is Kind.TEXT or not filled[-1]):
         names = ["", *names] if filled[-1] else [*names, ""]  # R has no name for its row labels
     if len(names) < len(columns) or any(names[len(columns) :]):

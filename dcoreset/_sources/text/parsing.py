@@ -79,13 +79,17 @@ class Parser:
         if b'"' in self._text:
             breaks = np.count_nonzero(np.frombuffer(self._text, np.uint8) == ord("\n"))
             # With a row for each line, no quote has swallowed one, but the last may be open.
-            self._check_quotes(self._text.rfind(b"\n", 0, -1) + 1 if breaks == len(columns[0]) else 0)
+            self._check_quotes(
+                self._text.rfind(b"\n", 0, -1) + 1 if breaks == len(columns[0]) else 0
+            )
 
         def blank(column: Any) -> Any:
             if column.type != "binary":
                 return column.is_null()
             # In a lone column, "" is how a missing value is told from an empty line.
-            return pc.match_substring_regex(column, r"^\s*$" if self._layout.width > 1 else r"^\s+$")
+            return pc.match_substring_regex(
+                column, r"^\s*$" if self._layout.width > 1 else r"^\s+$"
+            )
 
         if not all(pc.any(blank(column)).as_py() for column in columns):
             return columns
@@ -154,5 +158,6 @@ class Parser:
         raise ValueError(
             f"{found}, a column of {'true or false' if kind is Kind.TRUTH else 'numbers'}. Correct "
             "or empty the cell, or choose the other columns with columns= (--columns)."
-            + f" Or is the line no data? {HEADER_FIX}" * at_top
+            + f" Or is the line no data? {HEADER_FIX}"
+            * at_top
         )

@@ -57,7 +57,7 @@ def last_row_end(text: bytes, sep: bytes, width: int, *, from_row_start: bool) -
 
     Text from the middle of a file may begin inside quotes or outside, so it is read both ways.
     The two readings fall into step at the first ordinary quoted cell. Where they never do, the one
-    with more rows of the right width is taken. The reader checks with `stray_quote` that the text
+    with fewer rows of a wrong width is taken. The reader checks with `stray_quote` that the text
     before each cut ends outside quotes, so a wrong choice cannot pass unnoticed.
     """
     text = text.removesuffix(b"\r")  # its "\n" may follow
@@ -69,13 +69,14 @@ def last_row_end(text: bytes, sep: bytes, width: int, *, from_row_start: bool) -
         if len(ends) == 2 and ends[0] == ends[1]:
             return ends[0]
 
-    def n_fitting(start: int) -> int:
-        return sum(len(one.cells) == width for one in split_rows(text, sep, start))
+    def fit(start: int) -> tuple[int, int]:
+        fits = [len(one.cells) == width for one in split_rows(text, sep, start) if one.n_filled]
+        return -fits.count(False), len(fits)
 
     starts = [0] if from_row_start else _first_rows(text, sep, 0)
     if not starts:
         return None
-    return _skip(row, text, max(starts, key=n_fitting) if len(starts) > 1 else starts[0]) or None
+    return _skip(row, text, max(starts, key=fit) if len(starts) > 1 else starts[0]) or None
 
 
 def _first_rows(text: bytes, sep: bytes, start: int) -> list[int]:

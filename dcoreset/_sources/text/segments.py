@@ -183,7 +183,7 @@ def open_file(file: File, options: Options, like: Layout | None = None) -> TextF
             break
     if like is None or not like.preamble or not head.startswith(like.preamble):
         like = detect_layout(head, f"the file {file}", options, is_whole=final)
-    return like and TextFile(file, like, encoding, gzipped, growth)
+    return TextFile(file, like, encoding, gzipped, growth) if like else None
 
 
 def _encoding(head: bytes, given: str | None) -> str | None:

@@ -84,7 +84,10 @@ class Text(Chunked):
         numbers = np.searchsorted(counted.starts, rows, side="right") - 1
         segments = {i: counted.segments[i] for i in numbers.tolist()}
         picked = _run(
-            [partial(_pick, one, rows[numbers == i] - counted.starts[i], names) for i, one in segments.items()]
+            [
+                partial(_pick, one, rows[numbers == i] - counted.starts[i], names)
+                for i, one in segments.items()
+            ]
         )
         files = [segment.text for segment in segments.values()]
         columns = {
@@ -111,7 +114,9 @@ def open_text(label: str, files: Sequence[File], options: Options) -> Text:
     options.refuse(label, "sample_dims")
     _check(options)
     first = open_file(files[0], options)
-    others = at_once(partial(open_file, options=options, like=first and first.layout), files[1:])
+    others = at_once(
+        partial(open_file, options=options, like=first.layout if first else None), files[1:]
+    )
     opened = [one for one in (first, *others) if one is not None]
     if not opened:
         raise ValueError(f"There are no rows in {label}. Pass at least one row.")
@@ -138,7 +143,9 @@ def open_text(label: str, files: Sequence[File], options: Options) -> Text:
 
 def _check(options: Options) -> None:
     sep, row = options.sep, options.header_row
-    if sep is not None and not (isinstance(sep, str) and len(sep.encode()) == 1 and sep not in '"\r\n'):
+    if sep is not None and not (
+        isinstance(sep, str) and len(sep.encode()) == 1 and sep not in '"\r\n'
+    ):
         raise ValueError(f"sep={sep!r} is no separator. Give one character, such as ';' or '\\t'.")
     if options.decimal not in (None, ".", ","):
         raise ValueError(f"decimal={options.decimal!r} is no decimal mark. Give '.' or ','.")
@@ -155,7 +162,10 @@ def _check(options: Options) -> None:
 def _keys(one: TextFile) -> dict[Name, bytes]:
     """The columns that folders named key=value give, as cells."""
     keys = {key: value for key, value in one.file.partition if key not in one.layout.places}
-    return {key: value.encode().replace(b"__HIVE_DEFAULT_PARTITION__", b"") for key, value in keys.items()}
+    return {
+        key: value.encode().replace(b"__HIVE_DEFAULT_PARTITION__", b"")
+        for key, value in keys.items()
+    }
 
 
 def _run(calls: Sequence[Callable[[], object]]) -> list[Any]:
@@ -202,7 +212,9 @@ def _pick(segment: Segment, rows: Ints, names: Sequence[Name]) -> list[list[byte
     places, keys = segment.text.layout.places, _keys(segment.text)
     columns = dict(zip(places, Parser(segment).cells(list(places.values())), strict=True))
     return [
-        columns[name].take(rows).to_pylist() if name in columns else [keys.get(name, b"")] * len(rows)
+        columns[name].take(rows).to_pylist()
+        if name in columns
+        else [keys.get(name, b"")] * len(rows)
         for name in names
     ]
 
@@ -214,7 +226,9 @@ def _typed(parts: Sequence[list[bytes]], files: Sequence[TextFile], name: Name, 
 
     cells = [cell for part in parts for cell in part]
     if kind not in (Kind.TEXT, Kind.CODE) and not any(map(is_code, cells)):
-        notations = [_FOLDER_NOTATION if name in _keys(one) else one.layout.notation for one in files]
+        notations = [
+            _FOLDER_NOTATION if name in _keys(one) else one.layout.notation for one in files
+        ]
         numbers = [
             notation.numbers(pyarrow.array(part), kind)[0]
             for notation, part in zip(notations, parts, strict=True)

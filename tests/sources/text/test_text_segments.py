@@ -50,7 +50,9 @@ def test_cuts_fall_between_rows(tmp_path, monkeypatch, notes, stored):
         values = random.normal(size=(300, 2))
         text = io.StringIO()
         writer = csv.writer(text, lineterminator=ending, quoting=quoting)
-        writer.writerows([["a", "note", "b"], *([a, NOTES[notes](random), b] for a, b in values.tolist())])
+        writer.writerows(
+            [["a", "note", "b"], *([a, NOTES[notes](random), b] for a, b in values.tolist())]
+        )
         path = tmp_path / f"{seed}.csv"
         path.write_bytes(STORED[stored](text.getvalue()))
         found, n_parts = read_parts(path, 5)
@@ -82,7 +84,9 @@ def test_a_bad_cell_is_named_by_its_line_and_a_missing_one_by_its_row(tmp_path, 
     start = "Title\r\n\r\na,note,b\r\n" + '1,"x\r\ny",2\r\n,,\r\n' * 1500
     with dask.config.set({"dcoreset.leaf-size": "4kB"}):
         path.write_bytes(STORED[stored](start + "3,z,about 4\r\n"))
-        with pytest.raises(ValueError, match="Line 4504 of the file .*t.csv has 'about 4' in column 'b'"):
+        with pytest.raises(
+            ValueError, match="Line 4504 of the file .*t.csv has 'about 4' in column 'b'"
+        ):
             dc.summarize(path, dc.Mean(), size=3)
         path.write_bytes(STORED[stored](start + ",z,\r\n"))
         with pytest.raises(ValueError, match="NaN at row 1500, column 'a'"):
