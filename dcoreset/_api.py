@@ -13,8 +13,9 @@ from dcoreset._execution.scheduling import Runner
 from dcoreset._jobs.arguments import goal_of, weighted_rows
 from dcoreset._jobs.job import Job
 from dcoreset._jobs.summarize import SummaryJob
-from dcoreset._result.coreset import Coreset, stored_rows
+from dcoreset._result.coreset import Coreset, reading_of, stored_rows
 from dcoreset._result.merging import merge_coresets, require_same_columns
+from dcoreset._sources.labelled.grid import require_same_grid
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import judge
 
@@ -107,6 +108,7 @@ def certify(
     if isinstance(subset, Coreset):
         known, found = (subset._width, subset.columns), (job.plan.n_columns, job.plan.columns)
         require_same_columns(known, found, "The data", "the coreset")
+        require_same_grid(reading_of(subset).grid, job.plan.grid, "The data")
         job = job.fixed(runner)
         node, _ = job.measure(runner, None, len(subset))
         return judge(node, job.objective, stored_rows(subset), subset.weights).most

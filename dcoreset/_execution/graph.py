@@ -56,7 +56,9 @@ class Leaf:
         except BadValue as bad:
             raise LeafFault(self.number, bad, loaded.notices) from None
         picked = (
-            () if self.pick is None or not len(self.pick) else (Held(loaded.block.take(self.pick)),)
+            ()
+            if self.pick is None or not len(self.pick)
+            else (Held(loaded.block.stored(self.pick)),)
         )
         branch = Branch(node, loaded.notices, picked)
         if self.entry:

@@ -16,6 +16,7 @@ from dcoreset._result import display, formats, saving
 from dcoreset._result.formats import Contents
 from dcoreset._result.pca import PrincipalAxes, principal_axes, weighted_mean
 from dcoreset._selection.goal import Goal
+from dcoreset._sources.labelled.grid import Grid
 from dcoreset._sources.plan import Plan
 from dcoreset._system.extras import require
 from dcoreset._tree.arrays import from_arrays, to_arrays
@@ -40,6 +41,7 @@ class Reading:
     weighted: bool = False
     weights_path: str | None = None
     recipe: Contents = field(default_factory=dict)  # the options of its `Table`, as JSON values
+    grid: Grid | None = None  # which points of a grid its columns are
     row_labels: list[str] | None = None  # of the coreset's rows, for the card
 
     def of_plan(self, plan: Plan, summary: Summary) -> "Reading":
@@ -48,7 +50,7 @@ class Reading:
         rows = summary.node.rows.indices
         labels = plan.row_labels(rows) if len(rows) <= _MOST_LABELS else None
         labels = labels and [label[:_LABEL_LENGTH] for label in labels]
-        return replace(self, recipe=dict(plan.recipe), row_labels=labels)
+        return replace(self, recipe=dict(plan.recipe), grid=plan.grid, row_labels=labels)
 
 
 class Coreset:
@@ -138,7 +140,8 @@ class Coreset:
         if n_components is None:
             n_components = self.objective._n_components() or min(len(self), self._width)
         axes = self._axes(n_components, affine=not self.objective._through_origin)
-        return replace(axes, _columns=self.columns, _recipe=self._reading.recipe)
+        reading = self._reading
+        return replace(axes, _columns=self.columns, _recipe=reading.recipe, _grid=reading.grid)
 
     def to_sparse(self) -> csr_array:
         """A copy of the rows as a float64 CSR array. Sparse rows are never made dense."""

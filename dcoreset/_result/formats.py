@@ -47,7 +47,8 @@ _FIRST = Schema(
     required_arrays=("indices", "weights", "points", "origin", "offset"),
     typed=False,
 )
-_ADDED_IN_2: Contents = {"lost_variance": 0.0, "slack": 0.0, "recipe": {}, "row_labels": None}
+_ADDED_IN_2: Contents = {"lost_variance": 0.0, "slack": 0.0, "recipe": {}}
+_ADDED_IN_2 |= {"grid": None, "row_labels": None}
 _SECOND = Schema(
     attributes=(*_FIRST.attributes, "n_columns", *_ADDED_IN_2),
     arrays={

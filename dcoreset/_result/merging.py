@@ -8,6 +8,7 @@ import numpy as np
 from dcoreset._objectives import describe
 from dcoreset._result.coreset import Columns, Coreset, Reading, deliver
 from dcoreset._selection.goal import Goal
+from dcoreset._sources.labelled.grid import require_same_grid
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import Summary, finish, reproduces
 
@@ -19,12 +20,15 @@ _SAME_NUMBERS = (
 
 def merge_coresets(parts: list[Coreset], goal: Goal) -> Coreset:
     named = next((part for part in parts if part.columns), parts[0])
+    grid = next((part._reading.grid for part in parts if part._reading.grid), None)
     for number, part in enumerate(parts):
         known, found = (named._width, named.columns), (part._width, part.columns)
         require_same_columns(known, found, f"Coreset {number}", "the coreset beside it")
+        require_same_grid(grid, part._reading.grid, f"Coreset {number}")
     objective = _shared_objective(parts, named)
     summary = finish([part._node for part in parts], objective, goal)
-    return deliver(summary, goal, objective, named.columns, _reading(parts, summary), stacklevel=4)
+    reading = replace(_reading(parts, summary), grid=grid)
+    return deliver(summary, goal, objective, named.columns, reading, stacklevel=4)
 
 
 def _reading(parts: list[Coreset], summary: Summary) -> Reading:

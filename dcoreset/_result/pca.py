@@ -10,6 +10,8 @@ from scipy.sparse.linalg import ArpackError, aslinearoperator, svds
 
 from dcoreset._blocks.block import Floats
 from dcoreset._blocks.matrix import Matrix, as_floats, take_columns
+from dcoreset._sources.labelled.grid import Grid
+from dcoreset._system.threads import tuned_process
 
 _SMALL_VALUES = 2**21  # up to here, a full SVD takes about a second at most
 _FEW_AXES = 0.25  # of all there are: for more, a full SVD is quicker and needs no more memory
@@ -31,6 +33,7 @@ class PrincipalAxes:
     _divisors: Floats | None = field(default=None, repr=False)
     _columns: tuple[str | int, ...] | None = field(default=None, repr=False)
     _recipe: dict[str, object] | None = field(default=None, repr=False)
+    _grid: Grid | None = field(default=None, repr=False)
 
     def transform(self, X: ArrayLike) -> Floats:
         """The coordinates of rows along the components. A Dask array stays lazy."""
@@ -56,6 +59,7 @@ def weighted_mean(rows: Matrix, weights: Floats) -> Floats:
     return mean
 
 
+@tuned_process()  # BLAS threads only slow down ARPACK's many small products
 def principal_axes(
     rows: Matrix, weights: Floats, divisors: Floats | None, k: int, *, count: float, affine: bool
 ) -> PrincipalAxes:
