@@ -54,7 +54,9 @@ class Leaf:
         try:
             node = reduce_block(loaded.block, loaded.weights, self.step, omit=self.omit)
         except BadValue as bad:
-            raise LeafFault(self.number, bad, loaded.notices) from None
+            raise LeafFault(
+                self.number, bad, loaded.notices if np.isnan(bad.value) else ()
+            ) from None
         picked = (
             ()
             if self.pick is None or not len(self.pick)

@@ -32,9 +32,9 @@ def open_source(data: Any, label: str, options: Options) -> Source:
         if "zarr" in sys.modules:
             from dcoreset._sources.zarr.in_graph import open_untouched
 
-            if stored := open_untouched(data):
+            if stored := open_untouched(data, options):
                 return stored
-        return open_dask_array(data, label)
+        return open_dask_array(data, label, options)
     if _is(data, "dask.dataframe", "DataFrame", "Series"):
         return open_dask_frame(data, label)
     if _is(data, "pandas", "DataFrame", "Series"):
@@ -50,7 +50,7 @@ def open_source(data: Any, label: str, options: Options) -> Source:
     ):
         from dcoreset._sources.zarr.node import open_zarr_object
 
-        return open_zarr_object(data)
+        return open_zarr_object(data, options)
     if isinstance(data, list | range | int | float) or hasattr(data, "__array__"):
         return open_array(data, label)
     raise TypeError(

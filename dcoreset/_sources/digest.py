@@ -11,7 +11,7 @@ from dcoreset._blocks.block import Block
 _TILE_VALUES = 1 << 17  # hashed at once: a megabyte, so that no table is copied whole
 # What file systems and object stores call the facts that change with a file's content.
 _VERSION_FIELDS = frozenset(
-    {"size", "etag", "mtime", "last-modified", "lastmodified", "last_modified", "updated"}
+    {"size", "etag", "e_tag", "mtime", "last-modified", "lastmodified", "last_modified", "updated"}
     | {"created", "generation", "content-md5", "md5hash", "digest", "crc"}
 )
 

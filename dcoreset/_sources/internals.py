@@ -31,3 +31,10 @@ def is_loaded(variable: Any) -> bool:
 def wrapped_arrays(wrapper: object) -> list[object]:
     """What one of xarray's lazy wrappers may hold."""
     return [getattr(wrapper, name, None) for name in ("array", "_array")]
+
+
+def pending_selections(wrapper: Any) -> list[object]:
+    """The selection that a lazy wrapper of xarray has yet to make: None if it is point by point."""
+    if not hasattr(wrapper, "key"):
+        return []
+    return [None if type(wrapper.key).__name__ == "VectorizedIndexer" else wrapper.key.tuple]

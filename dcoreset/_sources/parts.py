@@ -104,12 +104,10 @@ def _join(labels: Sequence[str], n_data: int, order: Ints | None, loaded: list[L
             )
     data = loaded[:n_data]
     block = beside([item.block for item in data])
-    # A run of zeros in a lone column beside others, such as a label, is nothing to warn about.
-    notices = [item.notices for item in data if n_data == 1 or item.block.shape[1] > 1]
     return Loaded(
         block if order is None else Reordered(block, order),
         weights=loaded[-1].block.tile(0, n_rows)[:, 0] if len(loaded) > n_data else None,
-        notices=summed(dict.fromkeys(notices)),
+        notices=summed(dict.fromkeys(item.notices for item in loaded)),
     )
 
 

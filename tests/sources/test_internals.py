@@ -15,6 +15,7 @@ import zarr
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
 from dcoreset._sources import internals
+from dcoreset._sources.options import Options
 from dcoreset._sources.zarr import in_graph
 from dcoreset._sources.zarr import internals as zarr_internals
 
@@ -47,7 +48,7 @@ def test_internals_tell_whether_xarray_has_loaded_a_variable(path):
 
 
 def test_in_graph_sees_through_the_layers_of_dask_and_the_wrappers_of_xarray(path):
-    assert in_graph.open_untouched(da.from_zarr(path / "x")).n_rows == 6
+    assert in_graph.open_untouched(da.from_zarr(path / "x"), Options()).n_rows == 6
     lazy = xr.open_zarr(path, consolidated=False)["x"].data
     assert [found.path for found in in_graph.find_locations(lazy.__dask_graph__())] == ["x"]
 
@@ -58,7 +59,9 @@ def test_zarr_internals_reach_a_store(path):
     assert "x" in zarr_internals.collect_aiterator(store.list_dir(""))
     prototype = zarr_internals.default_buffer_prototype()
     size = len(zarr_internals.sync(store.get("x/c/0/0", prototype)))
-    info = zarr_internals.file_info(FsspecStore.from_url(path.as_uri()), "x/c/0/0")
+    info = zarr_internals.sync(
+        zarr_internals.file_info(FsspecStore.from_url(path.as_uri()), "x/c/0/0")
+    )
     assert info["size"] == size > 0
 
 

@@ -15,8 +15,8 @@ from dcoreset._sources.dask.collection import Collection, misdeclared
 from dcoreset._sources.errors import check_array
 from dcoreset._sources.internals import empty_chunk
 from dcoreset._sources.memory.sparse import sparse_block
+from dcoreset._sources.options import TEXT_OPTIONS, Options, samples_first
 from dcoreset._sources.plan import Key, Loaded
-from dcoreset._sources.zarr.validity import Validity
 
 
 @dataclass(frozen=True)
@@ -31,7 +31,6 @@ class Stripe:
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DaskArray(Collection):
     array: Any  # chunked along its first two axes only
-    validity: Validity | None = None
 
     @property
     def n_chunks(self) -> int:
@@ -66,24 +65,31 @@ class DaskArray(Collection):
         return self.array.__dask_graph__()
 
     def assemble(self, lengths: Sequence[int | None]) -> Callable[..., Loaded]:
-        return partial(_assemble, self.label, self.stripes, lengths, self.validity)
+        return partial(_assemble, self.label, self.stripes, lengths)
 
     def identity(self) -> Iterator[object]:
         yield self.array.name
         yield from super().identity()
 
 
-def open_dask_array(array: Any, label: str) -> DaskArray:
+def open_dask_array(array: Any, label: str, options: Options | None = None) -> DaskArray:
+    options = options or Options()
+    options.refuse(label, *TEXT_OPTIONS)
     check_array(label, array.shape, array.dtype)
-    if math.isnan(math.prod(array.shape[1:])):
+    axes = options.sample_axes(label, array.ndim)
+    if math.isnan(math.prod(array.shape[1:] if axes == (0,) else array.shape)):
         array = array.copy().compute_chunk_sizes()  # no plan can be made without the width
+    array = samples_first(array, axes)
     if math.prod(array.numblocks[2:]) > 1:
         array = array.rechunk(dict.fromkeys(range(2, array.ndim), -1))
+    if hasattr(array, "optimize"):  # under query planning, only then are its keys in its graph
+        array = array.optimize()
     known = not math.isnan(array.shape[0])
     return DaskArray(
         label=label,
         n_rows=int(array.shape[0]) if known else None,
         width=int(math.prod(array.shape[1:])),
+        row_shape=tuple(map(int, array.shape[1:])),
         starts=list(accumulate(map(int, array.chunks[0]), initial=0)) if known else None,
         array=array,
     )
@@ -93,7 +99,6 @@ def _assemble(
     label: str,
     stripes: Sequence[Stripe],
     lengths: Sequence[int | None],
-    validity: Validity | None,
     *chunks: Any,
 ) -> Loaded:
     rows = []
@@ -102,8 +107,7 @@ def _assemble(
         n_rows = row[0].shape[0] if length is None else length
         pairs = zip(row, stripes, strict=True)
         rows.append(beside([_block(label, chunk, n_rows, stripe) for chunk, stripe in pairs]))
-    loaded = Loaded(stack(rows))
-    return validity.checked(loaded) if validity else loaded
+    return Loaded(stack(rows))
 
 
 def _block(label: str, chunk: Any, n_rows: int, stripe: Stripe) -> Block:

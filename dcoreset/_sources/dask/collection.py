@@ -4,12 +4,13 @@ import sys
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
 
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._sources.internals import needed_tasks
+from dcoreset._sources.notices import Notice, summed
 from dcoreset._sources.plan import Key, Loaded
 from dcoreset._sources.source import Chunked, Graph, Piece, Source, add_task, compute
 
@@ -45,7 +46,31 @@ class Collection(Chunked):
         filled = [chunk for chunk in range(first, last) if self.length(chunk) != 0]
         lengths = [self.length(chunk) for chunk in filled]
         keys = tuple(key for chunk in filled for key in self.keys(chunk))
-        return Piece(self.assemble(lengths), keys, sum(filter(None, lengths)) * self.row_bytes)
+        read = self.assemble(lengths)
+        if self._needed and filled:
+            shares = self._n_filled[first], self._n_filled[last], self._n_filled[-1]
+            read = partial(_checked, read, [needed.share(*shares) for needed in self._needed])
+        return Piece(read, keys, sum(filter(None, lengths)) * self.row_bytes)
+
+    def all_keys(self) -> list[Key]:
+        filled = (chunk for chunk in range(self.n_chunks) if self.length(chunk) != 0)
+        return [key for chunk in filled for key in self.keys(chunk)]
+
+    @cached_property
+    def _n_filled(self) -> list[int]:
+        """How many chunks that may have rows come before each."""
+        return list(accumulate((self.length(i) != 0 for i in range(self.n_chunks)), initial=0))
+
+    @cached_property
+    def _needed(self) -> list[Any]:
+        """The chunks of Zarr arrays that it reads. Each leaf makes sure of a share of them."""
+        if not self._stores:
+            return []
+        from dask.utils import ensure_dict
+
+        from dcoreset._sources.zarr.in_graph import find_needed
+
+        return find_needed(needed_tasks(ensure_dict(self.tasks()), self.all_keys()))
 
     def offsets(self) -> Sequence[int]:
         assert self.starts is not None, "lengths are computed first"
@@ -89,7 +114,7 @@ def collection_graph(sources: Sequence[Source]) -> Graph:
     from dask.highlevelgraph import HighLevelGraph
     from dask.utils import ensure_dict
 
-    keys = [key for one in collections for key in one.chunks(0, one.n_chunks, {}).keys]
+    keys = [key for one in collections for key in one.all_keys()]
     graphs = [source.tasks() for source in collections]
     layered = [graph for graph in graphs if isinstance(graph, HighLevelGraph)]
     plain = [graph for graph in graphs if not isinstance(graph, HighLevelGraph)]
@@ -126,6 +151,13 @@ def misdeclared(label: str, found: object, declared: object) -> ValueError:
         f"A chunk of {label} has {found}, but its metadata declares {declared}. Correct the "
         "chunks= or meta= given to map_blocks, map_partitions or from_delayed."
     )
+
+
+def _checked(
+    read: Callable[..., Loaded], checks: Sequence[Callable[[], Sequence[Notice]]], *chunks: object
+) -> Loaded:
+    loaded = read(*chunks)
+    return replace(loaded, notices=summed([loaded.notices, *(check() for check in checks)]))
 
 
 def _length(chunk: Any) -> int:

@@ -88,4 +88,5 @@ def _open_zarr(
     from dcoreset._sources.zarr.location import Location
     from dcoreset._sources.zarr.node import open_zarr
 
-    return open_zarr(Location(kind, base, path))
+    place = address_of(base, options.storage_options) if kind == "url" else base
+    return open_zarr(Location(kind, place, path), options)

@@ -2,35 +2,33 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
 import numcodecs
 import numpy as np
 import zarr
-from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Floats, Ints
-from dcoreset._blocks.views import array_block
+from dcoreset._blocks.matrix import Matrix, as_floats, concatenate
+from dcoreset._blocks.views import Window, array_block, stack
 from dcoreset._sources.errors import changed, check_array, read_or_explain, unseen
-from dcoreset._sources.notices import Notice
+from dcoreset._sources.options import TEXT_OPTIONS, Options, samples_first
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.source import Chunked, Graph, Piece, add_data
-from dcoreset._sources.zarr.conventions import Decoded, Encoding, encoding_of
+from dcoreset._sources.zarr.absent import report
+from dcoreset._sources.zarr.conventions import Decoded, Encoding, conventions_of, dimensions_of
 from dcoreset._sources.zarr.direct import DirectReader, direct_reader
-from dcoreset._sources.zarr.guard import guarded
-from dcoreset._sources.zarr.internals import Array
+from dcoreset._sources.zarr.grid import Cell, Region, cells_in, check_grid, count_cells
+from dcoreset._sources.zarr.guard import Watched
+from dcoreset._sources.zarr.internals import Array, sync
 from dcoreset._sources.zarr.location import Location
 from dcoreset._sources.zarr.stripes import stripes_of
+from dcoreset._sources.zarr.validity import Validity
 
 _LEAVES_IN_A_WHOLE_SHARD = 2  # a longer shard is cut between its chunks
-_TILE_VALUES = 1 << 15  # compared with the fill value at once: few enough to stay in the cache
-
-_ONLY_FILL = (
-    "<count> block(s) of rows hold only the store's fill value, and were read as such. Zarr reads "
-    "a lost or unwritten chunk that way: check that the store is complete."
-)
+_MOST_COLUMNS_AT_ONCE = 2**24  # planning keeps several numbers for each
 
 
 @dataclass(frozen=True)
@@ -40,9 +38,21 @@ class Stored:
     label: str
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
-    chosen: Ints | None
+    axes: tuple[int, ...]  # those that are the rows
     encoding: Encoding | None
+    validity: Validity | None
     witness: str | None  # the key of a chunk that exists
+    chosen: Ints | None = None
+
+    @property
+    def inner_rows(self) -> int:
+        """The rows that one step along the first of `axes` covers."""
+        return math.prod(self.shape[axis] for axis in self.axes[1:])
+
+    @property
+    def height(self) -> int:
+        """The rows of a row of chunks."""
+        return self.chunks[self.axes[0]] * self.inner_rows
 
     def open(self, location: Location) -> Array:
         array = location.open()
@@ -58,68 +68,104 @@ class Stored:
         self.open(location)
         self.check_witness(location)
 
+    def direct(self, array: Array, location: Location) -> DirectReader | None:
+        return direct_reader(array, location.folder) if self.axes == (0,) else None
+
     def read(self, start: int, stop: int, location: Location) -> Loaded:
+        """Rows `start`, the first of a chunk, to `stop`."""
         array = self.open(location)
-        if direct := direct_reader(array, location.folder):
-            block = direct.read(self.label, start, stop, self.chosen)
+        if direct := self.direct(array, location):
+            block, absent = direct.read(self.label, start, stop, self.chosen)
         else:
-            block = self._read_through_zarr(array, start, stop)
-        fill = float(array.fill_value or 0)
-        height = (array.shards or array.chunks)[0]
-        if _is_fill(block, 0, stop - start, fill):
+            block, absent = self._fetch_closely(array, start, stop)
+        if absent:
             self.check_witness(location)
-        # One column chosen from many may well be zero for long stretches.
-        lone = self.chosen is not None and len(self.chosen) == 1
-        count = 0 if lone else _count_fill_blocks(block, -start % height, height, fill)
-        return Loaded(self.decode(block), notices=(Notice(_ONLY_FILL, count),) if count else ())
+        loaded = Loaded(
+            self.decode(block), notices=report(self.label, array, absent, location.strict)
+        )
+        return self.validity.checked(loaded) if self.validity else loaded
 
     def decode(self, block: Block) -> Block:
         return block if self.encoding is None else Decoded(block, self.encoding)
 
-    def fetch(self, array: Array, start: int, stop: int) -> Block:
-        """Rows as Zarr reads them, before `encoding` is applied."""
-        array, rows, chosen = guarded(array), slice(start, stop), self.chosen
-        explained = partial(read_or_explain, self.label, start, stop)
-        if chosen is not None and array.ndim == 2:
-            return array_block(np.asarray(explained(lambda: array.oindex[rows, chosen])))
-        return array_block(np.asarray(explained(lambda: array[rows])), chosen)
+    def region(self, start: int, stop: int) -> tuple[Region, Ints | None]:
+        """What to ask of Zarr for these rows, and where in its answer the chosen columns lie."""
+        region: list[range | Ints] = [range(length) for length in self.shape]
+        region[self.axes[0]] = range(start // self.inner_rows, -(-stop // self.inner_rows))
+        if self.chosen is None:
+            return region, None
+        others, within = [axis for axis in range(len(region)) if axis not in self.axes], []
+        positions = np.unravel_index(self.chosen, [self.shape[axis] for axis in others])
+        for axis, along in zip(others, positions, strict=True):
+            needed, places = np.unique(along, return_inverse=True)
+            run = range(needed[0], needed[-1] + 1)
+            region[axis] = run if len(run) == len(needed) else needed
+            within.append(places)
+        sizes = [len(region[axis]) for axis in others]
+        every = len(self.chosen) == math.prod(sizes)
+        return region, None if every else np.ravel_multi_index(within, sizes)
 
-    def _read_through_zarr(self, array: Array, start: int, stop: int) -> Block:
+    def fetch(self, array: Array, start: int, stop: int) -> tuple[Block, list[Cell]]:
+        """Rows as Zarr reads them, before `encoding` is applied, and the absent chunks."""
+        (region, places), store = self.region(start, stop), Watched(array)
+        index = tuple(slice(at.start, at.stop) if isinstance(at, range) else at for at in region)
+
+        def read() -> tuple[Any, list[Cell]]:
+            values = store.array().oindex[index]
+            return values, sync(store.absent(list(cells_in(region, self.chunks))))
+
+        values, absent = read_or_explain(self.label, start, stop, read)
+        block = array_block(samples_first(np.asarray(values), self.axes), places)
+        first = start % self.inner_rows
+        return Window(block, first, first + stop - start), absent
+
+    def _fetch_closely(self, array: Array, start: int, stop: int) -> tuple[Block, list[Cell]]:
+        """After a failure, go a row of chunks at a time, so that the error names its rows."""
         try:
             return self.fetch(array, start, stop)
         except ValueError:
-            for first in range(start, stop, self.chunks[0]):  # to name the rows more closely
-                self.fetch(array, first, min(first + self.chunks[0], stop))
-            raise
+            if stop - start <= self.height:
+                raise
+        firsts = range(start, stop, self.height)
+        found = [self.fetch(array, first, min(first + self.height, stop)) for first in firsts]
+        return stack([block for block, _ in found]), [cell for _, cells in found for cell in cells]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ZarrArray(Chunked):
     location: Location
     array: Array
-    encoding: Encoding | None
-    witness: str | None
+    whole: Stored  # before any columns are chosen
 
     @cached_property
     def stored(self) -> Stored:
-        shape, chunks = self.array.shape, self.array.chunks
-        return Stored(self.label, shape, chunks, self.chosen, self.encoding, self.witness)
+        if self.n_columns > _MOST_COLUMNS_AT_ONCE:
+            raise ValueError(
+                f"There are {self.n_columns:,} columns in {self.label}, but the limit is "
+                f"{_MOST_COLUMNS_AT_ONCE:,}. Choose some with columns=, or other sample_dims."
+            )
+        return replace(self.whole, chosen=self.chosen)
 
     def offsets(self) -> Sequence[int]:
-        return self._every(self.array.chunks[0])
+        return self._offsets
+
+    @cached_property
+    def _offsets(self) -> Sequence[int]:
+        return self._every(self.stored.height)
 
     def cuts(self, leaf_rows: int) -> Sequence[int]:
-        shards, longest = self.array.shards, _LEAVES_IN_A_WHOLE_SHARD * leaf_rows
-        if shards and min(shards[0], self.array.shape[0]) <= longest:
-            return self._every(shards[0])
-        return self.offsets()
+        shard = (self.array.shards or self.array.chunks)[self.whole.axes[0]] * self.whole.inner_rows
+        is_short = min(shard, self.n_rows or 0) <= _LEAVES_IN_A_WHOLE_SHARD * leaf_rows
+        return self._every(shard) if is_short else self.offsets()
 
-    def _every(self, step: int) -> list[int]:
-        return [*range(0, self.array.shape[0], step), self.array.shape[0]]
+    def _every(self, step: int) -> Sequence[int]:
+        n_rows = self.n_rows or 0
+        starts = np.arange(0, n_rows + step, step)
+        starts[-1] = n_rows
+        return starts.data  # gives Python's integers, in a fifth of a list's memory
 
     def chunks(self, first: int, last: int, graph: Graph) -> Piece:
-        height, n_rows = self.stored.chunks[0], self.stored.shape[0]
-        read = partial(self.stored.read, first * height, min(last * height, n_rows))
+        read = partial(self.stored.read, self._offsets[first], self._offsets[last])
         n_bytes = self._peak_bytes(last - first)
         if self.location.in_memory:
             return Piece(read, (add_data(graph, f"store-{self.token}", self.location),), n_bytes)
@@ -127,51 +173,75 @@ class ZarrArray(Chunked):
 
     @cached_property
     def _direct(self) -> DirectReader | None:
-        return direct_reader(self.array, self.location.folder)
+        return self.stored.direct(self.array, self.location)
 
     @cached_property
-    def _chunk_bytes(self) -> int:
-        return math.prod(self.stored.chunks) * self.array.dtype.itemsize
-
-    @cached_property
-    def _n_stripes(self) -> int:
-        return len(stripes_of(self.stored.shape, self.stored.chunks, self.chosen).indices)
+    def _row_of_chunks(self) -> tuple[int, int]:
+        """The bytes of the chunks that a row of them takes, and of the values that are kept."""
+        stored, size = self.stored, self.array.dtype.itemsize
+        chunk_bytes = math.prod(stored.chunks) * size
+        if self._direct:
+            n_chunks = len(stripes_of(stored.shape, stored.chunks, self.chosen).indices)
+            return n_chunks * chunk_bytes, n_chunks * chunk_bytes
+        region = stored.region(0, self._offsets[1])[0]
+        n_chunks = count_cells(region, stored.chunks)
+        copies = min(len(stored.axes), 2)  # merging axes copies
+        return n_chunks * chunk_bytes, copies * math.prod(map(len, region)) * size
 
     def _peak_bytes(self, n_row_chunks: int) -> int:
         """Counts a compressed chunk as no smaller than a decoded one."""
-        decoded = n_row_chunks * self._n_stripes * self._chunk_bytes
-        if self._direct:
-            return decoded + self._direct.scratch_chunks * self._chunk_bytes
-        # Beside its output, Zarr holds the chunks in flight both encoded and decoded.
+        fetched, kept = (n_row_chunks * n_bytes for n_bytes in self._row_of_chunks)
         file_bytes = math.prod(self.array.shards or self.array.chunks) * self.array.dtype.itemsize
-        return decoded + 2 * min(decoded, int(zarr.config.get("async.concurrency")) * file_bytes)
+        if self._direct:
+            chunk_bytes = math.prod(self.array.chunks) * self.array.dtype.itemsize
+            return kept + self._direct.scratch_chunks * chunk_bytes
+        # Beside its output, Zarr holds the chunks in flight both encoded and decoded.
+        return kept + 2 * min(fetched, int(zarr.config.get("async.concurrency")) * file_bytes)
 
     def take(self, rows: Ints) -> Floats:
-        taken = []
-        for group in self.by_chunk(rows):
-            block = self.stored.fetch(self.array, int(group[0]), int(group[-1]) + 1)
-            taken.append(self.stored.decode(block).take(group - group[0]))
-        return np.concatenate(taken)
+        return as_floats(self._rows(self.stored, rows))
+
+    def whole_rows(self, rows: Ints) -> object:
+        return self._rows(self.whole, rows).reshape(len(rows), *self._column_axes)
+
+    def _rows(self, stored: Stored, rows: Ints) -> Matrix:
+        def read(group: Ints) -> Matrix:
+            block, absent = stored.fetch(self.array, int(group[0]), int(group[-1]) + 1)
+            report(self.label, self.array, absent, self.location.strict)
+            return stored.decode(block).stored(group - group[0])
+
+        return concatenate([read(group) for group in self.by_chunk(rows)])
 
     def identity(self) -> Iterator[object]:
-        return self.location.identity()
+        yield self.whole.axes, self.whole.encoding
+        yield from self.location.identity()
 
     def probes(self) -> list[Callable[[], None]]:
         return [] if self.location.in_memory else [partial(self.stored.probe, self.location)]
 
 
 def open_zarr_array(
-    location: Location, array: Array, *, may_be_blank: bool = False, raw: bool = False
+    location: Location,
+    array: Array,
+    options: Options | None = None,
+    *,
+    may_be_blank: bool = False,
+    raw: bool = False,
 ) -> ZarrArray:
     """Check an array's metadata, and that it has a chunk unless it `may_be_blank`.
 
     With `raw`, the values stay as stored, whatever the attributes say of them.
     """
-    label = f"the store {location}"
+    label, options = f"the store {location}", options or Options()
+    options.refuse(label, *TEXT_OPTIONS)
     check_array(label, array.shape, array.dtype)
+    axes = options.sample_axes(label, array.ndim, dimensions_of(array))
+    row_shape = tuple(length for axis, length in enumerate(array.shape) if axis not in axes)
+    n_rows, width = math.prod(array.shape[axis] for axis in axes), math.prod(row_shape)
+    check_grid(label, array, n_rows)
     if array.metadata.zarr_format == 3:
         _check_codecs(label, [codec.to_dict() for codec in array.metadata.codecs])
-    witness = location.find_chunk(array)
+    witness = location.find_chunk(array) if array.size else None
     if witness is None and array.size and not may_be_blank:
         first = array.metadata.encode_chunk_key((0,) * array.ndim)
         raise ValueError(
@@ -179,14 +249,15 @@ def open_zarr_array(
             f"{array.fill_value}. Check that it was written and copied whole, and that its chunks "
             f"are named as its metadata says, like {first!r}."
         )
+    encoding, validity = (None, None) if raw else conventions_of(array, label)
     return ZarrArray(
         label=label,
-        n_rows=array.shape[0],
-        width=math.prod(array.shape[1:]),
+        n_rows=n_rows,
+        width=width,
+        row_shape=row_shape,
         location=location,
         array=array,
-        encoding=None if raw else encoding_of(array, label),
-        witness=witness,
+        whole=Stored(label, array.shape, array.chunks, axes, encoding, validity, witness),
     )
 
 
@@ -204,25 +275,3 @@ def _check_codecs(label: str, codecs: Sequence[dict[str, Any]]) -> None:
                     f"The codec {name!r} of {label} is not available ({error}). Install the "
                     "package that provides it, here and on every worker."
                 ) from error
-
-
-def _count_fill_blocks(block: Block, first: int, height: int, fill: float) -> int:
-    """How many of the stored blocks that start at `first`, `first + height`, ... are all fill."""
-    n_rows = block.shape[0]
-    starts = np.arange(first, n_rows, height)
-    step = max(1, _TILE_VALUES // block.shape[1])
-    count = 0
-    for batch in np.split(starts, range(step, len(starts), step)):
-        suspects = batch[_equals(block.take(batch), fill).all(axis=1)].tolist()
-        count += sum(_is_fill(block, row, min(row + height, n_rows), fill) for row in suspects)
-    return count
-
-
-def _is_fill(block: Block, start: int, stop: int, fill: float) -> bool:
-    step = max(1, _TILE_VALUES // block.shape[1])
-    tiles = (block.tile(row, min(row + step, stop)) for row in range(start, stop, step))
-    return all(_equals(tile, fill).all() for tile in tiles)
-
-
-def _equals(values: Floats, fill: float) -> NDArray[np.bool_]:
-    return np.isnan(values) if math.isnan(fill) else values == fill

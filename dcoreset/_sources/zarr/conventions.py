@@ -1,36 +1,45 @@
-"""Packed and missing values, as xarray and the CF conventions store them in Zarr."""
+"""Packed and missing values, decoded bit for bit as xarray decodes them, without needing it."""
 
 import base64
+import re
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Block, Floats, Index
-from dcoreset._blocks.matrix import as_floats
+from dcoreset._blocks.block import Block, Index
 from dcoreset._sources.zarr.internals import Array
+from dcoreset._sources.zarr.validity import Validity, validity_of
+
+_DATE_UNITS = re.compile(r"\s*\w+ since\s+-?\d")
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """A stored value `v` is missing if it is in `missing`, and else means `v * scale + offset`."""
+    """The steps from stored values to those that are meant, in this order."""
 
+    sign: str | None = None  # "u" or "i", for integers that are stored as the other kind
     missing: tuple[float, ...] = ()
-    scale: float = 1.0
-    offset: float = 0.0
-    wrap: tuple[float, float] | None = None  # the range that integers of the wrong sign belong in
+    scale: float | None = None
+    offset: float | None = None
+    boolean: bool = False
 
-    def decode(self, stored: Floats) -> Floats:
-        values = stored
-        if self.wrap is not None:
-            low, high = self.wrap
-            values = values + (high - low) * ((values < low) * 1.0 - (values >= high))
-        values = values * self.scale
-        values += self.offset
+    def decode(self, stored: NDArray[Any]) -> NDArray[Any]:
+        if self.sign:
+            stored = stored.astype(f"{self.sign}{stored.itemsize}")
+        packed = self.scale is not None or self.offset is not None
+        if not packed and not self.missing:
+            return stored != 0 if self.boolean else stored
+        values = stored.astype(np.float64 if packed else np.result_type(stored.dtype, np.float32))
         for marker in self.missing:
-            values[stored == marker] = np.nan
-        return values
+            values[values == np.float64(marker)] = np.nan
+        if self.scale is not None:
+            values *= self.scale
+        if self.offset is not None:
+            values += self.offset
+        return values != 0 if self.boolean else values
 
 
 @dataclass(frozen=True)
@@ -44,41 +53,74 @@ class Decoded(Block):
     def shape(self) -> tuple[int, int]:
         return self.block.shape
 
-    def stored(self, index: Index) -> Floats:
-        return self.encoding.decode(as_floats(self.block.stored(index)))
+    def stored(self, index: Index) -> NDArray[Any]:
+        return self.encoding.decode(np.asarray(self.block.stored(index)))
 
 
-def encoding_of(array: Array, label: str) -> Encoding | None:
-    """What the attributes of a Zarr array say about its values, if anything."""
-    attributes, dtype = array.attrs.asdict(), array.dtype
+def dimensions_of(array: Any) -> list[str | None]:
+    names = getattr(array.metadata, "dimension_names", None)
+    return list(names or array.attrs.get("_ARRAY_DIMENSIONS") or ())
+
+
+def conventions_of(array: Array, label: str) -> tuple[Encoding | None, Validity | None]:
+    """What the attributes of a Zarr array say about its values, and what to warn of."""
+    attributes, for_xarray = array.attrs.asdict(), bool(dimensions_of(array))
     units, meant = str(attributes.get("units", "")), str(attributes.get("dtype", ""))
-    if (" since " in units and "calendar" in attributes) or meant.startswith("timedelta"):
+    is_date = _DATE_UNITS.match(units) and (for_xarray or "calendar" in attributes)
+    if is_date or meant.startswith("timedelta"):
         raise TypeError(
             f"Found dates or durations (units {units!r}) in {label}, not real numbers. To use "
             "the stored counts, pass the array from xarray.open_zarr(..., decode_cf=False)."
         )
-    markers = [attributes.get("_FillValue"), attributes.get("missing_value")]
-    if array.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes:
-        markers.append(array.metadata.fill_value)
     try:
-        missing = np.array([value for marker in markers for value in _numbers(marker)])
-        (scale,) = _numbers(attributes.get("scale_factor")) or [1.0]
-        (offset,) = _numbers(attributes.get("add_offset")) or [0.0]
-    except (TypeError, ValueError, struct.error) as error:
+        fills, others, scale, offset = (
+            _numbers(attributes.get(name))
+            for name in ("_FillValue", "missing_value", "scale_factor", "add_offset")
+        )
+        scale_factor, add_offset = (np.array(x).item() if x else None for x in (scale, offset))
+    except (TypeError, ValueError, OverflowError, struct.error) as error:
         raise ValueError(
             f"Cannot understand how {label} is packed ({error}). Its attributes scale_factor, "
             "add_offset, _FillValue and missing_value must be numbers: correct or remove them."
         ) from error
+    declared = fills + others
+    if array.metadata.zarr_format == 2 and for_xarray and array.metadata.fill_value is not None:
+        fills = _numbers(array.metadata.fill_value)
+    signs = {("i", "true"): "u", ("u", "false"): "i"}
+    unsigned = str(attributes.get("_Unsigned"))
+    sign = signs.get((array.dtype.kind, unsigned if for_xarray else unsigned.lower()))
+    missing = [*(_as_stored(fills, array.dtype, sign) if sign else fills), *others]
+    # xarray misses some markers, such as a -9.9 beside float32. There we warn, and else we mask.
+    missed = [value for value in _as_stored(declared, array.dtype, sign) if value not in missing]
+    markers = _distinct(missing if for_xarray else missing + missed)
+    encoding = Encoding(sign, markers, scale_factor, add_offset, meant == "bool")
+
+    validity = None
+    if attributes or for_xarray:  # a bare array follows no convention, and is spared the search
+        read = {
+            "_FillValue": fills,
+            "missing_value": [],
+            "scale_factor": scale,
+            "add_offset": offset,
+        }
+        validity = validity_of(label, attributes | read, array.dtype) or Validity(label)
+        unmasked = encoding.decode(np.array(_distinct(missed) if for_xarray else ()))
+        validity = replace(validity, markers=markers, unmasked=tuple(unmasked.tolist()))
+    return None if encoding == Encoding() else encoding, validity
+
+
+def _as_stored(markers: list[float], dtype: np.dtype[Any], sign: str | None) -> list[float]:
+    """The values that these markers become when they are stored and read back."""
     if dtype.kind == "f":
-        missing = missing.astype(dtype)  # 1e20 in JSON stands for the float32 nearest to it
-    wrap, size = None, 2.0 ** (8 * dtype.itemsize)
-    match dtype.kind, str(attributes.get("_Unsigned")).lower():
-        case "i", "true":
-            wrap = (0.0, size)
-        case "u", "false":
-            wrap = (-size / 2, size / 2)
-    encoding = Encoding(tuple(missing[~np.isnan(missing)].tolist()), scale, offset, wrap)
-    return None if encoding == Encoding() else encoding
+        with np.errstate(over="ignore"):
+            return list(np.array(markers).astype(dtype).tolist())
+    size = 256**dtype.itemsize
+    lowest = -size // 2 if sign == "i" else 0
+    return [(marker - lowest) % size + lowest for marker in markers] if sign else markers
+
+
+def _distinct(markers: list[float]) -> tuple[float, ...]:
+    return tuple(dict.fromkeys(marker for marker in markers if not np.isnan(marker)))
 
 
 def _numbers(value: Any) -> list[float]:

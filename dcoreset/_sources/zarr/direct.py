@@ -5,22 +5,31 @@ longer on a small chunk than decoding takes. This covers the usual codecs and le
 The only way in is `direct_reader`.
 """
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from io import FileIO
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numcodecs
 import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Ints
-from dcoreset._blocks.views import Columns, array_block, stack
+from dcoreset._blocks.views import array_block, stack
 from dcoreset._sources.errors import read_or_explain
-from dcoreset._sources.zarr.guard import check_blosc
+from dcoreset._sources.zarr.grid import Cell
+from dcoreset._sources.zarr.guard import (
+    HEADER_BYTES,
+    NOT_WRITTEN,
+    Sharding,
+    byte_order,
+    codec_names,
+    declared_size,
+    largest_encoded,
+    sharding_of,
+)
 from dcoreset._sources.zarr.internals import Array
 from dcoreset._sources.zarr.stripes import Striped, stripes_of
 
@@ -28,17 +37,6 @@ Bytes = NDArray[np.uint8]
 
 # The compressors that are read here, and the memory of each in chunks: two decode in place.
 _SCRATCH_CHUNKS = {"zstd": 1, "blosc": 1, "gzip": 4, "zlib": 4, "lz4": 4, "bz2": 4, "lzma": 4}
-_NOT_WRITTEN = 2**64 - 1  # in a shard's index
-# NumPy copies short runs slowly, so few columns in narrow stripes go faster one by one.
-_NARROW_STRIPE = 4
-_FEW_COLUMNS = 128
-
-
-@dataclass(frozen=True)
-class Sharding:
-    grid: tuple[int, ...]  # chunks in a shard, along each axis
-    index_first: bool
-    checksum: bool
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ class Layout:
 
 @dataclass(frozen=True)
 class DirectReader:
-    read: Callable[[str, int, int, Ints | None], Block]  # the last arguments of `_read_files`
+    read: Callable[[str, int, int, Ints | None], tuple[Block, list[Cell]]]  # as `_read_files`
     scratch_chunks: int  # the memory that it needs beside its output
 
 
@@ -76,34 +74,21 @@ def _layout_of(array: Any) -> Layout | None:
             None if transposed and array.ndim > 2 else Layout(array.dtype, transposed, compressor)
         )
 
-    codecs, sharding = [codec.to_dict() for codec in array.metadata.codecs], None
-    if _names(codecs) == ["sharding_indexed"]:
-        settings = codecs[0]["configuration"]
-        codecs, index = list(settings["codecs"]), settings["index_codecs"]
-        if _names(index) not in (["bytes"], ["bytes", "crc32c"]) or _byte_order(index[0]) != "<":
-            return None
-        grid = tuple(shard // size for shard, size in zip(array.shards, array.chunks, strict=True))
-        sharding = Sharding(grid, settings["index_location"] == "start", len(index) == 2)
+    sharding = sharding_of(array)
+    inner = array.metadata.codecs[0].codecs if sharding else array.metadata.codecs
+    codecs = [codec.to_dict() for codec in inner]
     transposed = codecs[0]["name"] == "transpose"
     if transposed and tuple(codecs.pop(0)["configuration"]["order"]) != (1, 0):
         return None
-    match _names(codecs):
+    match codec_names(codecs):
         case ["bytes"]:
             compressor = None
         case ["bytes", "zstd" | "blosc" | "gzip" as name]:
             compressor = {"id": name}
         case _:
             return None
-    dtype = array.dtype.newbyteorder(_byte_order(codecs[0]))
+    dtype = array.dtype.newbyteorder(byte_order(codecs[0]))
     return Layout(dtype, transposed, compressor, sharding)
-
-
-def _names(codecs: Sequence[dict[str, Any]]) -> list[str]:
-    return [codec["name"] for codec in codecs]
-
-
-def _byte_order(codec: dict[str, Any]) -> Literal["<", ">"]:
-    return ">" if codec.get("configuration", {}).get("endian") == "big" else "<"
 
 
 def _read_files(
@@ -114,8 +99,8 @@ def _read_files(
     start: int,
     stop: int,
     chosen: Ints | None,
-) -> Block:
-    """Rows `start`, the first of a chunk, to `stop`, with the chosen columns."""
+) -> tuple[Block, list[Cell]]:
+    """Rows `start`, the first of a chunk, to `stop` of the chosen columns, and what was absent."""
     height = array.chunks[0]
     firsts = range(start, stop, height)
     stripes = stripes_of(array.shape, array.chunks, chosen)
@@ -127,12 +112,15 @@ def _read_files(
         slots = buffer = np.empty((n_stripes, len(firsts), size), layout.dtype)
 
     reader = _Reader(folder, array.metadata.encode_chunk_key, layout)
+    absent = []
     try:
         for index, stripe in zip(stripes.indices, slots, strict=True):
             for first, slot in zip(firsts, stripe, strict=True):
-                read = partial(reader.read, (first // height, *index), slot.view(np.uint8))
+                cell = (first // height, *index)
+                read = partial(reader.read, cell, slot.view(np.uint8))
                 if not read_or_explain(label, first, min(first + height, stop), read):
                     slot[...] = array.fill_value or 0
+                    absent.append(cell)
     finally:
         reader.close()
 
@@ -143,14 +131,10 @@ def _read_files(
 
     if layout.transposed:
         tables = zip(firsts, buffer.reshape(len(firsts), -1, height), strict=True)
-        return stack([columns(table.T[: stop - first]) for first, table in tables])
+        return stack([columns(table.T[: stop - first]) for first, table in tables]), absent
     rows = buffer.reshape(n_stripes, -1, stripes.width)[:, : stop - start]
-    if n_stripes == 1:
-        return columns(rows[0])
-    if stripes.width <= _NARROW_STRIPE and len(stripes.places) <= _FEW_COLUMNS:
-        places = (divmod(place, stripes.width) for place in stripes.places.tolist())
-        return Columns([rows[stripe, :, within] for stripe, within in places], stop - start)
-    return Striped(rows, stripes.places, stripes.leading)
+    block = columns(rows[0]) if n_stripes == 1 else Striped(rows, stripes.places, stripes.leading)
+    return block, absent
 
 
 class _Reader:
@@ -178,14 +162,14 @@ class _Reader:
             if self.file is None:
                 return False
             offset, size = self.index[within].tolist()
-            if offset == size == _NOT_WRITTEN:
+            if offset == size == NOT_WRITTEN:
                 return False
         if not self.codec:
             _check_size(size, len(out))
             self._read_into(offset, out)
             return True
-        if offset + size > self.file_size:
-            raise EOFError("the shard is shorter than its index says")
+        if size > largest_encoded(len(out)):
+            raise ValueError(f"the chunk takes {size} bytes to encode {len(out)}")
         if size > len(self.scratch):
             self.scratch = np.empty(size + size // 16, np.uint8)  # room for the next one too
         _decode(self.codec, self._read_into(offset, self.scratch[:size]), out)
@@ -207,14 +191,9 @@ class _Reader:
         return True
 
     def _read_index(self, sharding: Sharding) -> NDArray[np.uint64]:
-        size = 16 * math.prod(sharding.grid) + 4 * sharding.checksum
-        if size > self.file_size:
-            raise EOFError("the shard is too short to hold its index")
+        size = min(sharding.index_size, self.file_size)
         offset = 0 if sharding.index_first else self.file_size - size
-        index = self._read_into(offset, np.empty(size, np.uint8))
-        if sharding.checksum:
-            index = numcodecs.get_codec({"id": "crc32c", "location": "end"}).decode(index)
-        return np.frombuffer(index, "<u8").reshape(*sharding.grid, 2)
+        return sharding.parse(self._read_into(offset, np.empty(size, np.uint8)), self.file_size)
 
     def _read_into(self, offset: int, out: Bytes) -> Bytes:
         assert self.file is not None
@@ -229,30 +208,16 @@ class _Reader:
 
 
 def _decode(codec: Any, encoded: Bytes, out: Bytes) -> None:
+    declared = declared_size(codec.codec_id, encoded[:HEADER_BYTES].tobytes(), len(encoded))
+    if declared is not None and (declared > len(out) or codec.codec_id != "zstd"):
+        _check_size(declared, len(out))
     # Given an output that is too long, numcodecs fills its start and says nothing.
-    header = encoded[:18].tobytes()
-    if codec.codec_id == "blosc":
-        check_blosc(header, len(encoded))
-        _check_size(int.from_bytes(header[4:8], "little"), len(out))
-        codec.decode(encoded, out)
-    elif codec.codec_id == "zstd" and _zstd_size(header) == len(out):
+    if declared == len(out) and codec.codec_id != "lz4":
         codec.decode(encoded, out)
     else:
         decoded = np.frombuffer(codec.decode(encoded), np.uint8)
         _check_size(len(decoded), len(out))
         out[:] = decoded
-
-
-def _zstd_size(header: bytes) -> int | None:
-    """The decoded size of the first Zstandard frame, if its header gives it."""
-    if len(header) < 6 or header[:4] != b"\x28\xb5\x2f\xfd":
-        return None
-    descriptor = header[4]
-    single_segment = descriptor >> 5 & 1
-    n_bytes = (single_segment, 2, 4, 8)[descriptor >> 6]
-    start = 6 - single_segment + (0, 1, 2, 4)[descriptor & 3]
-    size = int.from_bytes(header[start : start + n_bytes], "little")
-    return size + 256 * (n_bytes == 2) if n_bytes else None
 
 
 def _check_size(found: int, expected: int) -> None:

@@ -4,33 +4,40 @@ import os
 import sys
 import zipfile
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from itertools import islice, product
+from itertools import islice
 from pathlib import Path
 from typing import Any, Literal, cast
 
 import numpy as np
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
 from zarr.errors import NodeTypeValidationError
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
 
-from dcoreset._sources.digest import file_version, remote_version
+from dcoreset._sources.digest import file_version
 from dcoreset._sources.errors import unseen
+from dcoreset._sources.remote import REQUESTS_AT_ONCE, Address, at_once, without_secrets
+from dcoreset._sources.zarr.absent import forbids_absent
+from dcoreset._sources.zarr.grid import chunk_keys
 from dcoreset._sources.zarr.internals import (
     Array,
     collect_aiterator,
     default_buffer_prototype,
-    file_info,
     sync,
     unwrapped,
 )
+from dcoreset._sources.zarr.patient import PatientStore
 
-_REQUESTS_AT_ONCE = 16  # hides the latency of a remote store without flooding it
+_KEYS_AT_ONCE = 4 * REQUESTS_AT_ONCE  # asked about before we look whether one was found
+_METADATA_ERRORS = (
+    *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError),
+    zipfile.BadZipFile,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +45,15 @@ class Location:
     """A node at `path` in a folder, a zip file, a URL or a store object."""
 
     kind: Literal["folder", "zip", "url", "store"]
-    base: Any  # an absolute path, a URL or the store
+    base: Any  # an absolute path, the `Address` of a URL, or the store
     path: str = ""
     zarr_format: Literal[2, 3] | None = None
+    strict: bool = field(default_factory=forbids_absent)  # as the caller has it, not the worker
 
     def __str__(self) -> str:
         base = "<in memory>" if self.in_memory else str(self.base)
+        if self.kind == "store":  # some describe themselves at length
+            base = f"<{type(self.base).__name__}>" if "\n" in base else without_secrets(base)
         return f"{base}/{self.path}" if self.path else base
 
     @property
@@ -61,8 +71,10 @@ class Location:
     def parent(self) -> "Location | None":
         if self.path:
             return replace(self, path=self.path.rpartition("/")[0])
-        if self.kind in ("folder", "url"):
-            return replace(self, base=self.base.rpartition("/")[0] or "/")
+        if self.kind == "folder":
+            return replace(self, base=str(Path(self.base).parent))
+        if self.kind == "url" and (above := next(self.base.parents(), None)):
+            return replace(self, base=above)
         return None
 
     def store(self) -> Store:
@@ -71,13 +83,18 @@ class Location:
         if self.kind == "zip":
             return _zip_store(*file_version(self.base), os.getpid())
         if self.kind == "url":
-            return FsspecStore.from_url(self.base, read_only=True)
-        return cast(Store, self.base)
+            return PatientStore(_remote_store(self.base), self.base)
+        if isinstance(inner := unwrapped(self.base), FsspecStore):
+            inner.fs.invalidate_cache()  # s3fs would keep a listing for the life of the process
+        return PatientStore(self.base)
+
+    def store_path(self) -> StorePath:
+        return StorePath(self.store(), self.path)  # unlike mode="r", needs no copy of a store
 
     def open(self) -> Array:
         """The array, from metadata read now: a store that is not there must not read as zeros."""
         try:
-            node = StorePath(self.store(), self.path)  # unlike mode="r", needs no copy of a store
+            node = self.store_path()
             return zarr.Array(sync(zarr.AsyncArray.open(node, zarr_format=self.zarr_format)))
         except FileNotFoundError:
             pass
@@ -87,21 +104,34 @@ class Location:
         """The array or group, or None. Version 3 wins where there are both."""
         for zarr_format in (self.zarr_format,) if self.zarr_format else (3, 2):
             try:
-                node = _open_node(StorePath(self.store(), self.path), zarr_format)
-            except (ValueError, TypeError, KeyError, AttributeError, zipfile.BadZipFile) as error:
+                node = _open_node(self.store_path(), zarr_format)
+            except _METADATA_ERRORS as error:
                 raise ValueError(
                     f"Cannot open the store {self} ({type(error).__name__}: {error}). Its metadata "
                     "is damaged, or names a codec or data type that is not installed: install the "
                     "package that provides it, here and on every worker, or write the store again."
                 ) from error
-            except _unreachable_errors() as error:
-                raise OSError(
-                    f"Cannot reach the store {self} ({type(error).__name__}: {error}). "
-                    "Check its address, and that you may read it."
-                ) from error
+            except OSError as error:
+                raise self._unreachable(error) from None
             if node is not None:
                 return node
         return None
+
+    def refusal(self) -> OSError | None:
+        """The error to raise for a node that was not found, if its host forbids what it lacks."""
+        store = self.store()
+        sync(store.exists(self.child("zarr.json").path))
+        refusal = getattr(store, "refusal", None)
+        return self._unreachable(refusal) if refusal else None
+
+    def _unreachable(self, error: OSError) -> OSError:
+        if isinstance(error, PermissionError):
+            return PermissionError(
+                f"Cannot reach the store {self} ({error}). Check its address, and that you may "
+                "read it. At a URL, give credentials with storage_options (--storage-option), or "
+                "anon=True there for a public bucket."
+            )
+        return OSError(f"Cannot reach the store {self} ({error}). Check its address.")
 
     def children(self) -> list[str]:
         """The names beneath it that may be nodes; none if the store cannot be listed."""
@@ -132,39 +162,45 @@ class Location:
 
     def find_chunk(self, array: Array) -> str | None:
         """The key of some chunk that was written. Asks key by key, as not every store lists."""
-        keys = chunk_keys(array)
-        first = next(keys, None)
-        if first is None or self.has(first):
+        first = array.metadata.encode_chunk_key((0,) * array.ndim)
+        if self.has(first):
             return first
+        if self.folder is not None and all(map(_is_metadata, self.folder.iterdir())):
+            return None
+        keys = chunk_keys(array)
         if self.kind in ("folder", "zip"):
             return next(filter(self.has, keys), None)
-        with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
-            while batch := list(islice(keys, 4 * _REQUESTS_AT_ONCE)):
-                for key, found in zip(batch, list(threads.map(self.has, batch)), strict=True):
-                    if found:
-                        return key
+        while batch := list(islice(keys, _KEYS_AT_ONCE)):
+            if any(found := at_once(self.has, batch)):
+                return batch[found.index(True)]
         return None
 
     def identity(self) -> Iterator[object]:
-        """The array's metadata, and the size and time, ETag or content of each chunk."""
+        """The array's metadata, and its snapshot or each chunk's size and time, ETag or content."""
         array = self.open()
         documents = array.metadata.to_buffer_dict(default_buffer_prototype())
         yield [documents[name].to_bytes() for name in sorted(documents)]
-        store = unwrapped(self.store())
+        store = unwrapped(array.store)
+        session = getattr(store, "session", None)  # of Icechunk
         keys = (self.child(key).path for key in chunk_keys(array))
         if isinstance(store, LocalStore):
             files = (store.root.absolute() / key for key in keys)
             yield from (file_version(file) for file in files if file.is_file())
         elif isinstance(store, ZipStore):
             yield file_version(store.path.absolute()), self.path
-        elif isinstance(store, MemoryStore):
-            for key in keys:
-                chunk = sync(store.get(key, default_buffer_prototype()))
-                yield None if chunk is None else np.asarray(chunk.as_numpy_array())
+        elif not getattr(session, "has_uncommitted_changes", True):
+            yield cast(Any, session).snapshot_id, self.path
         else:
             yield store.path if isinstance(store, FsspecStore) else type(store).__name__, self.path
-            with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
-                yield from threads.map(lambda key: _version(store, key), keys)
+            while batch := list(islice(keys, _KEYS_AT_ONCE)):
+                yield from at_once(cast(PatientStore, array.store).version, batch)
+
+
+def locate_node(node: Any) -> Location:
+    """The location of an array or group that the caller has opened."""
+    strict = forbids_absent(node)
+    location = locate(node.store, node.path)
+    return replace(location, zarr_format=node.metadata.zarr_format, strict=strict)
 
 
 def locate(store: Store, path: str = "") -> Location:
@@ -183,11 +219,15 @@ def locate(store: Store, path: str = "") -> Location:
     return Location("store", store, path)
 
 
-def chunk_keys(array: Array) -> Iterator[str]:
-    """The key of every chunk, or shard, that the array may have."""
-    sizes = zip(array.shape, array.shards or array.chunks, strict=True)
-    grid = [range(-(-length // size)) if length else () for length, size in sizes]
-    return map(array.metadata.encode_chunk_key, product(*grid))
+def _is_metadata(file: Path) -> bool:
+    return file.name in ("zarr.json", ".zarray", ".zattrs")
+
+
+def _remote_store(address: Address) -> FsspecStore:
+    system = address.filesystem(asynchronous=True)
+    if not system.async_impl:
+        system = AsyncFileSystemWrapper(system, asynchronous=True)
+    return FsspecStore(system, read_only=True, path=address.path)
 
 
 def _open_node(path: StorePath, zarr_format: Literal[2, 3]) -> Any:
@@ -206,12 +246,3 @@ def _unreachable_errors() -> tuple[type[Exception], ...]:
 def _zip_store(path: str, size: int, mtime_ns: int, process: int) -> ZipStore:
     """An open zip file, kept because its directory takes longer to parse than a leaf to read."""
     return sync(ZipStore.open(path, mode="r"))
-
-
-def _version(store: Store, key: str) -> object:
-    try:
-        if isinstance(store, FsspecStore):
-            return remote_version(file_info(store, key))
-        return sync(store.getsize(key))
-    except FileNotFoundError:
-        return None

@@ -9,35 +9,35 @@ from zarr.abc.store import Store
 from zarr.storage import StorePath
 
 from dcoreset._sources.errors import listing
+from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
 from dcoreset._sources.zarr.anndata_store import is_anndata, open_anndata
-from dcoreset._sources.zarr.array import open_zarr_array
-from dcoreset._sources.zarr.internals import Array
-from dcoreset._sources.zarr.location import Location, locate
+from dcoreset._sources.zarr.array import ZarrArray, open_zarr_array
+from dcoreset._sources.zarr.conventions import dimensions_of
+from dcoreset._sources.zarr.location import Location, locate, locate_node
 
 _IMPLICIT_DEPTH = 3  # folders without metadata that may lie above a node
 
 
-def open_zarr_object(data: Any) -> Source:
+def open_zarr_object(data: Any, options: Options) -> Source:
     if isinstance(data, Store):
-        return open_zarr(locate(data))
-    location = locate(data.store, data.path)
-    if not isinstance(data, StorePath):
-        location = replace(location, zarr_format=data.metadata.zarr_format)
-    return open_zarr(location)
+        return open_zarr(locate(data), options)
+    is_path = isinstance(data, StorePath)
+    return open_zarr(locate(data.store, data.path) if is_path else locate_node(data), options)
 
 
-def open_zarr(location: Location) -> Source:
+def open_zarr(location: Location, options: Options) -> Source:
     """The array at `location`, or the only data array beneath it."""
     node = location.node()
     if isinstance(node, zarr.Array):
         location = replace(location, zarr_format=node.metadata.zarr_format)
-        return replace(open_zarr_array(location, node), names=_coordinate_names(location, node))
+        source = open_zarr_array(location, node, options)
+        return replace(source, names=_coordinate_names(source))
     if is_anndata(node):
         return open_anndata(replace(location, zarr_format=node.metadata.zarr_format), node)
     nodes = _nodes_beneath(location, node, _IMPLICIT_DEPTH)
     if node is None and not nodes:
-        raise FileNotFoundError(
+        raise location.refusal() or FileNotFoundError(
             f"There is no Zarr array or group at {location}: no zarr.json, .zarray or .zgroup "
             "was found, and no Parquet file. Check the path."
         )
@@ -52,7 +52,7 @@ def open_zarr(location: Location) -> Source:
             f"The group {location} holds {len(names)} arrays: {listing(names)}. "
             f"Choose one, as in {location.child(names[0])}."
         )
-    return open_zarr(location.child(names[0]))
+    return open_zarr(location.child(names[0]), options)
 
 
 def _nodes_beneath(location: Location, group: Any, depth: int) -> dict[str, Any]:
@@ -85,22 +85,18 @@ def _data_names(nodes: dict[str, Any]) -> list[str]:
 
     def is_coordinate(name: str, node: Any) -> bool:
         is_array = isinstance(node, zarr.Array)
-        return name in described or (is_array and (not node.ndim or _dimensions(node) == [name]))
+        return name in described or (is_array and (not node.ndim or dimensions_of(node) == [name]))
 
     data = [path for path, node in nodes.items() if not is_coordinate(path.split("/")[-1], node)]
     return data or list(nodes)
 
 
-def _dimensions(array: Any) -> list[str | None]:
-    names = getattr(array.metadata, "dimension_names", None)
-    return list(names or array.attrs.get("_ARRAY_DIMENSIONS", ()))
-
-
-def _coordinate_names(location: Location, array: Array) -> tuple[str, ...] | None:
-    """The labels that xarray keeps beside a table for its second dimension."""
-    dimensions, parent = _dimensions(array), location.parent()
-    if len(dimensions) != 2 or not dimensions[1] or parent is None:
+def _coordinate_names(source: ZarrArray) -> tuple[str, ...] | None:
+    """The labels that xarray keeps beside a table for the dimension of its columns."""
+    dimensions, parent = dimensions_of(source.array), source.location.parent()
+    across = [name for axis, name in enumerate(dimensions) if axis not in source.whole.axes]
+    if len(across) != 1 or not across[0] or parent is None:
         return None
     with suppress(OSError, ValueError):  # an array's neighbours need not be readable
-        return parent.child(dimensions[1]).strings(array.shape[1])
+        return parent.child(across[0]).strings(source.width)
     return None

@@ -3,11 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Block, Index, Ints
+from dcoreset._blocks.block import Block, Floats, Index, Ints
+
+# NumPy copies short runs slowly, so few columns in narrow stripes go faster one by one.
+_NARROW_STRIPE = 4
+_FEW_COLUMNS = 128
 
 
 @dataclass(frozen=True)
@@ -49,16 +54,27 @@ class Striped(Block):
     def shape(self) -> tuple[int, int]:
         return self.array.shape[1], len(self.places)
 
-    def stored(self, index: Index) -> NDArray[np.float64]:
-        width = self.array.shape[2]
-        if not self.leading:
+    def stored(self, index: Index) -> NDArray[Any]:
+        return self._gather(index, self.array.dtype.newbyteorder("="))
+
+    def tile(self, start: int, stop: int) -> Floats:
+        return self._gather(slice(start, stop), np.dtype(np.float64))  # in one copy, not two
+
+    def _gather(self, index: Index, dtype: np.dtype[Any]) -> NDArray[Any]:
+        width, n_columns = self.array.shape[2], len(self.places)
+        one_by_one = width <= _NARROW_STRIPE and n_columns <= _FEW_COLUMNS
+        if not (self.leading or one_by_one):
             stripe, within = np.divmod(self.places, width)
             if isinstance(index, slice):
-                return np.ascontiguousarray(self.array[stripe, index, within].T, np.float64)
-            return np.ascontiguousarray(self.array[stripe, index[:, None], within], np.float64)
+                return np.ascontiguousarray(self.array[stripe, index, within].T, dtype)
+            return np.ascontiguousarray(self.array[stripe, index[:, None], within], dtype)
         rows = self.array[:, index].swapaxes(0, 1)
-        out = np.empty((len(rows), len(self.places)))
-        n_full, rest = divmod(len(self.places), width)
+        out = np.empty((len(rows), n_columns), dtype)
+        if one_by_one:
+            for column, place in enumerate(self.places.tolist()):
+                out[:, column] = rows[:, place // width, place % width]
+            return out
+        n_full, rest = divmod(n_columns, width)
         # Splitting the last axis never copies, so this writes into `out`.
         out[:, : n_full * width].reshape(len(rows), n_full, width)[...] = rows[:, :n_full]
         if rest:

@@ -30,52 +30,68 @@ class Validity:
     """What to look for among the decoded values of one variable."""
 
     label: str
-    valid: Range | None
-    unwritten: Range | None  # netCDF's default fill value
-    markers: tuple[float, ...]  # the stored values that were decoded as missing
+    valid: Range | None = None
+    unwritten: Range | None = None  # netCDF's default fill value
+    markers: tuple[float, ...] = ()  # the stored values that were decoded as missing
+    unmasked: tuple[float, ...] = ()  # the values that were meant to be, but that xarray misses
 
     def checked(self, loaded: Loaded) -> Loaded:
         """The same rows, with notices of what they hold."""
-        return replace(loaded, notices=summed([loaded.notices, self._notices(loaded.block)]))
+        if loaded.block.is_sparse:
+            return loaded
+        notices = [loaded.notices, self._suspects(loaded.block), self._masked(loaded.block)]
+        return replace(loaded, notices=summed(notices))
 
-    def _notices(self, block: Block) -> Iterator[Notice]:
-        if block.is_sparse:
+    def _suspects(self, block: Block) -> Iterator[Notice]:
+        if not (self.valid or self.unwritten or self.unmasked):
             return
-        step, explained = 4 * tile_rows(block.shape[1]), not self.markers
-        for start in range(0, block.shape[0], step):
-            values = block.stored(slice(start, start + step))
-            if not explained and np.isnan(values).any():
-                explained = True
-                yield self._masked()
+        for values in _tiles(block):
             if self.valid:
                 low, high = np.array(self.valid)
-                outside = values[(values < low) | (values > high)]
-                yield self._found(outside, "lie outside its valid_range (valid_min, valid_max)")
+                if _reach(values, low, upward=False) or _reach(values, high, upward=True):
+                    outside = values[(values < low) | (values > high)]
+                    yield self._found(outside, "lie outside its valid_range (valid_min, valid_max)")
             if self.unwritten:
                 low, high = np.array(self.unwritten)
-                # The fill is at one end of the type's range, so one comparison rules out most.
-                near = values[values >= low if low > 0 else values <= high]
-                unwritten = near[(near >= low) & (near <= high)]
-                yield self._found(unwritten, "equal netCDF's default fill value")
+                if _reach(values, low if low > 0 else high, upward=low > 0):
+                    unwritten = values[(values >= low) & (values <= high)]
+                    yield self._found(unwritten, "equal netCDF's default fill value")
+            if self.unmasked:
+                fault = "stand for a _FillValue or missing_value that xarray does not apply"
+                yield self._found(values[np.isin(values, self.unmasked)], fault)
 
     def _found(self, values: NDArray[Any], fault: str) -> Notice:
         return Notice(
             f"<count> value(s) of {self.label} {fault}, the first being <first>. They were read "
-            "as numbers, as xarray reads them. If they are missing values, mask them with "
-            "xarray's where(), or name them in the attribute missing_value.",
+            "as numbers, as xarray reads them. If they are missing values, open the data in "
+            "xarray and mask them with where().",
             len(values),
             f"{values[0]:g}" if len(values) else "",
         )
 
-    def _masked(self) -> Notice:
-        # Zero is Zarr's default fill value, and seldom meant to mark what is missing.
-        return Notice(
-            f"In {self.label}, values equal to the fill value "
-            f"{' or '.join(f'{marker:g}' for marker in self.markers)} count as missing, as they "
-            "do in xarray. To read them as numbers, open it in xarray with mask_and_scale=False "
-            "(which also leaves packed values packed), or store it with another fill value.",
-            quiet=0 not in self.markers,
-        )
+    def _masked(self, block: Block) -> Iterator[Notice]:
+        # Zero is Zarr's default fill value, and seldom meant to mark what is missing: warn of it.
+        quiet = 0 not in self.markers
+        if self.markers and (quiet or any(np.isnan(values).any() for values in _tiles(block))):
+            yield Notice(
+                f"In {self.label}, values equal to the fill value "
+                f"{' or '.join(f'{marker:g}' for marker in self.markers)} count as missing, as in "
+                "xarray. To read them as numbers, open it in xarray with mask_and_scale=False "
+                "(which also leaves packed values packed), or store it with another fill value.",
+                quiet=quiet,
+            )
+
+
+def _tiles(block: Block) -> Iterator[NDArray[Any]]:
+    step = tile_rows(block.shape[1])
+    return (block.stored(slice(start, start + step)) for start in range(0, block.shape[0], step))
+
+
+def _reach(values: NDArray[Any], limit: float, upward: bool) -> bool:
+    """Whether any value is at or beyond the limit: one quick pass, which skips NaN."""
+    if upward:
+        return bool(np.fmax.reduce(values, axis=None) >= limit)
+    return bool(np.fmin.reduce(values, axis=None) <= limit)
 
 
 def validity_of(label: str, attributes: Mapping[Any, Any], dtype: Any) -> Validity | None:

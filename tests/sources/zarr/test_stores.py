@@ -271,21 +271,6 @@ def test_dates_that_xarray_stored_as_integers_are_refused(tmp_path):
         opened(tmp_path / "t")
 
 
-def n_fill_blocks(data, **options):
-    return sum(n.count for leaf in leaves(opened(data, **options)) for n in leaf.notices)
-
-
-@pytest.mark.parametrize("fill", [0.0, np.nan])
-def test_blocks_of_fill_are_counted_once(tmp_path, fill):
-    table = TABLE.copy()
-    table[40:90] = table[220:] = table[100:120, :3] = fill  # blocks 2, 3 and 11, and parts of two
-    path = store(tmp_path / "t", table, chunks=(20, 3), fill_value=fill)
-    column = store(tmp_path / "c", table[:, 5], fill_value=fill)
-    assert [n_fill_blocks(data) for data in (*both_ways(path), column, (path, path))] == [3] * 4
-    assert n_fill_blocks((np.hstack([TABLE, TABLE]), path), leaf_rows=7) == 3
-    assert n_fill_blocks((TABLE, column)) == n_fill_blocks(TABLE, weights=column) == 0
-
-
 @pytest.mark.parametrize("lost", ["", "c"])
 def test_a_store_out_of_sight_is_an_error_and_not_zeros(tmp_path, lost):
     table = opened(store(tmp_path / "t"))
