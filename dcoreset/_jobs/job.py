@@ -57,7 +57,12 @@ class Job:
         )
         objective = objective._matched(plan.columns)
         objective._check(plan.n_columns)
-        return cls(plan, objective, settings, Reading(nan_policy, weights is not None))
+        return cls(
+            plan,
+            objective,
+            settings,
+            Reading(nan_policy, weights is not None, recipe=dict(plan.recipe)),
+        )
 
     def fixed(self, runner: Runner, checkpoint: Checkpoint | None = None) -> "Job":
         """With the divisors and the bandwidth that its objective takes from the data."""

@@ -3,7 +3,7 @@
 import os
 import warnings
 from dataclasses import dataclass, field, fields, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -12,7 +12,7 @@ from dcoreset._blocks.block import Floats, Ints
 from dcoreset._blocks.matrix import Matrix, as_csr, as_floats
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives import describe
-from dcoreset._result import display, formats, saving
+from dcoreset._result import display, formats, saving, taking
 from dcoreset._result.formats import Contents
 from dcoreset._result.pca import PrincipalAxes, principal_axes, weighted_mean
 from dcoreset._selection.goal import Goal
@@ -146,6 +146,29 @@ class Coreset:
     def to_sparse(self) -> csr_array:
         """A copy of the rows as a float64 CSR array. Sparse rows are never made dense."""
         return as_csr(self._rows.points).astype(np.float64)
+
+    def take(self, source: object) -> Any:
+        """The chosen rows of the source, whole, read from only the parts that hold them.
+
+        Parameters
+        ----------
+        source : anything that `summarize` takes
+            The data that was summarized. It is read with the same options, so a `Table` is needed
+            only for `storage_options`.
+
+        Returns
+        -------
+        DataFrame, DataArray, Dataset, AnnData, array, or a tuple of them for a tuple
+            The source's own kind, with all its columns and labels. Parquet and text files give a
+            DataFrame. All but arrays have a column or coordinate `weight`, whose name gains
+            underscores until it is free.
+
+        Raises
+        ------
+        ValueError
+            If the source has other rows than those that were summarized.
+        """
+        return taking.take(source, self._rows, self.n_rows, self.columns, self._reading.recipe)
 
     def to_dataframe(self) -> "DataFrame":
         """The rows and a last column of weights, indexed by their numbers in the input."""

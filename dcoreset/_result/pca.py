@@ -2,14 +2,15 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 from scipy.sparse.linalg import ArpackError, aslinearoperator, svds
 
 from dcoreset._blocks.block import Floats
 from dcoreset._blocks.matrix import Matrix, as_floats, take_columns
+from dcoreset._result.transforming import Projection, transform
 from dcoreset._sources.labelled.grid import Grid
 from dcoreset._system.threads import tuned_process
 
@@ -35,14 +36,24 @@ class PrincipalAxes:
     _recipe: dict[str, object] | None = field(default=None, repr=False)
     _grid: Grid | None = field(default=None, repr=False)
 
-    def transform(self, X: ArrayLike) -> Floats:
-        """The coordinates of rows along the components. A Dask array stays lazy."""
-        rows = X if hasattr(X, "dask") and hasattr(X, "chunks") else np.asarray(X, dtype=np.float64)
-        if np.shape(rows)[-1:] != self.mean_.shape:
-            raise ValueError(
-                f"X has shape {np.shape(rows)}, but the components have {len(self.mean_)} columns."
-            )
-        return np.subtract(rows, self.mean_) @ self.components_.T
+    def transform(self, X: object) -> Any:
+        """The coordinates of rows along the components.
+
+        Parameters
+        ----------
+        X : anything that `summarize` takes, or one row
+            Named columns are matched by name, and others by position. A source is read with the
+            options and columns that it was summarized with.
+
+        Returns
+        -------
+        array of shape (n_rows, n_components)
+            A lazy Dask array for a path or anything made of Dask chunks, and else a NumPy array.
+            A row with a missing value has NaN.
+        """
+        k, n_columns = self.components_.shape
+        known = self._columns, self._recipe or {}, self._grid
+        return transform(X, Projection(self._scores, k, n_columns, *known))
 
     def _scores(self, rows: Matrix) -> Floats:
         """`transform` for rows in memory that hold just the components' columns."""

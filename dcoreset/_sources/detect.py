@@ -13,10 +13,13 @@ from dcoreset._sources.files.npy import open_memmap
 from dcoreset._sources.files.paths import open_path
 from dcoreset._sources.labelled.xarray_data import open_xarray
 from dcoreset._sources.memory.array import open_array
+from dcoreset._sources.memory.arrow import open_arrow
 from dcoreset._sources.memory.frame import open_frame
+from dcoreset._sources.memory.sliced import can_be_sliced, open_sliced
 from dcoreset._sources.memory.sparse import open_sparse
-from dcoreset._sources.options import Options
+from dcoreset._sources.options import TEXT_OPTIONS, Options
 from dcoreset._sources.source import Source
+from dcoreset._system.extras import is_instance
 
 
 def open_source(data: Any, label: str, options: Options) -> Source:
@@ -26,39 +29,54 @@ def open_source(data: Any, label: str, options: Options) -> Source:
     if isinstance(data, list) and data and all(isinstance(one, str | os.PathLike) for one in data):
         paths: Any = [os.fspath(path) for path in data]
         return open_path(paths, options)
+    options.refuse(label, *TEXT_OPTIONS)
+    if frame := _open_frame(data, label):
+        options.refuse(label, "sample_dims")
+        return frame
+    return _open_array(data, label, options)
+
+
+def _open_frame(data: Any, label: str) -> Source | None:
+    if is_instance(data, "dask.dataframe", "DataFrame", "Series"):
+        return open_dask_frame(data, label)
+    if is_instance(data, "pandas", "DataFrame", "Series"):
+        return open_frame(data, label)
+    if is_instance(data, "pyarrow", "Table", "RecordBatch"):
+        return open_arrow(data, label)
+    if is_instance(data, "polars", "DataFrame", "Series"):
+        return open_arrow(data, label)
+    if is_instance(data, "polars", "LazyFrame"):
+        raise TypeError(f"Found a polars LazyFrame as {label}. Collect it, or pass its files.")
+    return None
+
+
+def _open_array(data: Any, label: str, options: Options) -> Source:
     if isinstance(data, np.memmap) and isinstance(data.base, mmap.mmap):
         return open_memmap(data, label)
-    if _is(data, "dask.array", "Array"):
+    if is_instance(data, "dask.array", "Array"):
         if "zarr" in sys.modules:
             from dcoreset._sources.zarr.in_graph import open_untouched
 
             if stored := open_untouched(data, options):
                 return stored
         return open_dask_array(data, label, options)
-    if _is(data, "dask.dataframe", "DataFrame", "Series"):
-        return open_dask_frame(data, label)
-    if _is(data, "pandas", "DataFrame", "Series"):
-        return open_frame(data, label)
-    if _is(data, "xarray", "DataArray", "Dataset"):
+    if is_instance(data, "xarray", "DataArray", "Dataset"):
         return open_xarray(data, label, options)
-    if _is(data, "scipy.sparse", "sparray", "spmatrix"):
-        return open_sparse(data, label)
+    if is_instance(data, "scipy.sparse", "sparray", "spmatrix"):
+        return open_sparse(data, label, options)
     if (
-        _is(data, "zarr", "Array", "Group")
-        or _is(data, "zarr.abc.store", "Store")
-        or _is(data, "zarr.storage", "StorePath")
+        is_instance(data, "zarr", "Array", "Group")
+        or is_instance(data, "zarr.abc.store", "Store")
+        or is_instance(data, "zarr.storage", "StorePath")
     ):
         from dcoreset._sources.zarr.node import open_zarr_object
 
         return open_zarr_object(data, options)
+    if can_be_sliced(data):
+        return open_sliced(data, label, options)
     if isinstance(data, list | range | int | float) or hasattr(data, "__array__"):
-        return open_array(data, label)
+        return open_array(data, label, options)
     raise TypeError(
         f"Cannot read a table from {label}, of type {type(data).__name__}. Pass a path or URL, a "
         "NumPy, Zarr, Dask, xarray or sparse array, a DataFrame, or a list of rows."
     )
-
-
-def _is(data: object, module: str, *classes: str) -> bool:
-    # No object can be of a class whose module was never imported.
-    return isinstance(data, tuple(getattr(sys.modules.get(module), name, ()) for name in classes))

@@ -1,5 +1,7 @@
 """What a reader found suspicious. It travels up the tree, and becomes one warning a kind."""
 
+import inspect
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
@@ -27,3 +29,11 @@ def summed(groups: Iterable[Iterable[Notice]]) -> tuple[Notice, ...]:
 def explained(error: ValueError, notices: Iterable[Notice]) -> ValueError:
     """An error about missing values, followed by what the reader knows of where they came from."""
     return ValueError(" ".join(map(str, (error, *notices))))
+
+
+def warn(message: str) -> None:
+    """Warn now, from the line outside this package that led here."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("dcoreset."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

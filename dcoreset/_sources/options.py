@@ -2,22 +2,41 @@
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 TEXT_OPTIONS = ("sep", "decimal", "encoding", "header_row")
+_SAVED = ("sample_dims", "drop_empty", *TEXT_OPTIONS)
 
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `Table` that readers need. None means the default, or to be detected."""
+    """The arguments of `Table` but its columns. None means the default, or to be detected."""
 
     sample_dims: tuple[str | int, ...] | None = None
+    drop_empty: bool = False  # not a matter for readers
     storage_options: Mapping[str, object] = field(default_factory=dict, repr=False)  # secret
     sep: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     header_row: int | bool | None = None
+
+    def recipe(self) -> dict[str, Any]:
+        """The options that were given, as JSON values, and never `storage_options`."""
+        values = {name: getattr(self, name) for name in _SAVED}
+        values["sample_dims"] = self.sample_dims and list(self.sample_dims)
+        values["drop_empty"] = self.drop_empty or None
+        return {name: value for name, value in values.items() if value is not None}
+
+    @classmethod
+    def from_recipe(cls, recipe: Mapping[str, Any]) -> "Options":
+        options = cls(**{name: recipe[name] for name in _SAVED if name in recipe})
+        return replace(options, sample_dims=options.sample_dims and tuple(options.sample_dims))
+
+    def over(self, other: "Options") -> "Options":
+        """These options, and those of `other` where none was given."""
+        options = Options.from_recipe(other.recipe() | self.recipe())
+        return replace(options, storage_options=self.storage_options or other.storage_options)
 
     def refuse(self, label: str, *names: str) -> None:
         """Raise if any of these options was given, for a reader that cannot honour them."""

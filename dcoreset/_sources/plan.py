@@ -21,6 +21,7 @@ class Loaded:
     block: Block
     weights: Floats | None = None  # one a row, missing as NaN; their values are not yet checked
     notices: tuple[Notice, ...] = ()
+    index: object = None  # the labels of its rows, where only reading tells them
 
 
 @dataclass(frozen=True)

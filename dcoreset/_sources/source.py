@@ -6,15 +6,17 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from dcoreset._blocks.block import Block, Floats, Held, Ints
+from dcoreset._blocks.matrix import Matrix, concatenate
 from dcoreset._blocks.views import Window, stack
 from dcoreset._sources.labelled.grid import Grid
 from dcoreset._sources.notices import summed
 from dcoreset._sources.plan import Key, Loaded
+from dcoreset._system.extras import require
 
 Graph = dict[Key, object]
 Span = tuple[int, int]
@@ -47,6 +49,8 @@ class Source(ABC):
     chosen: Ints | None = None  # increasing positions; None for all
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # sets its graph keys apart
 
+    by_position: ClassVar[bool] = False  # whether its rows meet others' whatever their labels
+
     @property
     def n_columns(self) -> int:
         return self.width if self.chosen is None else len(self.chosen)
@@ -61,10 +65,16 @@ class Source(ABC):
 
     def whole_rows(self, rows: Ints) -> object:
         """These increasing rows with all columns and labels, as the source's own kind of object."""
-        return self.take(rows).reshape(len(rows), *self._column_axes)
+        taken = self.take(rows)
+        is_dense = isinstance(taken, np.ndarray)
+        return taken.reshape(len(rows), *self._column_axes) if is_dense else taken
 
     def unflatten(self, values: Floats) -> object:
         """`values`, whose last axis has all `width` columns, on the source's own axes."""
+        if self.names is not None and values.ndim <= 2:
+            pandas = require("pandas", "dataframe", "Table.unflatten of named columns")
+            frame = pandas.DataFrame(np.atleast_2d(values), columns=list(self.names))
+            return frame if values.ndim == 2 else frame.iloc[0].rename(None)
         return values.reshape(values.shape[:-1] + self._column_axes)
 
     @property
@@ -114,16 +124,16 @@ class Source(ABC):
         """Picklable calls that raise where the data cannot be seen."""
         return []
 
-    def take(self, rows: Ints) -> Floats:
-        """These rows, at least one, read from no other chunks than theirs."""
+    def take(self, rows: Ints) -> Matrix:
+        """These rows as they are stored, at least one, read from no other chunks than theirs."""
         return self._take_groups(np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1), {})
 
-    def _take_groups(self, groups: Sequence[Ints], graph: Graph) -> Floats:
+    def _take_groups(self, groups: Sequence[Ints], graph: Graph) -> Matrix:
         spans = [(int(group[0]), int(group[-1]) + 1) for group in groups]
         keys = [(f"take-{self.token}", i) for i in range(len(groups))]
         for key, group, piece in zip(keys, groups, self.pieces(spans, graph), strict=True):
             add_task(graph, key, partial(_take, piece.read, group - group[0]), piece.keys)
-        return np.concatenate(compute(graph, keys))
+        return concatenate(compute(graph, keys))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -146,8 +156,8 @@ class InMemory(Source):
             pieces.append(Piece(partial(_wrap, to_block), (key,), n_bytes))
         return pieces
 
-    def take(self, rows: Ints) -> Floats:
-        return self.block().take(rows)
+    def take(self, rows: Ints) -> Matrix:
+        return self.block().stored(rows)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -200,7 +210,7 @@ class Chunked(Source):
         chunks = np.searchsorted(self.offsets(), rows, side="right")
         return np.split(rows, np.flatnonzero(np.diff(chunks)) + 1)
 
-    def take(self, rows: Ints) -> Floats:
+    def take(self, rows: Ints) -> Matrix:
         return self._take_groups(self.by_chunk(rows), {})
 
 
@@ -236,12 +246,14 @@ def add_task(graph: Graph, key: Key, function: Callable[..., object], keys: Sequ
     graph[key] = Task(key, function, *map(TaskRef, keys))
 
 
-def compute(graph: Graph, keys: Sequence[Key]) -> list[Any]:
-    """The values of `keys`, from the current client or else the configured scheduler."""
+def compute(graph: Graph, keys: Sequence[Key], *, here: bool = False) -> list[Any]:
+    """The values of `keys`, from the current client or the configured scheduler, unless `here`."""
     import dask.base
+    import dask.local
     import dask.threaded
 
-    return list((dask.base.get_scheduler() or dask.threaded.get)(graph, list(keys)))
+    get = dask.local.get_sync if here else dask.base.get_scheduler() or dask.threaded.get
+    return list(get(graph, list(keys)))
 
 
 def _read_all(
@@ -276,5 +288,5 @@ def _copy_window(start: int, stop: int, chunk: Loaded) -> Loaded:
     return replace(window, block=Held(window.block.stored(slice(None)).copy()))
 
 
-def _take(read: Callable[..., Loaded], rows: Ints, *values: object) -> Floats:
-    return read(*values).block.take(rows)
+def _take(read: Callable[..., Loaded], rows: Ints, *values: object) -> Matrix:
+    return read(*values).block.stored(rows)

@@ -1,6 +1,7 @@
 """Optional dependencies, imported on first use."""
 
 import importlib
+import sys
 from types import ModuleType
 
 
@@ -13,3 +14,8 @@ def require(module: str, extra: str, purpose: str) -> ModuleType:
             f"{purpose} needs {module.partition('.')[0]}, which cannot be imported ({error}). "
             f"Install the extra dcoreset[{extra}]: in a clone, pip install '.[{extra}]'."
         ) from error
+
+
+def is_instance(value: object, module: str, *classes: str) -> bool:
+    """Asks without importing: no object can be of a class whose module was never imported."""
+    return isinstance(value, tuple(getattr(sys.modules.get(module), name, ()) for name in classes))

@@ -27,6 +27,7 @@ from sources_support import (
 )
 
 import dcoreset
+from dcoreset._blocks.matrix import as_floats
 from dcoreset._sources import load_batch, read_rows, table_shape
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
@@ -146,7 +147,7 @@ def test_chosen_columns_come_in_order_and_can_be_chosen_again(forms, name):
     assert table.n_rows == len(TABLE)
     assert table.columns == (("e", "b", "f") if FORMS[name][1] else (4, 1, 5))
     batch, _, columns = load_batch(forms[name], columns=table.columns)
-    np.testing.assert_array_equal(batch, TABLE[:, [4, 1, 5]])
+    np.testing.assert_array_equal(as_floats(batch), TABLE[:, [4, 1, 5]])
     assert columns == table.columns
 
 

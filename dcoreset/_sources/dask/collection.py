@@ -8,7 +8,8 @@ from functools import cached_property, partial
 from itertools import accumulate
 from typing import Any
 
-from dcoreset._blocks.block import Floats, Ints
+from dcoreset._blocks.block import Ints
+from dcoreset._blocks.matrix import Matrix
 from dcoreset._sources.internals import needed_tasks
 from dcoreset._sources.notices import Notice, summed
 from dcoreset._sources.plan import Key, Loaded
@@ -79,7 +80,7 @@ class Collection(Chunked):
     def length(self, chunk: int) -> int | None:
         return None if self.starts is None else self.starts[chunk + 1] - self.starts[chunk]
 
-    def take(self, rows: Ints) -> Floats:
+    def take(self, rows: Ints) -> Matrix:
         return self._take_groups(self.by_chunk(rows), collection_graph([self]))
 
     def identity(self) -> Iterator[object]:

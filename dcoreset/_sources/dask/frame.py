@@ -1,23 +1,26 @@
 """Dask DataFrames and Series."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from operator import methodcaller
 from typing import Any, Self
 
 from dcoreset._blocks.block import Ints
 from dcoreset._blocks.views import stack
-from dcoreset._sources.dask.collection import Collection, misdeclared
+from dcoreset._sources.dask.collection import Collection, collection_graph, misdeclared
 from dcoreset._sources.internals import empty_chunk, graph_name
-from dcoreset._sources.memory.frame import check_frame, frame_block, names_of
+from dcoreset._sources.memory.frame import check_frame, frame_block, names_of, non_numeric
 from dcoreset._sources.plan import Key, Loaded
+from dcoreset._sources.source import add_task, compute
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DaskFrame(Collection):
-    frame: Any
-    lowered: Any = None  # after `select`, the expression that gives the chosen columns
-    partitions: Sequence[Key] = ()  # its keys
+    frame: Any  # after `select`, only the chosen columns
+
+    by_position = True
 
     def select(self, chosen: Ints | None) -> Self:
         if chosen is not None and not self.frame.columns.is_unique:
@@ -27,11 +30,17 @@ class DaskFrame(Collection):
             )
         frame = self.frame if chosen is None else self.frame.iloc[:, chosen.tolist()]
         check_frame(self.label, empty_chunk(frame))
+        return replace(self, chosen=chosen, frame=frame)
+
+    @cached_property
+    def lowered(self) -> Any:
         # A full `optimize` would merge partitions by how many columns are read, so that a frame
         # and one of its columns would no longer pair up.
-        lowered = frame.expr.simplify().lower_completely()
-        keys = lowered.__dask_keys__()
-        return replace(self, chosen=chosen, frame=frame, lowered=lowered, partitions=keys)
+        return self.frame.expr.simplify().lower_completely()
+
+    @cached_property
+    def partitions(self) -> Sequence[Key]:
+        return list(self.lowered.__dask_keys__())
 
     @property
     def n_chunks(self) -> int:
@@ -46,6 +55,18 @@ class DaskFrame(Collection):
     def assemble(self, lengths: Sequence[int | None]) -> Callable[..., Loaded]:
         return partial(_assemble, self.label, self.frame.columns.tolist(), lengths)
 
+    def whole_rows(self, rows: Ints) -> object:
+        import pandas
+
+        graph, offsets = collection_graph([self]), self.offsets()
+        keys: list[Key] = []
+        for group in self.by_chunk(rows):
+            chunk = bisect_right(offsets, group[0]) - 1
+            keys.append((f"whole-{self.token}", chunk))
+            take = methodcaller("take", group - offsets[chunk])
+            add_task(graph, keys[-1], take, self.keys(chunk))
+        return pandas.concat(compute(graph, keys))
+
     def identity(self) -> Iterator[object]:
         yield graph_name(self.frame)
         yield from super().identity()
@@ -54,7 +75,15 @@ class DaskFrame(Collection):
 def open_dask_frame(data: Any, label: str) -> DaskFrame:
     frame = data.to_frame() if data.ndim == 1 else data
     names, width = names_of(empty_chunk(data)), len(frame.columns)
-    return DaskFrame(label=label, n_rows=None, width=width, names=names, starts=None, frame=frame)
+    return DaskFrame(
+        label=label,
+        n_rows=None,
+        width=width,
+        names=names,
+        non_numeric=non_numeric(empty_chunk(frame)),
+        starts=None,
+        frame=frame,
+    )
 
 
 def _assemble(
@@ -67,4 +96,5 @@ def _assemble(
             raise misdeclared(label, f"{len(partition)} rows", length)
         if len(partition):
             check_frame(label, partition)
-    return Loaded(stack([frame_block(partition) for partition in partitions]))
+    index = partitions[0].index if len(partitions) == 1 else None
+    return Loaded(stack([frame_block(partition) for partition in partitions]), index=index)

@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Block
+from dcoreset._blocks.block import Block, Ints
 from dcoreset._blocks.views import array_block
 from dcoreset._sources.digest import content
 from dcoreset._sources.errors import check_array
+from dcoreset._sources.options import Options, samples_first
 from dcoreset._sources.source import InMemory
 
 
@@ -27,11 +28,14 @@ class NumpyArray(InMemory):
         rows = self.array[start:stop]
         return partial(array_block, chosen=self.chosen), rows, rows.nbytes
 
+    def whole_rows(self, rows: Ints) -> object:
+        return self.array[rows]
+
     def identity(self) -> Iterator[object]:
         return content(self.block())
 
 
-def open_array(data: object, label: str) -> NumpyArray:
+def open_array(data: object, label: str, options: Options | None = None) -> NumpyArray:
     try:
         masked = isinstance(data, list) and np.ma.MaskedArray in set(map(type, data))
         array = np.ma.array(data) if masked else np.asanyarray(data)
@@ -41,4 +45,9 @@ def open_array(data: object, label: str) -> NumpyArray:
             "to put tables side by side, pass a tuple instead of a list."
         ) from error
     check_array(label, array.shape, array.dtype)
-    return NumpyArray(label=label, n_rows=len(array), width=math.prod(array.shape[1:]), array=array)
+    if options is not None:
+        array = samples_first(array, options.sample_axes(label, array.ndim))
+    shape = array.shape[1:]
+    return NumpyArray(
+        label=label, n_rows=len(array), width=math.prod(shape), row_shape=shape, array=array
+    )

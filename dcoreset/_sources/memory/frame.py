@@ -1,7 +1,8 @@
 """pandas DataFrames and Series."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
+from numbers import Number
 from typing import Any, Self
 
 import numpy as np
@@ -10,17 +11,30 @@ from dcoreset._blocks.block import Block, Floats, Held, Ints
 from dcoreset._blocks.views import Columns
 from dcoreset._sources.digest import content
 from dcoreset._sources.errors import refuse_columns
+from dcoreset._sources.memory.lists import list_lengths, spread_lists, spread_names
 from dcoreset._sources.source import InMemory
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PandasFrame(InMemory):
     frame: Any  # after `select`, only the chosen columns
+    lengths: Mapping[int, int]  # of the lists in each of the frame's columns that holds them
+
+    by_position = True
 
     def select(self, chosen: Ints | None) -> Self:
-        frame = self.frame if chosen is None else self.frame.iloc[:, chosen]
+        if self.lengths:
+            frame = spread_lists(self.label, self.frame, self.lengths, chosen)
+        else:
+            frame = self.frame if chosen is None else self.frame.iloc[:, chosen]
         check_frame(self.label, frame)
         return replace(self, chosen=chosen, frame=frame)
+
+    def whole_rows(self, rows: Ints) -> object:
+        return self.frame.take(rows)
+
+    def row_index(self) -> Any:
+        return self.frame.index
 
     def block(self) -> Block:
         return frame_block(self.frame)
@@ -45,9 +59,36 @@ class _Extension:
 
 def open_frame(data: Any, label: str) -> PandasFrame:
     frame = data.to_frame() if data.ndim == 1 else data
+    lengths = list_lengths(frame)
+    names, left_out = names_of(data), non_numeric(frame)
+    if lengths:
+        names, firsts = spread_names(frame, lengths)
+        left_out = {firsts[i]: kind for i, kind in left_out.items() if i not in lengths}
     return PandasFrame(
-        label=label, n_rows=len(frame), width=frame.shape[1], names=names_of(data), frame=frame
+        label=label,
+        n_rows=len(frame),
+        width=frame.shape[1] if names is None else len(names),
+        names=names,
+        non_numeric=left_out,
+        frame=frame,
+        lengths=lengths,
     )
+
+
+def non_numeric(frame: Any) -> dict[int, str]:
+    """The columns of text, categories or dates. Numbers in a form that is not read are none."""
+    found = {}
+    for position, dtype in enumerate(frame.dtypes):
+        if _is_real(dtype) or dtype.kind in "cm":
+            continue
+        if hasattr(dtype, "categories") and _is_real(dtype.categories.dtype):
+            continue
+        if dtype == np.object_:
+            values = frame.iloc[:, position].dropna()
+            if not len(frame) or any(issubclass(kind, Number) for kind in set(map(type, values))):
+                continue
+        found[position] = str(dtype)
+    return found
 
 
 def names_of(data: Any) -> tuple[str, ...] | None:
@@ -59,6 +100,8 @@ def names_of(data: Any) -> tuple[str, ...] | None:
 
 
 def check_frame(label: str, frame: Any) -> None:
+    if all(map(_is_real, set(frame.dtypes))):
+        return
     columns = frame.dtypes.items()
     refuse_columns(label, [(str(name), dtype) for name, dtype in columns if not _is_real(dtype)])
 

@@ -12,6 +12,7 @@ from dcoreset._blocks.block import Block, Held, Ints
 from dcoreset._blocks.matrix import take_columns
 from dcoreset._sources.digest import content
 from dcoreset._sources.errors import check_array
+from dcoreset._sources.options import Options
 from dcoreset._sources.source import InMemory
 
 
@@ -29,13 +30,24 @@ class SparseMatrix(InMemory):
         n_bytes = sum(view.nbytes for view in views)
         return partial(compressed_block, self.width, self.chosen), views, n_bytes
 
+    def whole_rows(self, rows: Ints) -> object:
+        return self.matrix[rows]
+
     def identity(self) -> Iterator[object]:
         for array in (self.matrix.indptr, self.matrix.indices, self.matrix.data):
             yield from content(Held(array[:, None]))
 
 
-def open_sparse(matrix: Any, label: str) -> SparseMatrix:
+def open_sparse(matrix: Any, label: str, options: Options | None = None) -> SparseMatrix:
     check_array(label, matrix.shape, matrix.dtype)
+    axes = (options or Options()).sample_axes(label, matrix.ndim)
+    if axes == (1,) and matrix.ndim == 2:
+        matrix = matrix.T
+    elif axes != (0,):
+        raise ValueError(
+            f"sample_dims={list(axes)} would need a dense copy of {label}, which is sparse. "
+            "Reshape it yourself, with a row for each point."
+        )
     matrix = _as_csr(matrix)
     return SparseMatrix(
         label=label,

@@ -1,13 +1,20 @@
 """Names of columns, and the user's choice among them."""
 
 import operator
-from collections import Counter
+import re
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
+from dcoreset._blocks.block import Ints
 from dcoreset._sources.errors import listing
 from dcoreset._sources.source import Source
+from dcoreset._sources.table.masks import is_mask, masked_positions
+
+Labels = tuple[str | int, ...] | None  # the columns' names, else the positions chosen, else None
+
+_ITEM_OF_A_LIST = re.compile(r"(.*)\[\d+\]")
 
 
 def joint_names(sources: Sequence[Source]) -> tuple[str, ...] | None:
@@ -17,36 +24,64 @@ def joint_names(sources: Sequence[Source]) -> tuple[str, ...] | None:
     """
     if all(source.names is None for source in sources):
         return None
+    first = sources[0].names or ()
+    if len(sources) == 1 and len(set(first)) == len(first):
+        return first
     given = [name for source in sources for name in source.names or [None] * source.width]
-    reserved, names = set(given), dict[str, None]()
+    reserved, names, repeats = set(given), dict[str, None](), dict[str, int]()
     for position, own in enumerate(given):
         name = stem = f"x{position}" if own is None else own
-        repeat = 0
         while name in names or (name != own and name in reserved):
-            repeat += 1
-            name = f"{stem}.{repeat}"
+            repeats[stem] = repeats.get(stem, 0) + 1
+            name = f"{stem}.{repeats[stem]}"
         names[name] = None
     return tuple(names)
 
 
-def positions_of(columns: object, names: Sequence[str] | None, width: int) -> list[int]:
+def positions_of(columns: Any, names: Sequence[str] | None, sources: Sequence[Source]) -> Ints:
     """The positions that `columns` stands for, in the order given."""
     if isinstance(columns, set | frozenset):
         raise TypeError(f"columns={columns!r} is a set, which has no order. Pass a list.")
-    one = isinstance(columns, str)
-    wanted = list(columns) if isinstance(columns, Iterable) and not one else [columns]
-    if not wanted:
+    if isinstance(columns, str) or not isinstance(columns, Iterable):
+        columns = [columns]
+    elif not hasattr(columns, "shape"):
+        columns = list(columns)
+    if is_mask(columns):
+        positions = masked_positions(columns, names, sources)
+    else:
+        wanted = np.asarray(columns).tolist() if hasattr(columns, "shape") else columns
+        positions = _listed(wanted, names or (), sum(source.width for source in sources))
+    if not len(positions):
         raise ValueError("columns is empty, which leaves no columns. Name some, or pass None.")
-    by_name = {name: position for position, name in enumerate(names or ())}
-    positions = [_position(column, by_name, width) for column in wanted]
-    position, count = Counter(positions).most_common(1)[0]
-    if count > 1:
-        column = names[position] if names else position
-        raise ValueError(f"columns holds column {column!r} more than once. Name each only once.")
+    increasing = np.sort(positions)
+    if len(repeated := increasing[1:][np.diff(increasing) == 0]):
+        column = names[repeated[0]] if names else int(repeated[0])
+        raise ValueError(
+            f"columns holds column {column!r} more than once. Name each only once, or give a "
+            "mask of booleans."
+        )
     return positions
 
 
-def _position(column: object, by_name: dict[str, int], width: int) -> int:
+def _listed(wanted: Sequence[object], names: Sequence[str], width: int) -> Ints:
+    """The name of a column of lists stands for all of `name[0]`, `name[1]` and so on."""
+    texts = {column for column in wanted if isinstance(column, str)}
+    by_name = {name: position for position, name in enumerate(names)} if texts else {}
+    lists: dict[object, list[int]] = {}
+    if unknown := texts.difference(by_name):
+        for position, name in enumerate(names):
+            if (item := _ITEM_OF_A_LIST.fullmatch(name)) and item[1] in unknown:
+                lists.setdefault(item[1], []).append(position)
+    positions = []
+    for column in wanted:
+        if isinstance(column, str) and column in lists:
+            positions += lists[column]
+        else:
+            positions.append(_position(column, by_name, names, width))
+    return np.array(positions, np.int64)
+
+
+def _position(column: object, by_name: dict[str, int], names: Sequence[str], width: int) -> int:
     if isinstance(column, str):
         if column in by_name:
             return by_name[column]
@@ -64,7 +99,7 @@ def _position(column: object, by_name: dict[str, int], width: int) -> int:
     else:
         position = operator.index(column)
     if not -width <= position < width:
-        hint = f", or the name {str(position)!r} as a string" if str(position) in by_name else ""
+        hint = f", or the name {str(position)!r} as a string" if str(position) in names else ""
         raise ValueError(
             f"The data has no column at position {position}: it has {width} columns. "
             f"Give positions from 0 to {width - 1}{hint}."

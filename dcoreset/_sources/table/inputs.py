@@ -1,30 +1,46 @@
 """The data and its weights as sources of the same rows, checked and with columns chosen."""
 
-import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from numbers import Real
+from typing import Any
 
 import numpy as np
 
 from dcoreset._blocks.block import Ints
 from dcoreset._sources.dask.collection import with_lengths
-from dcoreset._sources.detect import open_source
+from dcoreset._sources.errors import listing
 from dcoreset._sources.labelled.grid import Grid
-from dcoreset._sources.options import Options
-from dcoreset._sources.source import Source
-from dcoreset._sources.table import Table
-from dcoreset._sources.table.columns import joint_names, positions_of
+from dcoreset._sources.notices import warn
+from dcoreset._sources.source import Source, select_among
+from dcoreset._sources.table.alignment import check_row_labels
+from dcoreset._sources.table.arrangement import Arrangement, Mask
+from dcoreset._sources.table.columns import Labels
+from dcoreset._sources.table.request import Opened, open_request, open_weights
+
+_LIKE_AN_ID = re.compile(r"(.*[_ .-])?(id|ID|Id)|.*[a-z](Id|ID)")
 
 
 @dataclass(frozen=True)
 class Inputs:
     """Sources side by side, and their weights."""
 
-    data: tuple[Source, ...]
+    opened: Opened
+    data: tuple[Source, ...]  # those that hold a chosen column
     weights: Source | None
-    order: Ints | None  # takes the sources' columns to the order that the user asked for
-    columns: tuple[str | int, ...] | None
+    positions: Ints | None  # of the table's columns among those of `opened`; None for all
+    arrangement: Arrangement = field(default_factory=Arrangement)
+
+    @property
+    def columns(self) -> Labels:
+        return self.opened.labels(self.positions)
+
+    @property
+    def recipe(self) -> dict[str, Any]:
+        """How the sources were read. Positions mean little without the width that they are in."""
+        by_position = self.positions is not None and self.opened.names is None
+        return self.opened.recipe() | ({"width": self.opened.width} if by_position else {})
 
     @property
     def sources(self) -> tuple[Source, ...]:
@@ -32,7 +48,7 @@ class Inputs:
 
     @property
     def n_columns(self) -> int:
-        return sum(source.n_columns for source in self.data)
+        return self.opened.width if self.positions is None else len(self.positions)
 
     @property
     def row_values(self) -> int:
@@ -56,6 +72,15 @@ class Inputs:
         _check_lengths(data, weights)
         return replace(self, data=data, weights=weights)
 
+    def without(self, empty: Mask) -> "Inputs":
+        """The same less those of the table's columns that are marked."""
+        numbers = np.arange(self.n_columns)
+        positions = numbers if self.positions is None else self.positions
+        order = numbers if self.arrangement.order is None else self.arrangement.order
+        labels = self.opened.labels(positions[empty]) or ()
+        arrangement = Arrangement(order[~empty], order[empty], labels)
+        return replace(self, positions=positions[~empty], arrangement=arrangement)
+
     def require_rows(self) -> None:
         for source in self.data:
             if source.n_rows == 0:
@@ -63,71 +88,53 @@ class Inputs:
 
 
 def open_inputs(data: object, weights: object = None, columns: object = None) -> Inputs:
-    """Open everything, and raise whatever its metadata shows to be wrong."""
-    options = Options()
-    if isinstance(data, Table):
-        options, columns = data._options, data._columns or columns
-        data = data._source
-    parts = list(_flatten(data))
-    if not parts:
-        raise ValueError("The data is an empty tuple, so it has no columns. Pass a table.")
-    sources = tuple(
-        open_source(part, "the data" if len(parts) == 1 else f"part {number} of the data", options)
-        for number, part in enumerate(parts)
-    )
-    width = sum(source.width for source in sources)
-    if width == 0:
-        raise ValueError(f"There are no columns in {sources[0].label}. Pass at least one column.")
-    weight_source = None if weights is None else _open_weights(weights)
-    _check_lengths(sources, weight_source)
-
-    names = joint_names(sources)
-    if columns is None and any(source.non_numeric for source in sources):
-        numeric = [i not in one.non_numeric for one in sources for i in range(one.width)]
-        columns = np.flatnonzero(numeric) if any(numeric) else None
-        if columns is not None and names is not None:
-            left = [repr(name) for name, kept in zip(names, numeric, strict=True) if not kept]
-            warnings.warn(f"Left out the columns that are not numbers: {left}.", stacklevel=2)
-    if columns is None:
-        kept = tuple(source.select(None) for source in sources if source.width)
-        return Inputs(kept, weight_source, None, names)
-    positions = positions_of(columns, names, width)
-    increasing = np.sort(positions)
-    order = None if positions == increasing.tolist() else np.searchsorted(increasing, positions)
-    labels = tuple(names[position] if names else position for position in positions)
-    return Inputs(tuple(_select(sources, increasing)), weight_source, order, labels)
-
-
-def _flatten(data: object) -> Iterator[object]:
-    if isinstance(data, tuple):
-        for part in data:
-            yield from _flatten(part)
-    else:
-        yield data
-
-
-def _select(sources: tuple[Source, ...], positions: Ints) -> Iterator[Source]:
-    first = 0
-    for source in sources:
-        chosen = positions[(positions >= first) & (positions < first + source.width)] - first
-        if len(chosen):
-            yield source.select(None if len(chosen) == source.width else chosen)
-        first += source.width
-
-
-def _open_weights(weights: object) -> Source:
+    """Open everything, and raise or warn of whatever its metadata shows to be wrong."""
     if isinstance(weights, tuple) and all(isinstance(weight, Real) for weight in weights):
         weights = list(weights)
-    source = open_source(weights, "the weights", Options())
-    if source.width != 1:
-        raise ValueError(
-            f"Found {source.width} columns in {source.label}, but weights are one number a row. "
-            "Pass weights of shape (n_rows,) or (n_rows, 1)."
-        )
-    return source.select(None)
+    opened = open_request(data).choose(columns)
+    inputs = inputs_of(opened, None if weights is None else open_weights(weights))
+    warn_of_doubts(inputs)
+    return inputs
 
 
-def _check_lengths(data: tuple[Source, ...], weights: Source | None) -> None:
+def inputs_of(opened: Opened, weights: Source | None = None) -> Inputs:
+    _check_lengths(opened.sources, weights)
+    positions = opened.positions
+    if positions is None:
+        kept = select_among(opened.sources, None)
+        return Inputs(opened, kept, weights, None)
+    increasing = np.sort(positions)
+    in_order = np.array_equal(positions, increasing)
+    order = None if in_order else np.searchsorted(increasing, positions)
+    kept = select_among(opened.sources, increasing)
+    return Inputs(opened, kept, weights, positions, Arrangement(order))
+
+
+def warn_of_doubts(inputs: Inputs) -> None:
+    """Say what was left out, and which row labels disagree."""
+    check_row_labels(inputs.sources)
+    if not inputs.opened.left_out:
+        return
+    message = (
+        f"Left out the columns that are not numbers: {left_out_of(inputs.opened)}. "
+        "Choose the others with columns= (--columns) to silence this."
+    )
+    if ids := [repr(name) for name in inputs.columns or () if _LIKE_AN_ID.fullmatch(str(name))]:
+        message += f" Used as numbers, though named like an ID: {listing(ids)}."
+    warn(message)
+
+
+def left_out_of(opened: Opened) -> str:
+    """The names and kinds of the columns that were left out for not being numbers."""
+    kinds, first = dict[int, str](), 0
+    for source in opened.sources:
+        kinds |= {first + position: kind for position, kind in source.non_numeric.items()}
+        first += source.width
+    labels = opened.names or range(opened.width)
+    return listing(f"{labels[position]!r} ({kinds[position]})" for position in opened.left_out)
+
+
+def _check_lengths(data: Sequence[Source], weights: Source | None) -> None:
     known = [source for source in data if source.n_rows is not None]
     for source in known[1:]:
         if source.n_rows != known[0].n_rows:

@@ -157,7 +157,7 @@ def test_a_column_of_text_is_named_and_can_be_left_out(tmp_path):
     frame.to_parquet(tmp_path / "t.parquet")
     for data in (frame, dd.from_pandas(frame, npartitions=2), tmp_path / "t.parquet"):
         with pytest.raises(TypeError, match=r"'city' \(.*str.*'day' \(.*columns="):
-            opened(data)
+            opened(data, columns=["a", "city", "day"])
         assert_reads(data, TABLE[:, [1, 0]], columns=["b", "a"])
 
 
@@ -296,7 +296,7 @@ print(plan_reading(data, columns=[7, 0, 12], leaf_rows=lambda n_columns: 50).fin
         (FRAME, {"columns": [6]}, ValueError, "position 6: it has 6 columns"),
         (FRAME, {"columns": ["a", 0]}, ValueError, "'a' more than once"),
         (FRAME, {"columns": []}, ValueError, "no columns"),
-        (FRAME, {"columns": [True, False]}, TypeError, "True, a bool"),
+        (FRAME, {"columns": [True, 2]}, TypeError, "True, a bool"),
         (FRAME, {"columns": {"a"}}, TypeError, "no order"),
         ("no/such.zarr", {}, FileNotFoundError, "no/such.zarr does not exist"),
         (__file__, {}, ValueError, "not a .npy file"),

@@ -2,16 +2,25 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 
-from dcoreset._blocks.block import Ints
-from dcoreset._blocks.views import Reordered, beside
+import numpy as np
+
+from dcoreset._blocks.views import beside
 from dcoreset._sources.dask.collection import Collection, collection_graph
 from dcoreset._sources.digest import digest
-from dcoreset._sources.notices import summed
+from dcoreset._sources.internals import needed_tasks
+from dcoreset._sources.notices import Notice, summed
 from dcoreset._sources.plan import Loaded, Part, Plan
-from dcoreset._sources.source import Graph, Span, read_together
+from dcoreset._sources.source import Graph, InMemory, Span, add_task, compute, read_together
+from dcoreset._sources.table.alignment import is_reordered, reordered_rows
+from dcoreset._sources.table.arrangement import Arrangement, Mask, filled_columns
 from dcoreset._sources.table.inputs import Inputs, open_inputs
+
+# The limits of one run. As float64, that many values are 70 TB, and make that many default leaves.
+_MOST_VALUES, _MOST_LEAVES = 2**43, 2**20
+_GUESSED_FROM = 2**22  # values, at least a chunk, in which `drop_empty` looks for empty columns
 
 
 def plan_reading(
@@ -37,12 +46,17 @@ def plan_reading(
         Compute the lengths of Dask chunks that are not known, in a pass of its own.
     """
     inputs = open_inputs(data, weights, columns)
+    inputs = without_empty(inputs.with_lengths() if need_lengths else inputs)
+    return plan_inputs(inputs, leaf_rows)
+
+
+def plan_inputs(inputs: Inputs, leaf_rows: Callable[[int], int]) -> Plan:
     graph: Graph = {}
     lengths: Sequence[int | None]
-    is_lone = not need_lengths and len(inputs.sources) == 1
+    is_lone = len(inputs.sources) == 1 and inputs.data[0].n_rows is None
     if is_lone and (own := inputs.data[0].uncounted(leaf_rows(inputs.row_values))):
         lengths, pieces = [None] * len(own), [own]
-    elif not need_lengths and (paired := _paired(inputs)):
+    elif paired := _paired(inputs):
         lengths = [None] * paired[0].n_chunks
         pieces = [[one.chunks(i, i + 1, graph) for i in range(one.n_chunks)] for one in paired]
     else:
@@ -54,8 +68,8 @@ def plan_reading(
     graph.update(collection_graph(inputs.sources))
 
     labels = tuple(source.label for source in inputs.sources)
-    join = partial(_join, labels, len(inputs.data), inputs.order)
-    alone = len(pieces) == 1 and inputs.order is None
+    join = partial(_join, labels, len(inputs.data), inputs.arrangement)
+    alone = len(pieces) == 1 and inputs.arrangement.order is None
     leaves = pieces[0] if alone else [read_together(join, row) for row in zip(*pieces, strict=True)]
     weight_bytes = 0 if inputs.weights is None else 8 * max(n or 0 for n in lengths)
     return Plan(
@@ -68,8 +82,38 @@ def plan_reading(
         fingerprint=lambda: digest(_identity(inputs, lengths)),
         probes=[probe for source in inputs.sources for probe in source.probes()],
         grid=inputs.grid,
+        recipe=inputs.recipe,
         row_labels=inputs.data[0].row_labels,
     )
+
+
+def without_empty(inputs: Inputs) -> Inputs:
+    """Apply `drop_empty`, by all rows if they are in memory, and else by the first that has any."""
+    opened = inputs.opened
+    if not any(options.drop_empty for options in opened.options):
+        return inputs
+    may_drop = np.repeat(
+        [options.drop_empty for options in opened.options], [one.width for one in opened.sources]
+    )
+    empty = may_drop if inputs.positions is None else may_drop[inputs.positions]
+    all_empty = empty.sum()
+    in_memory = all(isinstance(one, InMemory) for source in inputs.data for one in source.readers())
+    plan = plan_inputs(replace(inputs, weights=None), lambda width: _GUESSED_FROM // width)
+    for number, part in enumerate(plan.parts):
+        graph, key = dict(plan.graph), (f"filled-{inputs.data[0].token}", number)
+        add_task(graph, key, partial(_filled, part.read), part.keys)
+        empty &= ~compute(needed_tasks(graph, [key]), [key], here=in_memory)[0]
+        if not empty.any() or (empty.sum() < all_empty and not in_memory):
+            break
+    if empty.all():
+        raise ValueError(
+            f"Every value of {inputs.data[0].label} is missing, so drop_empty leaves no columns."
+        )
+    return inputs.without(empty) if empty.any() else inputs
+
+
+def _filled(read: Callable[..., Loaded], *values: object) -> Mask:
+    return filled_columns(read(*values).block)
 
 
 def _paired(inputs: Inputs) -> list[Collection]:
@@ -81,9 +125,21 @@ def _paired(inputs: Inputs) -> list[Collection]:
 
 def _spans(inputs: Inputs, leaf_rows: int) -> Iterator[Span]:
     """Gather whole chunks greedily: as many as fit in a leaf, and at least one."""
+    label = inputs.data[0].label
+    if inputs.n_rows * inputs.row_values > _MOST_VALUES:
+        raise ValueError(
+            f"There are {inputs.n_rows:,} rows of {inputs.row_values:,} values in {label}, and the "
+            f"limit is {_MOST_VALUES:,} values. Check its metadata; if that is right, summarize it "
+            "in parts and merge them."
+        )
     widest = max(source.n_columns for source in inputs.data)
     choices = (source.cuts(leaf_rows) for source in inputs.data if source.n_columns == widest)
     cuts = next((cuts for cuts in choices if cuts is not None), range(inputs.n_rows + 1))
+    if min(len(cuts) - 1, inputs.n_rows // leaf_rows) > _MOST_LEAVES:
+        raise ValueError(
+            f"The rows of {label} would make more blocks than the limit of {_MOST_LEAVES:,}. Raise "
+            "the Dask setting dcoreset.leaf-size, or summarize it in parts and merge them."
+        )
     start = 0
     while start < inputs.n_rows:
         stop = cuts[max(bisect_right(cuts, start + leaf_rows) - 1, bisect_right(cuts, start))]
@@ -91,7 +147,7 @@ def _spans(inputs: Inputs, leaf_rows: int) -> Iterator[Span]:
         start = stop
 
 
-def _join(labels: Sequence[str], n_data: int, order: Ints | None, loaded: list[Loaded]) -> Loaded:
+def _join(labels: Sequence[str], n_data: int, arrange: Arrangement, loaded: list[Loaded]) -> Loaded:
     """One leaf from the rows of each source, the weights coming last."""
     n_rows = loaded[0].block.shape[0]
     for label, item in zip(labels, loaded, strict=True):
@@ -104,15 +160,20 @@ def _join(labels: Sequence[str], n_data: int, order: Ints | None, loaded: list[L
             )
     data = loaded[:n_data]
     block = beside([item.block for item in data])
+    notices = [item.notices for item in loaded]
+    for label, item in zip(labels[1:], loaded[1:], strict=True):
+        if is_reordered(loaded[0].index, item.index):
+            notices.append((Notice(reordered_rows(labels[0], label)),))
     return Loaded(
-        block if order is None else Reordered(block, order),
+        arrange(block),
         weights=loaded[-1].block.tile(0, n_rows)[:, 0] if len(loaded) > n_data else None,
-        notices=summed(dict.fromkeys(item.notices for item in loaded)),
+        notices=summed(dict.fromkeys(notices)),
     )
 
 
 def _identity(inputs: Inputs, lengths: Sequence[int | None]) -> Iterator[object]:
-    yield from (lengths, inputs.columns, inputs.order, len(inputs.data))
+    yield from (lengths, inputs.columns, inputs.arrangement.order, len(inputs.data))
+    yield inputs.recipe
     for source in inputs.sources:
         yield from (type(source).__name__, source.n_rows, source.width, source.chosen)
         yield from source.identity()

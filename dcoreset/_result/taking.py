@@ -1,0 +1,96 @@
+"""`Coreset.take`: back from a coreset to the user's own rows, with all their columns."""
+
+from collections.abc import Container, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from dcoreset._blocks.block import Floats, Ints
+from dcoreset._blocks.matrix import Matrix, differing_rows
+from dcoreset._sources.dask.collection import Collection, with_lengths
+from dcoreset._sources.detect import open_source
+from dcoreset._sources.options import Options
+from dcoreset._sources.source import Source
+from dcoreset._sources.table.columns import Labels
+from dcoreset._sources.table.inputs import Inputs, inputs_of
+from dcoreset._sources.table.matching import match_columns
+from dcoreset._sources.table.request import as_summarized, open_request
+from dcoreset._sources.table.rows import joined
+from dcoreset._system.extras import is_instance
+from dcoreset._tree.node import Rows
+
+_FIX = "Pass the source that was summarized, unchanged and in the same order."
+
+
+def take(data: object, rows: Rows, n_rows: int, columns: Labels, recipe: Mapping[str, Any]) -> Any:
+    """The whole `rows` of `data`, which must be the table of `n_rows` that they came from."""
+    opened = open_request(as_summarized(data, recipe, None))
+    opened = replace(opened, sources=tuple(source.counted() for source in opened.sources))
+    opened = match_columns(opened, columns, rows.points.shape[1], recipe, is_source=True)
+    inputs = inputs_of(opened).with_lengths()
+    label = inputs.data[0].label
+    if inputs.n_rows != n_rows:
+        raise ValueError(
+            f"There are {inputs.n_rows:,} rows in {label}, but the coreset was made from "
+            f"{n_rows:,}. {_FIX}"
+        )
+    whole = {source.token: source.whole_rows(rows.indices) for source in _unselected(inputs)}
+    numbers = [_numbers(source, whole[source.token], rows.indices) for source in inputs.data]
+    if len(changed := rows.indices[differing_rows(joined(inputs, numbers), rows.points)]):
+        raise ValueError(
+            f"{len(changed):,} of the coreset's {len(rows.indices):,} rows differ from those of "
+            f"{label}, first row {changed[0]}. {_FIX}"
+        )
+    parts = tuple(_with_weights(part, rows.weights) for part in whole.values())
+    return parts if len(parts) > 1 else parts[0]
+
+
+def _unselected(inputs: Inputs) -> list[Source]:
+    """The sources with all their columns, and the lengths that `inputs` has found."""
+    counted = {source.token: source for source in inputs.data}
+    sources: list[Source] = []
+    for source in inputs.opened.sources:
+        twin = counted.get(source.token)
+        if isinstance(source, Collection) and isinstance(twin, Collection):
+            sources.append(replace(source, starts=twin.starts, n_rows=twin.n_rows))
+        else:
+            sources.append(source)
+    return with_lengths(sources)
+
+
+def _numbers(source: Source, whole: object, rows: Ints) -> Matrix:
+    """The chosen columns of these rows, read again unless `whole` plainly holds them."""
+    if isinstance(whole, np.ndarray) or hasattr(whole, "tocsr") or hasattr(whole, "iloc"):
+        with suppress(TypeError, ValueError):  # its numbers are held as text or objects
+            again = open_source(whole, source.label, Options())
+            if again.width == source.width and again.names in (None, source.names):
+                return again.select(source.chosen).take(np.arange(len(rows)))
+    return source.take(rows)
+
+
+def _with_weights(rows: Any, weights: Floats) -> Any:
+    weights = weights.copy()  # the coreset's own are read-only
+    if is_instance(rows, "pandas", "DataFrame"):
+        return rows.assign(**{_free_name([*rows.columns, *rows.index.names]): weights})
+    if is_instance(rows, "xarray", "DataArray", "Dataset"):
+        variables = rows.data_vars if hasattr(rows, "data_vars") else [rows.name]
+        name = _free_name([*rows.coords, *rows.dims, *variables])
+        return rows.assign_coords({name: (rows.encoding["row_dim"], weights)})
+    if is_instance(rows, "anndata", "AnnData"):
+        rows.obs[_free_name(rows.obs.columns)] = weights
+    elif is_instance(rows, "pyarrow", "Table", "RecordBatch"):
+        import pyarrow
+
+        return rows.append_column(_free_name(rows.schema.names), pyarrow.array(weights))
+    elif is_instance(rows, "polars", "DataFrame"):
+        return rows.with_columns(**{_free_name(rows.columns): weights})
+    return rows
+
+
+def _free_name(taken: Container[object]) -> str:
+    name = "weight"
+    while name in taken:
+        name += "_"
+    return name
