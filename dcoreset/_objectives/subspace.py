@@ -187,7 +187,7 @@ def _head_axes(factor: Floats, count: int) -> Floats:
     if factor.shape[1] <= MOST_COLUMNS:
         return leading_axes(factor, count)[0]
     # The lines of a truncated factor are along the axes already. A few more may have been added.
-    sorted_factor = truncated([Scatter(factor)], Detail(count, np.inf), np.zeros(factor.shape[1]))
+    sorted_factor = truncated([Scatter(factor)], Detail(count, 1e9), np.zeros(factor.shape[1]))
     lines = sorted_factor.factor[:count]
     lines = lines / np.linalg.norm(lines, axis=1, keepdims=True)
     return np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(lines @ lines.T)) @ lines).T.copy()

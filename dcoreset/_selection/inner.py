@@ -109,7 +109,7 @@ def _solver_rows(fitter: Fitter) -> int:
 def _carried_rows(fitter: Fitter, n_peers: int) -> int:
     """Nodes with few peers carry more, as their parent has room."""
     block = fitter.node.block
-    if block.shape[1] < _DEAR_COLUMNS:
+    if block.shape[1] < _DEAR_COLUMNS and not (n_peers == 1 and fitter.node.moments.scatter):
         return 0
     some = block.stored(spaced(block.shape[0], 64))
     return int(CARRIED_BYTES * max(1, 8 // n_peers) * some.shape[0] / n_bytes(some))

@@ -39,7 +39,7 @@ class Kernel(ABC):
 
     diagonal: Floats  # each row's inner product with itself
     target: Floats  # and with the data's mean
-    lever: Floats  # and with the direction in which that target can be tilted
+    lever: Floats  # and with a direction that, added to the mean, doubles every cost
     energy: float  # the inner product of the data's mean with itself
     precision: float  # the relative rounding error of an inner product
 
@@ -66,7 +66,7 @@ class Check:
     """What a quick look says of some weighted rows."""
 
     error: float  # an estimate, which is at most the eps asked about only if the error is
-    imbalance: float = 0.0  # how far to tilt the target, for costs to be as often high as low
+    imbalance: float = 0.0  # half of how much further the costs fall short than they exceed
 
 
 class Geometry(ABC):

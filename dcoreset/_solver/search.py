@@ -18,6 +18,8 @@ _FIRST_SIZE = 4
 _TRUSTED_SIZE = 128  # from here on, the error falls steadily enough to extrapolate far
 _EXCHANGE_WORK = 4e9  # multiplications to spend on exchanges: a fifth of a second
 _MOST_EXCHANGES, _MOST_FAILURES = 8, 4
+_CLOSE_ENOUGH = 0.99  # to save fewer rows than this is not worth another check
+_TILT_EFFECT = 0.6  # the costs follow only this much of a tilt, as the other features resist it
 _EXACT = 1e-14  # a squared residual that is rounding, as a share of the target's
 
 
@@ -34,6 +36,8 @@ class Search:
     """`draw(count)` gives about so many increasing rows of the block, of which the pool is made."""
 
     _solver: ActiveSet | Relay
+    _power = 1.0  # of the size, as which the error last fell
+    _latest = np.inf  # error
 
     def __init__(
         self, geometry: Geometry, block: Block, draw: Callable[[int], Ints], count: int, pace: Pace
@@ -59,18 +63,19 @@ class Search:
         size, history = min(_FIRST_SIZE, most), [(0, np.inf)]
         while True:
             moving = self.fill(size)
-            check, found = self._check(eps), len(self._solver.rows)
-            if check.error <= eps or size >= most or not moving:
-                return check.error <= eps
+            error, found = self._error(eps), len(self._solver.rows)
+            if error <= eps or size >= most or not moving:
+                return error <= eps
             before, earlier = max(entry for entry in history if entry[0] <= 0.75 * found)
-            history.append((found, check.error))
-            power = np.log(earlier / check.error) / np.log(found / before) if before else 1.0
-            growth = np.log(check.error / eps) / (power if power > 0.5 else 0.5)
+            history.append((found, error))
+            power = np.log(earlier / error) / np.log(found / before) if before else 1.0
+            self._power = power if power > 0.5 else 0.5
+            growth = np.log(error / eps) / self._power
             if may_give_up and found >= _TRUSTED_SIZE and growth / 2 > np.log(most / found):
                 return False
             stride = min(self._pace.caution * growth, np.log(2 if growth < np.log(8) else 3))
-            size = min(most, max(size + 1 + size // 50, int(found * np.exp(stride))))
-            self._rebalance(check)
+            size = min(most, max(size + 1 + size // 30, int(found * np.exp(stride))))
+            self._tilt_to(self._tilt * found / size)
 
     def fill(self, size: int) -> bool:
         """Add rows up to `size`, unless they mostly displace others. False once none helps."""
@@ -89,47 +94,49 @@ class Search:
         return True
 
     def fewest(self, eps: float) -> Choice:
-        """From rows that meet `eps`, exchange rows for as long as fewer can meet it."""
+        """From rows that `reach` found, drop and exchange rows while fewer can meet `eps`."""
         best, failures, exchanges = self.choice, 0, self._affordable(len(self._solver.rows))
-        check = self._check(eps)
-        while isinstance(solver := self._solver, ActiveSet) and len(best) > 1:
-            if check.error <= eps:
+        error = self._latest
+        while isinstance(solver := self._solver, ActiveSet):
+            found = len(solver.rows)
+            if error <= eps:
                 best, failures = self.choice, 0
-                size = min(int(len(best) * (check.error / eps) ** 0.5), len(best) - 1)
-                solver.shrink(max(size, len(best) * 7 // 8, 1))
-                if len(best) == 1:
-                    break
-            elif failures < _MOST_FAILURES and exchanges > 0:
+            aim = int(_CLOSE_ENOUGH * len(best))
+            predicted = int(found * (error / eps) ** (1 / max(self._power, 1))) + (error > eps)
+            if aim and error <= eps and (predicted <= aim or exchanges > 0):
+                solver.shrink(min(max(predicted, found * 7 // 8, 1), aim))
+            elif error > eps and predicted < aim and failures < _MOST_FAILURES:
+                failures += 1
+                self.fill(predicted)
+            elif error > eps and exchanges > 0 and failures < _MOST_FAILURES:
                 failures, exchanges = failures + 1, exchanges - 1
-                self._rebalance(check)
-                self._exchange(solver, len(best) - 1, failures)
+                self._exchange(solver, aim, failures)
             else:
                 break
-            check = self._check(eps)
+            error = self._error(eps)
         return best
 
     def best(self, size: int) -> Choice:
         """The least error on at most `size` rows."""
-        for part in (size // 4, size * 3 // 4) if size >= _TRUSTED_SIZE else ():
-            if len(self._solver.rows) < part and self.fill(part):
-                self._rebalance(self._check(0))
+        if size >= _TRUSTED_SIZE and len(self._solver.rows) < size // 2 and self.fill(size // 2):
+            self._error(0)
+            self._tilt_to(self._tilt / 2)
         self.fill(size)
-        options = [(self._check(0), self.choice)]
+        options = [(self._error(0), self.choice)]
         for attempt in range(1, min(self._affordable(size), _MOST_EXCHANGES) + 1):
             solver = self._solver
             if not isinstance(solver, ActiveSet) or len(solver.rows) < size or self._is_exact:
                 break
-            self._rebalance(options[-1][0])
             self._exchange(solver, size, attempt)
             self.fill(size)
-            options.append((self._check(0), self.choice))
-        return min(options, key=lambda option: option[0].error)[1]
+            options.append((self._error(0), self.choice))
+        return min(options, key=lambda option: option[0])[1]
 
     def _affordable(self, size: int) -> int:
         """The exchanges that are worth their time."""
         width = row_values(self._block.stored(self._pool[:8]))
         per_row = len(self._pool) * (width + 4 * size) + 20 * size**2
-        return int(_EXCHANGE_WORK / (size / 4 * per_row + 20 * min(width, 2000) ** 2 * 64))
+        return int(_EXCHANGE_WORK / (size / 4 * per_row + 1280 * min(width, len(self._pool)) ** 2))
 
     def _exchange(self, solver: ActiveSet, size: int, attempt: int) -> None:
         """Add rows, and then drop the least useful until `size` are left."""
@@ -139,15 +146,27 @@ class Search:
                 break
         solver.shrink(size)
 
+    def _error(self, eps: float) -> float:
+        """An estimate, at most `eps` only if the error is. Evens out high and low costs first."""
+        check = self._check(eps)
+        error = check.error
+        if error < 1 and abs(check.imbalance) > 0.01 * error and len(self._solver.rows) >= 16:
+            self._tilt_to(self._tilt + check.imbalance / _TILT_EFFECT)
+            error -= abs(check.imbalance)
+            if error <= eps or not eps:
+                error = self._check(eps).error
+        self._latest = error
+        return error
+
     def _check(self, eps: float) -> Check:
         choice = self.choice
         check = self._geometry.check(self._block.stored(choice.rows), choice.fractions, eps)
         beat(len(choice), check.error)
         return check
 
-    def _rebalance(self, check: Check) -> None:
-        if check.imbalance and len(self._solver.rows) >= 16:
-            self._tilt += check.imbalance
+    def _tilt_to(self, tilt: float) -> None:
+        if tilt != self._tilt:
+            self._tilt = tilt
             self._solver.retarget(self._target)
 
     @property

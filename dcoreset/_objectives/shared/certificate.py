@@ -18,7 +18,7 @@ from dcoreset._system.heartbeat import beat
 _MARGIN = 1e-6  # the error is given this far above the worst query found, where no query passes it
 _ROUNDING = 1e-15
 _SIGNS = (-1, 1)  # coresets more often fall short of a cost than exceed it
-_ESTIMATE_STEPS = 2  # of Dinkelbach's method, which come within a few percent
+_NEAR = 1.5  # a step that raises the error by less than this factor ends within a few percent
 _EXTRA_VECTORS, _KRYLOV_STEPS = 6, 6  # for matrices so large that all eigenvalues would be dear
 
 
@@ -54,18 +54,20 @@ class Mismatch:
         return error
 
     def check(self, eps: float) -> Check:
-        low, high = map(self._estimate, _SIGNS)
-        bar, error = (eps - 2 * _ROUNDING) / (1 + 2 * _MARGIN), max(low, high)
-        for sign in _SIGNS:
-            if error <= bar:
-                error = max(error, self._best_against(bar, sign, surely=True))
+        """The first trial is eps, which settles whether it is met."""
+        bar = max(eps - 2 * _ROUNDING, 0) / (1 + 2 * _MARGIN)
+        low, high = (self._estimate(sign, bar) for sign in _SIGNS)
+        error = max(low, high)
         return Check(error if error <= bar else max(error, eps * (1 + _MARGIN)), (low - high) / 2)
 
-    def _estimate(self, sign: int) -> float:
+    def _estimate(self, sign: int, bar: float) -> float:
         error = self._start(sign)
-        for _ in range(_ESTIMATE_STEPS):
-            error = max(error, _just_above(self._best_against(error, sign, surely=False)))
-        return error
+        trial = max(error, bar)
+        while True:
+            error = max(error, self._best_against(trial, sign, surely=trial == bar))
+            if error <= _NEAR * trial:
+                return error
+            trial = error
 
     def _start(self, sign: int) -> float:
         leading = np.eye(len(self.first), min(self.k, len(self.first) - 1))

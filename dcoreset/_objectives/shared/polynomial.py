@@ -64,12 +64,11 @@ class QuadraticKernel(Kernel):
         target: Floats,
         energy: float,
     ) -> "QuadraticKernel":
-        """The target can be tilted along the last column of `linear`."""
         lengths = main.squared_norms() + squared_norms(plus) - squared_norms(minus)
         diagonal = squared_norms(linear) + lengths**2
         plus, minus = (part.astype(main.values.dtype) for part in (plus, minus))
         return cls(
-            diagonal, target, linear[:, -1], energy, precision_of(main), linear, main, plus, minus
+            diagonal, target, 0 * target, energy, precision_of(main), linear, main, plus, minus
         )
 
     def inner(self, other: Self) -> Floats:

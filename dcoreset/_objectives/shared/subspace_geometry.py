@@ -5,6 +5,7 @@ heads are ever rescaled, so only inner products of the rest are needed, and rows
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -82,9 +83,9 @@ class SubspaceGeometry(Geometry):
             target[span] += squared_norms(products)
         ones = np.ones((len(head), 1))
         plus = np.hstack([ones, soft]) if self._affine else soft
-        return QuadraticKernel.of(
-            np.column_stack([ones, energies]), rest, plus, inside, target, self._energy
-        )
+        linear = np.column_stack([ones, energies])
+        kernel = QuadraticKernel.of(linear, rest, plus, inside, target, self._energy)
+        return replace(kernel, lever=_TAIL_WEIGHT * energies)
 
     def error(self, rows: Matrix, fractions: Floats) -> float:
         return self._mismatch(rows, fractions, 1).worst()
@@ -93,8 +94,7 @@ class SubspaceGeometry(Geometry):
         return self._mismatch(rows, fractions, -1).worst() if self._lost else None
 
     def check(self, rows: Matrix, fractions: Floats, eps: float) -> Check:
-        check = self._mismatch(rows, fractions, 1).check(eps)
-        return Check(check.error, _TAIL_WEIGHT * check.imbalance * TILT if check.error < 1 else 0.0)
+        return self._mismatch(rows, fractions, 1).check(eps)
 
     def _stays_sparse(self, rows: Matrix) -> bool:
         return computes_sparse(rows) and self.tail_share > _SPARSE_TAIL
@@ -172,9 +172,6 @@ class SubspaceGeometry(Geometry):
         soft = self._head / np.sqrt(self._variances + 1)
         gram = self._rest_gram + soft @ soft.T
         return 1 + self._affine + _TAIL_WEIGHT**2 + float(np.vdot(gram, gram))
-
-
-TILT = 1.0
 
 
 class OnColumns(Geometry):
