@@ -4,7 +4,7 @@ import dask
 import dask.array as da
 import numpy as np
 import realdata
-from harness import against, heading, row
+from harness import against, heading, job_name, row
 from scipy.spatial.distance import cdist
 
 import dcoreset as dc
@@ -47,7 +47,7 @@ def accuracy(_: int) -> None:
             figure(name, objective, goal, 100, leaf_size=1),
         ]
         unit = " rows" * ("eps" in goal)
-        job = f"`{objective}`, " + " ".join(map(str, *goal.items()))
+        job = job_name(objective, goal)
         row(name, job, f"{limit}{unit}", *(against(value, limit, ".3g") for value in found))
 
     heading("`KDE`, size 128", "table", "Compress++", "our true MMD", "our `error`")

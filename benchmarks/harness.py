@@ -11,6 +11,7 @@ import dask
 import numpy as np
 import realdata
 import zarr
+from threadpoolctl import threadpool_limits
 
 from dcoreset._clusters.connect import connect
 
@@ -25,6 +26,7 @@ STORES: dict[str, tuple[str, int, dict[str, Any]]] = {
     "wide, 0.8M rows": ("baseball", 800_000, {"chunks": (125_000, 69)}),
     "wide, 8M rows": ("baseball", 8_000_000, {"chunks": (125_000, 69)}),
     "wide, double chunks": ("baseball", 2_000_000, {"chunks": (250_000, 69)}),
+    "pictures": ("fashion_mnist", 280_000, {"chunks": (10_000, 784), "dtype": "f4"}),
 }
 
 
@@ -36,8 +38,9 @@ def store(name: str) -> str:
         table, random = realdata.load(source), np.random.default_rng(0)
         draft = path.with_suffix(".partial")
         shutil.rmtree(draft, ignore_errors=True)
-        array = zarr.create_array(draft, shape=(n_rows, table.shape[1]), dtype="f8", **layout)
-        step, noise = max(125_000, layout["chunks"][0]), 0.01 * table.std(axis=0)
+        array = zarr.create_array(draft, shape=(n_rows, table.shape[1]), **{"dtype": "f8"} | layout)
+        step = max(layout["chunks"][0], 125_000 * (table.shape[1] < 100))
+        noise = 0.01 * table.std(axis=0)
         for start in range(0, n_rows, step):
             rows = table[random.integers(0, len(table), min(step, n_rows - start))]
             array[start : start + step] = rows + noise * random.standard_normal(rows.shape)
@@ -65,6 +68,21 @@ def race(runners: Mapping[Any, Callable[[], object]], repeats: int) -> dict[Any,
             run()
             best[name] = min(best[name], time.perf_counter() - start)
     return best
+
+
+def processor_time(run: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """The least seconds of processor time on one thread, and the result."""
+    best = np.inf
+    with dask.config.set(scheduler="sync"), threadpool_limits(1):
+        for _ in range(repeats):
+            start = time.process_time()
+            result = run()
+            best = min(best, time.process_time() - start)
+    return best, result
+
+
+def job_name(objective: object, goal: Mapping[str, float]) -> str:
+    return f"`{objective}`, " + " ".join(map(str, *goal.items()))
 
 
 def heading(title: str, *columns: str) -> None:

@@ -1,4 +1,4 @@
-"""The random samplers that the paper compares with, as its appendix defines them.
+"""Random samplers: those that the paper compares with, and one for PCA.
 
 Each draws `size` rows with replacement and returns ``(indices, weights)``, weighted so that every
 sum over the rows is right in expectation.
@@ -28,6 +28,16 @@ def svd_sensitivity(table: Floats, k: int, size: int, seed: int) -> Subset:
     energies, axes = np.linalg.eigh(table.T @ table)
     whitened = table @ (axes[:, -k:] / np.sqrt(energies[-k:]))
     return _importance(np.einsum("ij,ij->i", whitened, whitened), size, seed)
+
+
+def pca_sensitivity(centred: Floats, k: int, size: int, seed: int) -> Subset:
+    """Draw by 1/n, the leverage on the k leading axes, and the share of what they leave."""
+    energies, axes = np.linalg.eigh(centred.T @ centred)
+    head = (centred @ axes[:, -k:]) ** 2
+    tail = np.maximum(np.einsum("ij,ij->i", centred, centred) - head.sum(axis=1), 0)
+    return _importance(
+        1 / len(tail) + head @ (1 / energies[-k:]) / k + tail / tail.sum(), size, seed
+    )
 
 
 def _importance(scores: Floats, size: int, seed: int) -> Subset:

@@ -43,7 +43,7 @@ def watch(arguments: Sequence[str], folder: str) -> tuple[float, int, int, int, 
     return time.perf_counter() - start, total, single, len(workers), spilled
 
 
-def _command(source: str, *flags: str) -> tuple[float, int, int, int, bool]:
+def command(source: str, *flags: str) -> tuple[float, int, int, int, bool]:
     """Summarize with the command line, and have it verify the result."""
     dcoreset = [sys.executable, "-m", "dcoreset"]
     with tempfile.TemporaryDirectory() as folder:
@@ -70,7 +70,7 @@ def memory(_: int) -> None:
         ("wide, double chunks", "1GB"),
     ]:
         flags = [*PCA_FLAGS, "--workers", "2", "--memory-limit", limit]
-        seconds, total, single, n_workers, spilled = _command(store(name), *flags)
+        seconds, total, single, n_workers, spilled = command(store(name), *flags)
         formula = worker_formula(STORES[name][2]["chunks"][0], 69, 50)
         megabytes = [f"{size / 1e6:.0f}" for size in (total, single, formula)]
         row(
@@ -157,7 +157,7 @@ def width(_: int) -> None:
         zarr.create_array(f"{folder}/x.zarr", data=rows, chunks=(2048, d))
         del rows
         for flags in ["pca", "--k", "5"], ["svd", "--k", "5"], ["least-squares"]:
-            command = [
+            line = [
                 sys.executable,
                 "-m",
                 "dcoreset",
@@ -166,8 +166,8 @@ def width(_: int) -> None:
                 "c.zarr",
                 "--overwrite",
             ]
-            command += ["--objective", *flags, "--size", "100", "--workers", "2"]
-            seconds, _, single, _, _ = watch(command, folder)
+            line += ["--objective", *flags, "--size", "100", "--workers", "2"]
+            seconds, _, single, _, _ = watch(line, folder)
             coreset = dc.load(f"{folder}/c.zarr")
             megabytes = [f"{size / 1e6:.0f}" for size in (single, worker_formula(2048, d, 100))]
             row(f"`{coreset.objective}`", f"{coreset.error:.3g}", f"{seconds:.0f}", *megabytes)

@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 import realdata
 import zarr
-from harness import against, heading, race, row, scheduler, store
+from harness import against, heading, job_name, race, row, scheduler, store
 from threadpoolctl import threadpool_limits
 
 import dcoreset as dc
@@ -29,6 +29,11 @@ LAYOUTS = [
     (f"wide, {layout}", dc.OneMean(), {"eps": 0.01}, 1.15)
     for layout in ("tiny chunks", "shards", "column chunks")
 ]
+PICTURES = [
+    ("pictures", dc.Mean(), {"size": 100}, 1.2),
+    ("pictures", dc.OneMean(), {"eps": 0.01}, 1.5),
+    ("pictures", dc.PCA(10), {"eps": 0.05}, 2.0),
+]
 
 
 def mean(path: str) -> object:
@@ -36,7 +41,7 @@ def mean(path: str) -> object:
 
 
 def gram(path: str) -> object:
-    x = da.from_zarr(path)
+    x = da.from_zarr(path).astype(np.float64)
     return (x.T @ x).compute()
 
 
@@ -76,10 +81,9 @@ def _compare(title: str, jobs: list, repeats: int) -> None:
                 best = race(runners, repeats)
                 theirs = min(best["theirs"], best.get("alone", np.inf))
                 ratio = against(best["ours"] / theirs, limit)
-                job = f"`{objective}`, " + " ".join(map(str, *goal.items()))
                 row(
                     name,
-                    job,
+                    job_name(objective, goal),
                     baseline.__name__,
                     f"{theirs:.2f}",
                     ratio,
@@ -94,6 +98,10 @@ def speed(repeats: int) -> None:
 
 def layouts(repeats: int) -> None:
     _compare("Other layouts", LAYOUTS, repeats)
+
+
+def pictures(repeats: int) -> None:
+    _compare("280,000 x 784", PICTURES, repeats)
 
 
 def rivals(repeats: int) -> None:

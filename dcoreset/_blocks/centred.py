@@ -6,18 +6,20 @@ those hold no zeros, so `shifted` can subtract from them outright.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 from scipy.sparse import csr_array, issparse
 
-from dcoreset._blocks.block import Floats, Index, squared_norms
+from dcoreset._blocks.block import Floats, Index, spans, squared_norms
 from dcoreset._blocks.matrix import Matrix
 
 Reals = NDArray[Any]  # float64, or float32 where they only steer a search
 
 _FEW_COLUMNS = 256  # up to here, dense arithmetic is quicker on any rows
+_DENSE_ROWS = 64  # sparse rows that are made dense at once
 
 
 def computes_sparse(rows: Matrix) -> bool:
@@ -65,12 +67,16 @@ class Centred:
         """The inner products with other rows that have the same offset, a line for each row."""
         if self.offset is None:
             return np.asarray(self.values @ other.values.T)
-        # SciPy converts the transposed side, which should be the shorter.
-        sparse: csr_array = other.values @ self.values.T
-        products: Reals = sparse.toarray().T
-        products -= self.times(self.offset)[:, None]
-        products -= other.values @ self.offset
+        products = np.empty((len(self), len(other)), self.values.dtype)
+        for span in spans(len(self), _DENSE_ROWS):
+            products[span] = _sparse_inner(self.values[span], other.values)
+        products -= (self._along - self.offset @ self.offset)[:, None]
+        products -= other._along
         return products
+
+    @cached_property
+    def _along(self) -> Reals:
+        return self.values @ self.offset
 
     def squared_norms(self) -> Floats:
         if self.offset is None:
@@ -79,3 +85,18 @@ class Centred:
         entries = values.data * (values.data - 2 * self.offset[values.indices])
         sums = csr_array((entries, values.indices, values.indptr), values.shape).sum(axis=1)
         return np.asarray(np.maximum(sums + self.offset @ self.offset, 0), np.float64)
+
+
+def _sparse_inner(few: csr_array, many: csr_array) -> Reals:
+    """The few rows are made dense in the columns that they use.
+
+    On real tables, whose rows share many columns, that is several times quicker than a product
+    of two sparse matrices.
+    """
+    used, places = np.unique(few.indices, return_inverse=True)
+    dense = np.zeros((len(used) + 1, few.shape[0]), few.dtype)  # the last line is for all others
+    dense[places, np.repeat(np.arange(few.shape[0]), np.diff(few.indptr))] = few.data
+    lines = np.full(few.shape[1], len(used), many.indices.dtype)
+    lines[used] = np.arange(len(used))
+    narrowed = (many.data, lines.take(many.indices), many.indptr)
+    return np.asarray(csr_array(narrowed, (many.shape[0], len(dense))) @ dense).T

@@ -63,7 +63,10 @@ class Moments:
 
     def centre(self, rows: Matrix) -> Floats:
         """A dense copy of the rows, less the mean."""
-        centred = as_floats(rows) - self.origin
+        centred = np.array(
+            rows if isinstance(rows, np.ndarray) else rows.toarray(), float, order="C"
+        )
+        centred -= self.origin
         centred -= self.offset
         return centred
 
@@ -71,7 +74,7 @@ class Moments:
         """The rows less the mean, in this unit, and still sparse if that is quicker."""
         if not computes_sparse(rows):
             values = self.centre(rows)
-            values /= unit
+            values *= 1 / unit
             return Centred(values)
         # Where the mean is within the spread, it can be taken off later at no loss.
         origin = np.where(np.abs(self.mean) >= self.spread, self.origin, 0)
@@ -93,7 +96,7 @@ class Moments:
         distances = np.empty(block.shape[0])
         for span, tile in shifted_tiles(block, self.origin):
             tile -= self.offset
-            tile /= self.spread
+            tile *= 1 / self.spread
             squared_norms(tile, out=distances[span])
         return distances
 

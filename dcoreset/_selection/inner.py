@@ -18,6 +18,7 @@ from dcoreset._solver.search import HASTY, SOLVER_ROWS
 
 _CHEAP_EXACT = 256  # up to this many rows, an exact coreset costs about what reading a leaf does
 _POOL = 2048
+_LEVEL_ROWS = 1024  # sampled by a whole level, even if they are 64 times as wide as is usual
 _SAMPLED_PER_ROW = 8  # in a whole level, for each row of the size asked for
 # With many columns, solving costs far more than carrying rows up. So a node carries this much.
 _DEAR_COLUMNS, CARRIED_BYTES = 128, 2**24
@@ -28,7 +29,8 @@ def select(fitter: Fitter, goal: Goal, sample_size: int, n_peers: int) -> Kept:
     if exact := _exact_if_sought(fitter, goal, alone=n_peers == 1):
         return Kept(exact, fitter.sample(_CHEAP_EXACT), node.bound)
     for_size = (goal.size or 0) * max(1, _SAMPLED_PER_ROW // n_peers)
-    count = max(fewer_if_wide(sample_size, node.row_values, least=32), for_size)
+    least = max(32, fewer_if_wide(_LEVEL_ROWS, node.row_values // 64 + 1, least=1) // n_peers)
+    count = max(fewer_if_wide(sample_size, node.row_values, least=least), for_size)
     if goal.eps is None or goal.seeks_exact:
         sample = fitter.sample(count)
         if len(fitter.given) <= count:

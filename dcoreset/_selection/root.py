@@ -7,7 +7,7 @@ from dcoreset._blocks.sampling import fewer_if_wide
 from dcoreset._selection.fitter import Fitter
 from dcoreset._selection.goal import Goal
 from dcoreset._solver.geometry import ROUNDING, Choice
-from dcoreset._solver.search import POOL_PER_ROW, SOLVER_ROWS, SPARING, Search
+from dcoreset._solver.search import SOLVER_ROWS, SPARING, Search
 
 _POOL = 8192
 
@@ -19,7 +19,9 @@ def select(fitter: Fitter, goal: Goal) -> Judged:
     if goal.seeks_exact and (exact := _given_if_within(fitter, size, None)):
         return exact
     pool_size = fewer_if_wide(_POOL, fitter.node.row_values, least=512)
-    search = fitter.search(max(pool_size, 0 if goal.eps else POOL_PER_ROW * size), SPARING)
+    search = fitter.search(
+        max(pool_size, 0 if goal.eps else SPARING.choices * min(size, SOLVER_ROWS)), SPARING
+    )
     return _solved_to_eps(fitter, search, goal.eps, size) or _solved_to_size(fitter, search, size)
 
 

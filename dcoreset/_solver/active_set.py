@@ -30,7 +30,8 @@ class ActiveSet:
     def __init__(self, kernel: Kernel, target: Floats, rows: Ints, weights: Floats) -> None:
         """Begin with these rows of the kernel, and refit their positive weights to `target`."""
         self._kernel, self._target = kernel, target
-        self._lines = np.empty((0, len(kernel)))  # each member's inner products with the pool
+        dtype = np.float32 if kernel.is_rough else np.float64
+        self._lines = np.empty((0, len(kernel)), dtype)  # each member's products with the pool
         self._lower = np.empty((0, 0))  # the Cholesky factor of those among the members
         self.rows, self.weights = rows[:0], weights[:0]
         if len(rows):
@@ -58,14 +59,14 @@ class ActiveSet:
 
     def _pick(self, count: int) -> Ints:
         kernel, size = self._kernel, len(self.rows)
-        slope = self._target - self.weights @ self._lines[:size]
+        slope = self._target - self.weights.astype(self._lines.dtype) @ self._lines[:size]
         slope[self.rows] = 0
         promise = slope / np.sqrt(kernel.diagonal)
         noise = _NOISE * kernel.precision
         length = max(_SHORTLISTED * count, int(_FREE_WORK / (size + 16) ** 2))
         rows = best_of(promise, length, above=noise * kernel.energy**0.5)
 
-        inside = self._lines[:size].take(rows, axis=1).T
+        inside = self._lines[:size].take(rows, axis=1).T.astype(np.float64, copy=False)
         if size and len(rows):
             inside = blas.dtrsm(1, self._lower, inside, side=1, lower=1, trans_a=1, overwrite_b=1)
         outside = kernel.diagonal[rows] - np.einsum("ij,ij->i", inside, inside)
@@ -85,7 +86,8 @@ class ActiveSet:
     def _add(self, rows: Ints, weights: Floats) -> None:
         size, total = len(self.rows), len(self.rows) + len(rows)
         if total > len(self._lines):
-            lines = np.empty((max(64, 2 * total), len(self._kernel)))  # unused ones take no memory
+            # Lines that are never used take no memory.
+            lines = np.empty((max(64, 2 * total), len(self._kernel)), self._lines.dtype)
             lines[:size] = self._lines[:size]
             self._lines = lines
         for span in spans(len(rows), _LINES_AT_ONCE):
@@ -97,7 +99,7 @@ class ActiveSet:
         """Move to the best positive weights on at most `size` of the members."""
         while count := len(self.rows):
             beat()
-            gram = self._lines[:count].take(self.rows, axis=1)
+            gram = self._lines[:count].take(self.rows, axis=1).astype(np.float64, copy=False)
             self._lower, failed = lapack.dpotrf(gram.T, lower=1, overwrite_a=1, clean=0)
             if failed:  # rounding has made this member depend on the earlier ones
                 self._keep(np.arange(count) != failed - 1)

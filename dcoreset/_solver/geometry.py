@@ -46,6 +46,10 @@ class Kernel(ABC):
     def __len__(self) -> int:
         return len(self.target)
 
+    @property
+    def is_rough(self) -> bool:
+        return bool(self.precision > np.finfo(np.float64).eps)
+
     def __getitem__(self, rows: Index) -> Self:
         """Some of the rows."""
         held = {name: value for name, value in vars(self).items() if hasattr(value, "__len__")}

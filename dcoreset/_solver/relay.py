@@ -1,6 +1,6 @@
 """Growing a coreset beyond the size that one active set can factor.
 
-Each step frees the heaviest members, holds the others as they are, and lets an active set of
+Each step frees the oldest members, holds the others as they are, and lets an active set of
 bounded size spread the freed weight over those and fresh rows. That is block coordinate descent:
 the residual falls at every step, and a step's cost and memory hardly depend on the coreset's size.
 """
@@ -13,7 +13,7 @@ from dcoreset._solver.geometry import Kernel
 
 FREED = 768  # members in a step, which adds at most as many rows
 _FRESH = 3072  # rows of the pool that a step chooses from
-_ROUNDS = 3  # in which it adds them
+_ROUNDS = 2  # in which it adds them
 
 
 class Relay:
@@ -28,8 +28,7 @@ class Relay:
 
     def grow(self, count: int) -> bool:
         """Add up to `count` rows. False if none lowers the residual."""
-        heaviness = self.weights * np.sqrt(self._kernel.diagonal[self.rows])
-        freed, held = np.split(np.argsort(-heaviness, kind="stable"), [FREED])
+        freed, held = np.split(np.arange(len(self.rows)), [FREED])
         unused = np.setdiff1d(np.arange(len(self._kernel)), self.rows)
         stride = max(1, len(unused) // _FRESH)
         cell = np.concatenate([self.rows[freed], unused[self._steps % stride :: stride]])

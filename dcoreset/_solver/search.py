@@ -13,13 +13,13 @@ from dcoreset._solver.relay import FREED, Relay
 from dcoreset._system.heartbeat import beat
 
 SOLVER_ROWS = 2560  # the most in one active set, whose time grows with their cube
-POOL_PER_ROW = 4  # rows to choose from, for each that is chosen
 _FIRST_SIZE = 4
 _TRUSTED_SIZE = 128  # from here on, the error falls steadily enough to extrapolate far
 _EXCHANGE_WORK = 4e9  # multiplications to spend on exchanges: a fifth of a second
 _MOST_EXCHANGES, _MOST_FAILURES = 8, 4
-_CLOSE_ENOUGH = 0.99  # to save fewer rows than this is not worth another check
+_CLOSE_ENOUGH = 0.99  # a smaller gain, in rows or in error, is not worth another check
 _TILT_EFFECT = 0.6  # the costs follow only this much of a tilt, as the other features resist it
+_FREE_TRIES, _TRIES_PER_ROW = 500, 1.5  # rows to add in all, where they displace earlier ones
 _EXACT = 1e-14  # a squared residual that is rounding, as a share of the target's
 
 
@@ -27,9 +27,10 @@ _EXACT = 1e-14  # a squared residual that is rounding, as a share of the target'
 class Pace:
     batch: float  # the rows added in one round, as a share of those chosen so far
     caution: float  # below 1, a stride falls short of the size that is predicted to meet eps
+    choices: int  # rows in the pool for each that is chosen
 
 
-SPARING, HASTY = Pace(1 / 8, 0.85), Pace(1 / 2, 1.1)
+SPARING, HASTY = Pace(1 / 8, 0.85, 4), Pace(1 / 2, 1.1, 2)
 
 
 class Search:
@@ -79,9 +80,13 @@ class Search:
 
     def fill(self, size: int) -> bool:
         """Add rows up to `size`, unless they mostly displace others. False once none helps."""
-        if POOL_PER_ROW * size > 1.5 * self._drawn:
+        if len(self._solver.rows) < SOLVER_ROWS < size and not self.fill(SOLVER_ROWS):
+            return False
+        if size > SOLVER_ROWS > len(self._solver.rows):
+            return True  # new rows mostly displace others, so more would not fit in either
+        if self._pace.choices * size > 1.5 * self._drawn:
             self._enlarge(size)
-        tries = 500 + 2 * max(size - len(self._solver.rows), 0)
+        tries = _FREE_TRIES + _TRIES_PER_ROW * max(size - len(self._solver.rows), 0)
         while (found := len(self._solver.rows)) < size and tries > 0:
             beat(found)
             if found >= SOLVER_ROWS and isinstance(self._solver, ActiveSet):
@@ -118,9 +123,10 @@ class Search:
 
     def best(self, size: int) -> Choice:
         """The least error on at most `size` rows."""
-        if size >= _TRUSTED_SIZE and len(self._solver.rows) < size // 2 and self.fill(size // 2):
+        half = min(size, SOLVER_ROWS) // 2
+        if size >= _TRUSTED_SIZE and len(self._solver.rows) < half and self.fill(half):
             self._error(0)
-            self._tilt_to(self._tilt / 2)
+            self._tilt_to(self._tilt * half / size)
         self.fill(size)
         options = [(self._error(0), self.choice)]
         for attempt in range(1, min(self._affordable(size), _MOST_EXCHANGES) + 1):
@@ -130,6 +136,9 @@ class Search:
             self._exchange(solver, size, attempt)
             self.fill(size)
             options.append((self._error(0), self.choice))
+            errors = [error for error, _ in options]
+            if attempt > 1 and min(errors[-2:]) > _CLOSE_ENOUGH**2 * min(errors[:-2]):
+                break
         return min(options, key=lambda option: option[0])[1]
 
     def _affordable(self, size: int) -> int:
@@ -153,7 +162,9 @@ class Search:
         if error < 1 and abs(check.imbalance) > 0.01 * error and len(self._solver.rows) >= 16:
             self._tilt_to(self._tilt + check.imbalance / _TILT_EFFECT)
             error -= abs(check.imbalance)
-            if error <= eps or not eps:
+            if isinstance(self._solver, Relay):  # whose weights follow only as it grows
+                error = check.error
+            elif error <= eps or not eps:
                 error = self._check(eps).error
         self._latest = error
         return error
@@ -185,7 +196,7 @@ class Search:
         """No row of the pool helps. Try more digits, and then the rest of the block."""
         rows, weights = self._members()
         residual = abs(self._kernel.energy - self._solver.gain)
-        if self._kernel.precision > np.finfo(np.float64).eps or self._tilt:
+        if self._kernel.is_rough or self._tilt:
             self._rough, self._tilt, pool = False, 0.0, self._pool
         elif len(self._pool) == self._block.shape[0] or self._is_exact:
             return False
@@ -206,7 +217,7 @@ class Search:
         return best_of(slopes, self._drawn, above=-np.inf)
 
     def _enlarge(self, size: int) -> None:
-        self._drawn = POOL_PER_ROW * size * 3 // 2
+        self._drawn = self._pace.choices * size * 5 // 4
         if len(self._pool) < self._block.shape[0]:
             members, weights = self._pool[self._solver.rows], self._solver.weights
             self._use(np.union1d(members, self._draw(self._drawn)), members, weights)

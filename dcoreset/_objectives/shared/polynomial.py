@@ -14,6 +14,7 @@ from dcoreset._solver.geometry import Kernel
 
 ROUGH_FROM = 128  # columns; with fewer, float32 saves little, and exact coresets are within reach
 _PRODUCT_ROWS = 256  # fewer make a matrix product wait on memory
+_LARGEST_TILE = 2**21  # values
 
 
 @dataclass(frozen=True)
@@ -99,12 +100,12 @@ def kernel_type(rows: Matrix, rough: bool) -> DTypeLike:
     return np.float32 if rough and rows.shape[1] >= ROUGH_FROM else np.float64
 
 
-def by_tiles(function: Callable[[Matrix], Floats], rows: Matrix, dtype: DTypeLike) -> Reals:
+def by_tiles(
+    function: Callable[[Matrix], Floats], rows: Matrix, dtype: DTypeLike, least: int = _PRODUCT_ROWS
+) -> Reals:
     """A function of the rows that gives a dense line for each, with no large temporaries."""
-    out, height = (
-        np.empty(0),
-        max(tile_rows(rows.shape[1]), min(_PRODUCT_ROWS, 2**21 // rows.shape[1])),
-    )
+    height = max(tile_rows(rows.shape[1]), min(least, _LARGEST_TILE // rows.shape[1]))
+    out = np.empty(0)
     for span in spans(rows.shape[0], height):
         lines = function(rows[span])
         if span.start == 0:
@@ -116,7 +117,7 @@ def by_tiles(function: Callable[[Matrix], Floats], rows: Matrix, dtype: DTypeLik
 def centred_as(centre: Callable[[Matrix], Centred], rows: Matrix, dtype: DTypeLike) -> Centred:
     if computes_sparse(rows):
         return centre(rows).astype(dtype)
-    return Centred(by_tiles(lambda tile: centre(tile).values, rows, dtype))
+    return Centred(by_tiles(lambda tile: centre(tile).values, rows, dtype, least=1))
 
 
 def with_ones(features: Floats) -> Floats:
