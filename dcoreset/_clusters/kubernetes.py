@@ -2,6 +2,7 @@
 
 import asyncio
 import copy
+import math
 import uuid
 from contextlib import ExitStack
 from typing import Any
@@ -20,7 +21,7 @@ def start(stack: ExitStack, document: Document, workers: int | None, wait: float
     """Create the manifest's cluster in the current context, to be deleted when `stack` closes."""
     operator = require("dask_kubernetes.operator", "kubernetes", "A DaskCluster manifest")
     manifest = _for_one_run(document, workers)
-    name = manifest["metadata"]["name"]
+    name, patience = manifest["metadata"]["name"], min(wait, LONGEST_WAIT)
 
     # KubeCluster waits for its scheduler without a limit, and its blocking constructor leaves
     # nothing to close when interrupted. So make it on a loop of ours, and start it separately.
@@ -29,6 +30,7 @@ def start(stack: ExitStack, document: Document, workers: int | None, wait: float
             custom_cluster_spec=manifest,
             namespace=manifest["metadata"].get("namespace"),
             shutdown_on_close=True,
+            resource_timeout=math.ceil(patience) + 1,  # its own limit must not come before ours
             loop=runner.loop,
             asynchronous=True,
             quiet=True,
@@ -47,11 +49,11 @@ def start(stack: ExitStack, document: Document, workers: int | None, wait: float
         stack.callback(starting.cancel)
     say(f"Creating DaskCluster {name}, and waiting up to {wait:g} s for its scheduler.")
     advice = (
-        "Check that the Dask operator runs, and that the pods can pull their image and mount "
-        "their volumes (kubectl get events), or raise --wait."
+        "Check that the Dask operator runs, and that the pods can pull their image, mount "
+        "their volumes and start (kubectl get events, kubectl logs), or raise --wait."
     )
     try:
-        starting.result(timeout=min(wait, LONGEST_WAIT))
+        starting.result(timeout=patience)
     except TimeoutError:
         raise TimeoutError(f"The scheduler of DaskCluster {name} did not start. {advice}") from None
     except Exception as error:  # of kr8s, httpx or dask-kubernetes, with no common base

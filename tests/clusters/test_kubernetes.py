@@ -253,7 +253,9 @@ def api(tmp_path, monkeypatch):
 
 def test_the_cluster_manifest_is_created_used_and_deleted(api, pods, tmp_path):
     flags = ["--cluster", CONFIGS / CLUSTER, "--workers", 1]
-    with running(summarize_command(*flags), tmp_path) as command:
+    # The operator takes longer than dask-kubernetes' own limit, which --wait must replace.
+    impatient = {"DASK_KUBERNETES__RESOURCE_TIMEOUT": "0"}
+    with running(summarize_command(*flags), tmp_path, **impatient) as command:
         until(lambda: api.created or command.process.poll() is not None)
         assert api.created, command.output
         name, spec = api.created["metadata"]["name"], api.created["spec"]
@@ -293,7 +295,7 @@ def test_a_refusal_by_the_api_server_is_reported(api, tmp_path):
 
 def test_memory_limit_points_to_the_manifest():
     with (
-        pytest.raises(ValueError, match="Set the worker's resources in"),
+        pytest.raises(ValueError, match=f"Set the worker's resources in .*{CLUSTER}"),
         connect(cluster=str(CONFIGS / CLUSTER), memory_limit="2GB"),
     ):
         pass
