@@ -5,14 +5,19 @@ import json
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import jsonschema
 import yaml
 
 Schema = Mapping[str, Any]
 Keys = tuple[str | int, ...]
+
+# A real cluster file has a few kB, a few hundred values and a dozen levels. These keep the parser
+# within seconds and within Python's stack.
+_MOST_BYTES, _MOST_VALUES, _MOST_LEVELS = 1_000_000, 20_000, 50
 
 _TYPE_WORDS = {
     "object": "a section of 'key: value' lines",
@@ -32,9 +37,59 @@ _TYPES: dict[Any, Callable[[object, object], bool]] = {
 
 
 class _Loader(yaml.SafeLoader):
+    """Refuses a document that would be too deep or too large with its aliases written out."""
+
+    def __init__(self, text: str, path: Path) -> None:
+        super().__init__(text)
+        self._path, self._level, self._values, self._characters = path, 0, 0, 0
+
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> Any:
+        event = self.peek_event()  # type: ignore[no-untyped-call]
+        mark, is_alias = event.start_mark, isinstance(event, yaml.AliasEvent)
+        self._level += 1
+        self._require(self._level, _MOST_LEVELS, "levels of nesting", mark)
+        node = cast(yaml.Node, super().compose_node(parent, index))
+        if is_alias and node.end_mark is None:
+            raise ValueError(f"{self._path}, line {mark.line + 1}: this anchor contains itself.")
+        self._count(node, self._level, mark, with_contents=is_alias)
+        self._level -= 1
+        return node
+
+    def _count(self, node: yaml.Node, level: int, mark: yaml.Mark, *, with_contents: bool) -> None:
+        self._values += 1
+        self._characters += len(node.value) if isinstance(node, yaml.ScalarNode) else 0
+        self._require(level, _MOST_LEVELS, "levels of nesting", mark)
+        self._require(self._values, _MOST_VALUES, "keys and values", mark)
+        self._require(self._characters, _MOST_BYTES, "characters", mark)
+        if with_contents and not isinstance(node, yaml.ScalarNode):
+            for child in chain(*node.value) if isinstance(node, yaml.MappingNode) else node.value:
+                self._count(child, level + 1, mark, with_contents=True)
+
+    def _require(self, amount: int, limit: int, what: str, mark: yaml.Mark) -> None:
+        if amount > limit:
+            raise ValueError(
+                f"{self._path}, line {mark.line + 1}: past the limit of {limit:,} {what}, with "
+                "any aliases written out. A cluster file needs far fewer: is this the right file?"
+            )
+
+    def fetch_more_tokens(self) -> None:
+        try:
+            super().fetch_more_tokens()
+        except (ValueError, OverflowError) as error:  # as for an escape beyond Unicode
+            raise yaml.MarkedYAMLError(problem=str(error), problem_mark=self.get_mark()) from None
+
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        try:
+            return super().construct_object(node, deep)
+        except (ValueError, LookupError, AttributeError, OverflowError):  # as for 2025-02-30
+            problem = f"{node.value!r:.60} is no {node.tag.rpartition(':')[2]}. Put it in quotes"
+            raise yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark) from None
+
     def construct_integer(self, node: yaml.ScalarNode) -> int | str:
         # YAML 1.1 reads 2:00:00 in base 60, and Slurm would take the 7200 for minutes.
-        return node.value if ":" in node.value else self.construct_yaml_int(node)
+        if ":" in node.value:
+            return str(node.value)
+        return int(str(self.construct_yaml_int(node)))  # raises if too long for a message to show
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_integer)
@@ -82,13 +137,14 @@ class Document:
 
 def read_yaml(path: Path) -> Document:
     """Read one YAML document, in UTF-8 or in the UTF-16 or UTF-32 that its first bytes show."""
-    text = _decode(path.read_bytes(), path)
+    with path.open("rb") as file:
+        text = _decode(file.read(_MOST_BYTES + 1), path)
     try:
-        loader = _Loader(text)
+        loader = _Loader(text, path)
         top = loader.get_single_node()
         if top is None:
             return Document(path, None, {})
-        lines = _lines(top, (), path, ())
+        lines = _lines(top, (), path)
         return Document(path, loader.construct_document(top), lines)
     except yaml.MarkedYAMLError as error:
         marks = [mark.line + 1 for mark in (error.context_mark, error.problem_mark) if mark]
@@ -108,6 +164,11 @@ def read_yaml(path: Path) -> Document:
 
 
 def _decode(raw: bytes, path: Path) -> str:
+    if len(raw) > _MOST_BYTES:
+        raise ValueError(
+            f"{path} is past the limit of {_MOST_BYTES:,} bytes. A cluster file needs far fewer: "
+            "is this the right file?"
+        )
     try:
         return raw.decode(json.detect_encoding(raw))  # JSON and YAML both start with ASCII
     except UnicodeDecodeError as error:
@@ -115,12 +176,8 @@ def _decode(raw: bytes, path: Path) -> str:
         raise ValueError(f"{path}, line {line}: not UTF-8 text. Save the file as UTF-8.") from None
 
 
-def _lines(
-    node: yaml.Node, keys: Keys, path: Path, parents: tuple[yaml.Node, ...]
-) -> dict[Keys, int]:
+def _lines(node: yaml.Node, keys: Keys, path: Path) -> dict[Keys, int]:
     """The line of every key beneath `node`. PyYAML would let a repeated key win in silence."""
-    if node in parents:
-        raise ValueError(f"{path}, line {node.start_mark.line + 1}: this anchor contains itself.")
     entries: list[tuple[str | int, yaml.Node, yaml.Node]] = []
     if isinstance(node, yaml.MappingNode):
         entries = [(str(key.value), key, child) for key, child in node.value]
@@ -129,12 +186,14 @@ def _lines(
     lines: dict[Keys, int] = {}
     for key, start, child in entries:
         here, line = (*keys, key), start.start_mark.line + 1
+        if start is not child and start.tag.rpartition(":")[2] not in ("str", "merge"):
+            raise ValueError(f"{path}, line {line}: a key must be text. Put it in quotes.")
         if here in lines:
             raise ValueError(
                 f"{path}, line {line}: {_dotted(here)} is already set on line {lines[here]}. "
                 "Keep one of the two."
             )
-        lines |= {here: line} | _lines(child, here, path, (*parents, node))
+        lines |= {here: line} | _lines(child, here, path)
     return lines
 
 
