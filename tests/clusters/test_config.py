@@ -36,26 +36,31 @@ def test_shipped_files_are_accepted(name, kind):
         ("slurm.yaml", "jobqueue:", "jobque:", "Did you mean 'jobqueue'"),
         ("slurm.yaml", "queue: null", "partition: short", "the keys here are account, cores,"),
         ("slurm.yaml", "cores: 2", "cores: two", "cores must be a whole number .* is 'two'"),
-        ("slurm.yaml", "cores: 2", "cores: 0", "at least 1"),
-        ("slurm.yaml", "cores: 2", "cores: 2.0", "must be a whole number"),
-        ("laptop.yaml", "spill: 0.7", "spill: -0.7", "at least 0"),
-        ("slurm.yaml", "cores: 2", "cores: yes", "must be a whole number"),
+        (
+            "slurm.yaml",
+            "cores: 2",
+            "cores: 0",
+            r"cores must be a whole number \(at least 1\), but is 0",
+        ),
+        ("slurm.yaml", "cores: 2", "cores: 2.0", r"cores must be a whole number .* is 2\.0"),
+        ("laptop.yaml", "spill: 0.7", "spill: -0.7", r"spill must be .*\(at least 0\).* is -0\.7"),
+        ("slurm.yaml", "cores: 2", "cores: yes", "cores must be a whole number .* is True"),
         ("slurm.yaml", "account: null", "account: 0123", "must be text.* Put it in quotes"),
         ("slurm.yaml", "prologue: []", "prologue: module load x", "prologue must be a list"),
         ("slurm.yaml", "memory: 4GiB", "cores: 8", "cores is already set on line 11"),
         ("slurm.yaml", "    cores: 2", "\tcores: 2", "not valid YAML.* spaces, not tabs"),
-        ("slurm.yaml", "cores: 2", "cores: 2: 3", "not valid YAML"),
+        ("slurm.yaml", "cores: 2", "cores: 2: 3", "not valid YAML: mapping values are not allowed"),
         ("slurm.yaml", "cores: 2", "cores: \x07", r"U\+0007"),
-        ("slurm.yaml", "cores: 2", "cores: &a [*a]", "contains itself"),
+        ("slurm.yaml", "cores: 2", "cores: &a [*a]", "this anchor contains itself"),
         ("pbs.yaml", "name: dcoreset", "scheduler-options: {hots: a}", "Did you mean 'host'"),
         ("laptop.yaml", "spill: 0.7", "spil: 0.7", "Did you mean 'spill'"),
-        ("laptop.yaml", "spill: 0.7", "spill: 70", "at most 1"),
+        ("laptop.yaml", "spill: 0.7", "spill: 70", r"spill must be .*\(at most 1\).* is 70"),
         (KUBERNETES, "replicas:", "replica:", "Did you mean 'replicas'"),
         (KUBERNETES, "mountPath", "mountpath", r"volumeMounts\[0\]. Did you mean 'mountPath'"),
         (KUBERNETES, 'cpu: "1"', "cpu: 1", "cpu must be text.* Put it in quotes"),
         (KUBERNETES, "mountPath: /data, ", "", "mountPath is missing"),
         (KUBERNETES, "kind: DaskCluster", "kind: Pod", "kind must be DaskCluster"),
-        ("kubernetes-job.yaml", "kind: DaskJob", "kind: DaskJob", "kubectl apply"),
+        ("kubernetes-job.yaml", "kind: DaskJob", "kind: DaskJob", "start it with kubectl apply -f"),
     ],
 )
 def test_a_mistake_is_named_with_its_line(tmp_path, name, old, new, message):
@@ -71,7 +76,7 @@ def test_a_mistake_is_named_with_its_line(tmp_path, name, old, new, message):
         (b"- slurm", "found no 'key: value'"),
         (b"dcoreset: {fan-in: 2}", "must not depend on the cluster"),
         (b"jobqueue:\n", "jobqueue must be a section"),
-        (b"jobqueue: {slurm: {}, pbs: {}}", "one section"),
+        (b"jobqueue: {slurm: {}, pbs: {}}", r"must hold one section, .* not \['slurm', 'pbs'\]"),
         (b"distributed: {}\n---\narray: {}", "line 2: .*single document"),
         ("array:\xa0{}\ndistributed: {}".encode(), "no-break space on line 1"),
         (b"distributed: {comm: {tls: {ca-file: absent.crt}}}", "line 1: .*no file 'absent.crt'"),
@@ -80,7 +85,7 @@ def test_a_mistake_is_named_with_its_line(tmp_path, name, old, new, message):
 )
 def test_an_unusable_file_is_refused_with_the_cause(tmp_path, content, message):
     (tmp_path / "c.yaml").write_bytes(content)
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match=rf"c\.yaml\b.*{message}"):
         read_cluster_file(str(tmp_path / "c.yaml"))
 
 

@@ -127,7 +127,9 @@ def test_a_signal_in_the_middle_of_submitting_releases_the_jobs(queue, tmp_path,
 def submitted_scripts(queue, config, **flags):
     """Submit to a queue in which nothing starts, which must end in an error and an empty queue."""
     with (
-        pytest.raises(TimeoutError, match=r"within 0 s.* raise --wait"),
+        pytest.raises(
+            TimeoutError, match=r"No worker joined tcp://\S+ within 0 s\. .* raise --wait"
+        ),
         connect(cluster=config, wait=0, **flags),
     ):
         pass
@@ -199,7 +201,9 @@ def test_a_refused_job_is_reported_and_the_others_released(queue, tmp_path):
 def test_a_missing_submit_command_is_named(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", str(tmp_path))
     with (
-        pytest.raises(FileNotFoundError, match="qsub is not on the PATH"),
+        pytest.raises(
+            FileNotFoundError, match=r"pbs\.yaml describes a pbs cluster, but qsub is not on"
+        ),
         connect(cluster=on_loopback("pbs.yaml", tmp_path)),
     ):
         pass
@@ -210,7 +214,7 @@ def test_a_missing_submit_command_is_named(tmp_path, monkeypatch):
     [
         ("interface: lo", "interface: absent0", "'absent0' is not a valid network interface"),
         ("cores: 2", "", r"jobqueue\.slurm\.cores is missing"),
-        ("memory: 4GiB", "memory: plenty", "line 12: memory must be a size"),
+        ("memory: 4GiB", "memory: plenty", "line 12: memory must be a size .* is 'plenty'"),
         ("name: dcoreset", "processes: 3", "line 7: processes is 3, but cores only 2"),
     ],
 )

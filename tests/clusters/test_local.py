@@ -31,17 +31,23 @@ from dcoreset._clusters.terminal import uninterrupted
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ({"scheduler": "127.0.0.1:1", "cluster": "c.yaml"}, "so --cluster cannot"),
-        ({"scheduler": "127.0.0.1:1", "workers": 2}, "so --workers cannot"),
-        ({"scheduler": "127.0.0.1:1", "memory_limit": "2GB"}, "so --memory-limit cannot"),
-        ({"workers": 0}, "--workers must be at least 1"),
-        ({"wait": -1}, "--wait must be"),
-        ({"wait": float("nan")}, "--wait must be"),
+        ({"scheduler": "127.0.0.1:1", "cluster": "c.yaml"}, "so --cluster cannot apply"),
+        ({"scheduler": "127.0.0.1:1", "workers": 2}, "so --workers cannot apply"),
+        ({"scheduler": "127.0.0.1:1", "memory_limit": "2GB"}, "so --memory-limit cannot apply"),
+        ({"workers": 0}, "--workers must be at least 1, but is 0"),
+        ({"wait": -1}, "--wait must be 0 or more seconds, but is -1"),
+        ({"wait": float("nan")}, "--wait must be 0 or more seconds, but is nan"),
         *[
-            ({"memory_limit": size}, f"--memory-limit must be a size .* '{size}'")
+            (
+                {"memory_limit": size},
+                f"--memory-limit must be a size of at least 200MB, .* '{size}'",
+            )
             for size in ["lots", "2", "GB", "-2GB", "2 gigs", "", "1MB", "1e999GB"]
         ],
-        ({"memory_limit": "900PB"}, "this machine has"),
+        (
+            {"memory_limit": "900PB"},
+            r"--memory-limit is 799\.36 PiB for each worker, but this machine has \d",
+        ),
     ],
 )
 def test_bad_flags_are_named(flags, message):
@@ -84,7 +90,7 @@ def test_the_terminals_signals_stop_local_workers_without_a_word(tmp_path, numbe
 def test_losing_every_worker_is_an_error_not_a_hang(monkeypatch):
     monkeypatch.setattr(clusters, "_SECONDS_TO_RESTART_A_WORKER", 0.1)
     with (
-        pytest.raises(TimeoutError, match="No worker has been able to work"),
+        pytest.raises(TimeoutError, match=r"No worker has been able to work for 0\.1 s\."),
         connect(workers=1, wait=0) as client,
     ):
         client.retire_workers(list(client.nthreads()), close_workers=True)
@@ -147,6 +153,7 @@ def test_a_cluster_started_by_hand_elsewhere_is_used_and_left_running(tmp_path):
             (worker,) = client.nthreads()
             done = client.run(lambda dask_worker: dask_worker.state.executed_count)
             assert done[worker] > 12
-        with pytest.raises(ConnectionError, match="is a Dask worker"), connect(scheduler=worker):
+        message = f"{worker} is a Dask worker, not a scheduler"
+        with pytest.raises(ConnectionError, match=message), connect(scheduler=worker):
             pass
     assert_same_as_in_this_process(here)

@@ -364,13 +364,13 @@ def test_bad_points_are_refused(build):
         build([[0, 0], [0, np.nan]], 0.1)
     with pytest.raises(ValueError, match="Row 1 holds NaN"):
         build(np.ma.masked_equal([[0, 0], [0, 1]], 1), 0.1)
-    with pytest.raises(ValueError, match=r"shape \(3,\)"):
+    with pytest.raises(ValueError, match=r"points must be a table .* shape \(3,\)\. .*reshape"):
         build(np.zeros(3), 0.1)
-    with pytest.raises(ValueError, match=r"shape \(0, 3\)"):
+    with pytest.raises(ValueError, match=r"at least one row and one column, not of shape \(0, 3\)"):
         build(np.zeros((0, 3)), 0.1)
-    with pytest.raises(TypeError, match="complex128"):
+    with pytest.raises(TypeError, match=r"points must be .* real numbers, .* dtype complex128\."):
         build(np.eye(3) * 1j, 0.1)
-    with pytest.raises(TypeError, match="eps must be a number"):
+    with pytest.raises(TypeError, match="eps must be a number between 0 and 1, not '0.1'"):
         build(np.eye(3), "0.1")
 
 
@@ -378,21 +378,21 @@ def test_bad_points_are_refused(build):
 @pytest.mark.parametrize(
     ("weights", "message"),
     [
-        ([1, 1], r"shape \(3,\)"),
-        ([1, -2, 1], "row 1 is -2"),
-        ([1, 1, np.nan], "row 2 is nan"),
-        ([0, 0, 0], "positive, finite sum"),
-        ([1e308] * 3, "positive, finite sum"),
+        ([1, 1], r"have shape \(3,\), one a row, not \(2,\)"),
+        ([1, -2, 1], r"be finite and not negative, but that of row 1 is -2\.0"),
+        ([1, 1, np.nan], "be finite and not negative, but that of row 2 is nan"),
+        ([0, 0, 0], r"have a positive, finite sum, not 0\.0"),
+        ([1e308] * 3, "have a positive, finite sum, not inf"),
     ],
 )
 def test_bad_weights_are_refused(build, weights, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match=rf"^weights must {message}\.$"):
         build(np.eye(3), 0.1, weights)
 
 
 @pytest.mark.parametrize("build", [paper.frank_wolfe, paper.fast_frank_wolfe])
 def test_points_outside_the_unit_ball_are_refused_but_not_for_rounding(build):
-    with pytest.raises(ValueError, match=r"row 1 has norm 1\.001"):
+    with pytest.raises(ValueError, match=r"unit ball, but row 1 has norm 1\.001\. Divide"):
         build([[1, 0], [0, 1.001]], 0.1)
     points = table("gaussian").astype(np.float32)
     points /= np.linalg.norm(points, axis=1, keepdims=True)
@@ -403,5 +403,6 @@ def test_points_outside_the_unit_ball_are_refused_but_not_for_rounding(build):
     ("k", "error"), [(0, ValueError), (3, ValueError), (1.0, TypeError), (True, TypeError)]
 )
 def test_bad_k_is_refused(k, error):
-    with pytest.raises(error, match=f"k must be .*not {k}"):
+    rule = "an integer" if error is TypeError else "at least 1 and below the number of columns, 3"
+    with pytest.raises(error, match=rf"^k must be {rule}, not {k}\.$"):
         paper.dim_coreset(np.eye(3), k, 0.1)

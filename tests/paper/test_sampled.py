@@ -106,7 +106,11 @@ def test_a_drawn_nan_is_refused_by_its_row_number():
 
 @pytest.mark.parametrize(
     ("eps", "delta", "message"),
-    [(0, 0.1, "eps .* not 0"), (0.1, 0, "delta .* not 0"), (0.1, 0.95, "at most 0.9, not 0.95")],
+    [
+        (0, 0.1, r"^eps must be above 0 and below 1, not 0\.$"),
+        (0.1, 0, r"^delta must be above 0 and .*, not 0\.$"),
+        (0.1, 0.95, r"^delta must be above 0 and at most 0\.9, not 0\.95\.$"),
+    ],
 )
 def test_bad_arguments_are_refused(eps, delta, message):
     with pytest.raises(ValueError, match=message):
