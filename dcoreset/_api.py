@@ -111,14 +111,16 @@ def certify(
         require_same_grid(reading_of(subset).grid, job.plan.grid, "The data")
         job = job.fixed(runner)
         node, _ = job.measure(runner, None, len(subset))
-        return judge(node, job.objective, stored_rows(subset), subset.weights).most
+        with runner.clock("finding the error"):
+            return judge(node, job.objective, stored_rows(subset), subset.weights).most
 
     indices, subset_weights = weighted_rows(subset, job.plan.n_rows or 0)
     job = job.fixed(runner)
     node, picked = job.measure(runner, indices, len(indices))
     if len(missing := np.delete(indices, find_usable_rows(Held(picked), omit=True))):
         raise ValueError(f"The subset's row {missing[0]} holds NaN or infinity. Leave it out.")
-    return judge(node, job.objective, picked, subset_weights).most
+    with runner.clock("finding the error"):
+        return judge(node, job.objective, picked, subset_weights).most
 
 
 def merge(

@@ -97,7 +97,8 @@ class Job:
                 if self.objective._detail(width, Place(goal, 1, None)) is None or width > 4096
                 else width
             )
-            check_cluster(runner.client, probes, self.plan.read_bytes, side)
+            with runner.clock("checking the workers"):
+                check_cluster(runner.client, probes, self.plan.read_bytes, side)
         omit = omits(self.reading.nan_policy)
         return Tree(self.plan, self.objective, goal, omit, self.settings, checkpoint=checkpoint)
 

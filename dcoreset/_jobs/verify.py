@@ -6,6 +6,7 @@ from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
 
 from dcoreset._blocks.matrix import Matrix, differing_rows
+from dcoreset._execution.progress import showing
 from dcoreset._execution.scheduling import Runner
 from dcoreset._jobs.job import Job
 from dcoreset._result.coreset import Coreset, load, reading_of, stored_rows
@@ -52,7 +53,8 @@ def verify(
     job = Job.open(source, coreset.objective, weights, coreset.columns, "omit", need_lengths=True)
     with cluster as client:
         node, picked = job.measure(Runner.of(client, progress), coreset.indices, len(coreset))
-    return _compare(coreset, node, picked)
+    with showing("finding the error", progress):
+        return _compare(coreset, node, picked)
 
 
 def _compare(coreset: Coreset, node: Node, picked: Matrix) -> tuple[bool, str]:

@@ -13,12 +13,13 @@ import dask.array as da
 import numpy as np
 import pytest
 from cluster_support import until
+from oracles import assert_same_bits
 from support import local_client
 
 import dcoreset as dc
 from dcoreset._execution import progress
 from dcoreset._jobs import summarize
-from dcoreset._system.heartbeat import beat
+from dcoreset._system.heartbeat import beat, listener
 from dcoreset._tree.steps import finish
 
 needs_signals = pytest.mark.skipif(os.name != "posix", reason="signals")
@@ -232,3 +233,59 @@ def test_an_error_in_one_leaf_ends_the_other(deep_tree, table, cluster, tmp_path
         with dask.config.set(scheduler="threads", num_workers=2), pytest.raises(ZeroDivisionError):
             dc.summarize(table[:300], dc.Queries(loss), size=5, client=client)
         assert_stopped(folder, client)
+
+
+@needs_signals
+def test_the_real_solver_gets_past_no_beat_after_ctrl_c(table, ctrl_c, monkeypatch):
+    """The first beat of the root's solve interrupts, and waits until the call has returned."""
+    returned, ended, passed = threading.Event(), threading.Event(), []
+
+    def root(*arguments, **options):
+        listen = listener.get()
+
+        def spy(rows, error):
+            if rows and not returned.is_set():
+                ctrl_c()
+                returned.wait(60)
+            listen(rows, error)
+            passed.append(returned.is_set())
+
+        listener.set(spy)
+        try:
+            return finish(*arguments, **options)
+        finally:
+            ended.set()
+
+    monkeypatch.setattr(summarize, "finish", root)
+    with dask.config.set(scheduler="threads"), pytest.raises(KeyboardInterrupt):
+        dc.summarize(table, dc.PCA(2), size=15)
+    returned.set()
+    assert ended.wait(60)
+    assert not any(passed)
+
+
+def interrupted(call):
+    """Run `call` with Ctrl-C inside its solve, which must be in the caller's own thread."""
+
+    def listen(rows, error):
+        if rows:
+            raise KeyboardInterrupt
+
+    token = listener.set(listen)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            call()
+    finally:
+        listener.reset(token)
+
+
+def test_an_interrupted_merge_or_stream_loses_nothing(deep_tree, table):
+    parts = [dc.summarize(half, dc.PCA(2), eps=0.001) for half in np.split(table[:600], 2)]
+    streams = [dc.Stream(dc.PCA(2), size=10) for _ in range(2)]
+    for stream in streams:
+        stream.insert(table[:700])
+    merged = dc.merge(parts, size=10)
+    interrupted(lambda: dc.merge(parts, size=10))
+    interrupted(streams[0].coreset)
+    assert_same_bits(dc.merge(parts, size=10), merged)
+    assert_same_bits(streams[0].coreset(), streams[1].coreset())
