@@ -52,7 +52,7 @@ def _open_frame(data: Any, label: str) -> Source | None:
 
 def _open_array(data: Any, label: str, options: Options) -> Source:
     if isinstance(data, np.memmap) and isinstance(data.base, mmap.mmap):
-        return open_memmap(data, label)
+        return open_memmap(data, label, options)
     if is_instance(data, "dask.array", "Array"):
         if "zarr" in sys.modules:
             from dcoreset._sources.zarr.in_graph import open_untouched

@@ -189,11 +189,11 @@ def status_of(error: BaseException) -> int | None:
     return None
 
 
-def at_once(call: Callable[[T], R], items: Sequence[T]) -> list[R]:
+def at_once(call: Callable[[T], R], items: Sequence[T], limit: int = REQUESTS_AT_ONCE) -> list[R]:
     """`call` for each item, in order, with the waits for a remote store overlapping."""
-    if len(items) < 2:
+    if min(len(items), limit) < 2:
         return [call(item) for item in items]
-    with ThreadPoolExecutor(REQUESTS_AT_ONCE) as threads:
+    with ThreadPoolExecutor(min(limit, REQUESTS_AT_ONCE)) as threads:
         return list(threads.map(call, items))  # a failure cancels those that have not begun
 
 

@@ -1,16 +1,25 @@
 """One file of a table, local or remote, read by ranges of bytes."""
 
 import io
+import math
+from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, TypeVar
 
 from dcoreset._sources.digest import remote_version
 from dcoreset._sources.errors import changed, unseen
 from dcoreset._sources.remote import Address, at_once
+from dcoreset._sources.source import Span
 
+T = TypeVar("T")
+R = TypeVar("R")
+
+_BYTES_AT_ONCE = 64 << 20  # of the files that one task reads together: as much as a leaf
+_WASTE = 0.25  # the share of unwanted bytes that may be fetched to save requests
 _PROBED_FILES = 8  # enough to show that a worker sees the folder; each costs a request
 _LARGEST_WITHOUT_RANGES = 32 << 20  # a server that ignores ranges sends all of it for every read
 _READ_AHEAD = 1 << 20  # about what a store sends in the time that a request takes to start
@@ -44,6 +53,20 @@ class File:
         if len(data) != stop - start:
             raise changed(f"the file {self}")
         return data
+
+    def fetched(self, ranges: Sequence[Span]) -> Callable[[int, int], bytes | memoryview]:
+        """Fetch these ranges now, in few requests. The result reads like `read`, from memory."""
+        joined = _joined(ranges)
+        contents = at_once(lambda span: memoryview(self.read(*span)), joined)
+
+        def read(start: int, stop: int) -> bytes | memoryview:
+            number = bisect_right(joined, (start, math.inf)) - 1
+            first, last = joined[number]
+            if first <= start and stop <= last:
+                return contents[number][start - first : stop - first]
+            return self.read(start, stop)
+
+        return read
 
     def _fetch(self, start: int, stop: int, system: Any, path: str) -> bytes:
         settings = {}
@@ -121,6 +144,12 @@ def described(address: Address, info: Mapping[str, Any]) -> File | None:
     return File(address, int(info["size"]), tuple(remote_version(info)))
 
 
+def read_each(read: Callable[[T], R], items: Sequence[T], files: Sequence[File]) -> list[R]:
+    """`read` for each item, several at once if their files are remote and small enough."""
+    remote = [file.size for file in files if not file.address.is_local]
+    return at_once(read, items, _BYTES_AT_ONCE // max(remote) if remote else 1)
+
+
 def probes_of(files: Sequence[File]) -> list[Callable[[], None]]:
     """Picklable calls that show whether a worker sees these files."""
     return [partial(_probe, files[:: -(-len(files) // _PROBED_FILES)])]
@@ -128,3 +157,17 @@ def probes_of(files: Sequence[File]) -> list[Callable[[], None]]:
 
 def _probe(files: Sequence[File]) -> None:
     at_once(File.probe, files)
+
+
+def _joined(ranges: Sequence[Span]) -> list[Span]:
+    """The ranges in order, with the smallest gaps between them closed."""
+    ranges = sorted(ranges)
+    gaps = [after[0] - before[1] for before, after in pairwise(ranges)]
+    spare, closed = _WASTE * sum(stop - start for start, stop in ranges), set()
+    for number in sorted(range(len(gaps)), key=gaps.__getitem__):
+        spare -= gaps[number]
+        if spare >= 0 and gaps[number] < _READ_AHEAD:
+            closed.add(number)
+    starts = [start for number, (start, _) in enumerate(ranges) if number - 1 not in closed]
+    stops = [stop for number, (_, stop) in enumerate(ranges) if number not in closed]
+    return list(zip(starts, stops, strict=True))

@@ -1,86 +1,202 @@
-"""Arrays in .npy or raw files, which each worker maps into memory for itself."""
+"""Arrays in .npy or raw files. A worker maps a local file, and fetches the rows of a remote one."""
 
+import io
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
+from itertools import accumulate
 from pathlib import Path
+from tokenize import TokenError
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Floats, Ints
-from dcoreset._blocks.views import array_block
-from dcoreset._sources.digest import file_version
-from dcoreset._sources.errors import changed, check_array, unseen
+from dcoreset._blocks.block import Block, Floats, Held, Ints
+from dcoreset._blocks.views import array_block, stack
+from dcoreset._sources.errors import check_array
+from dcoreset._sources.files.file import File, probes_of, read_each, stat
 from dcoreset._sources.memory.array import open_array
+from dcoreset._sources.options import TEXT_OPTIONS, Options
 from dcoreset._sources.plan import Loaded
+from dcoreset._sources.remote import address_of, at_once
 from dcoreset._sources.source import Graph, Piece, Source, Span
+
+_HEADER_BYTES = 1024  # that of an array of numbers has 128, unless it has dozens of axes
+_FETCHED_AT_ONCE = 64 << 20  # bytes, to take single rows from: as much as a leaf
 
 
 @dataclass(frozen=True)
-class Mapped:
+class Shard:
     """Where and how an array lies in a file."""
 
-    path: str
-    file_size: int
+    file: File
     dtype: np.dtype[Any]
     offset: int
     shape: tuple[int, ...]
     order: Literal["C", "F"]
 
-    def probe(self) -> None:
-        if not Path(self.path).is_file():
-            raise unseen(f"the file {self.path}")
-        if Path(self.path).stat().st_size != self.file_size:
-            raise changed(f"the file {self.path}")
+    def read(self, rows: range | Ints, axes: tuple[int, ...], chosen: Ints | None) -> Block:
+        """Increasing rows, which run along `axes`."""
+        if not self.file.address.is_local:
+            return array_block(self._fetch(rows), chosen)
+        self.file.probe()
+        path = self.file.address.path
+        array = np.memmap(path, self.dtype, "r", self.offset, self.shape, self.order)
+        moved = np.moveaxis(array, axes, range(len(axes)))
+        if isinstance(rows, range) and len(axes) == 1:
+            return array_block(moved[rows[0] : rows[-1] + 1], chosen)
+        return array_block(moved[np.unravel_index(rows, moved.shape[: len(axes)])], chosen)
 
-    def read(self, start: int, stop: int, chosen: Ints | None) -> Loaded:
-        self.probe()
-        array = np.memmap(self.path, self.dtype, "r", self.offset, self.shape, self.order)
-        return Loaded(array_block(array[start:stop], chosen))
+    def _fetch(self, rows: range | Ints) -> NDArray[Any]:
+        """In C order a run of rows is one range of bytes, in Fortran order one for each column."""
+        n_rows, width, size = self.shape[0], math.prod(self.shape[1:]), self.dtype.itemsize
+        if self.order == "C" and not isinstance(rows, range):
+            runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
+            spans = [(int(run[0]) * width, (int(run[-1]) + 1) * width) for run in runs]
+        elif self.order == "C":
+            spans = [(rows.start * width, rows.stop * width)]
+        else:
+            spans = [
+                (i * n_rows + int(rows[0]), i * n_rows + int(rows[-1]) + 1) for i in range(width)
+            ]
+        ranges = [(self.offset + start * size, self.offset + stop * size) for start, stop in spans]
+        read = self.file.fetched(ranges)
+        self.file.probe()
+        values = np.frombuffer(b"".join(read(*span) for span in ranges), self.dtype)
+        array = values.reshape((-1, *self.shape[1:]), order=self.order)
+        return array if self.order == "C" or isinstance(rows, range) else array[rows - rows[0]]
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class MappedFile(Source):
-    file: Mapped
+class Shards(Source):
+    """Arrays that follow each other along their first axis."""
+
+    shards: Sequence[Shard]
+    axes: tuple[int, ...]  # those that are the rows
+
+    @cached_property
+    def _origins(self) -> list[int]:
+        lengths = (math.prod(shard.shape[axis] for axis in self.axes) for shard in self.shards)
+        return list(accumulate(lengths, initial=0))
 
     def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
-        row_bytes = self.width * self.file.dtype.itemsize
-        return [
-            Piece(partial(self.file.read, start, stop, self.chosen), (), (stop - start) * row_bytes)
-            for start, stop in spans
-        ]
+        origins, pieces = self._origins, []
+        row_bytes = self.width * max(shard.dtype.itemsize for shard in self.shards)
+        copies = 1 if all(shard.file.address.is_local for shard in self.shards) else 2
+        for start, stop in spans:
+            parts = [
+                (
+                    self.shards[i],
+                    range(max(start - origins[i], 0), min(stop, origins[i + 1]) - origins[i]),
+                )
+                for i in range(bisect_right(origins, start) - 1, bisect_left(origins, stop))
+            ]
+            read = partial(_read, parts, self.axes, self.chosen)
+            pieces.append(Piece(read, (), copies * (stop - start) * row_bytes))
+        return pieces
 
     def take(self, rows: Ints) -> Floats:
-        return self.file.read(0, self.file.shape[0], self.chosen).block.take(rows)
+        return self._block_of(rows, self.chosen).tile(0, len(rows))
+
+    def whole_rows(self, rows: Ints) -> object:
+        stored = np.array(self._block_of(rows, None).stored(slice(0, len(rows))))
+        return stored.reshape(len(rows), *self._column_axes)
+
+    def _block_of(self, rows: Ints, chosen: Ints | None) -> Block:
+        parts: list[tuple[Shard, range | Ints]] = []
+        by_shard = np.split(rows, np.searchsorted(rows, self._origins[1:-1]))
+        for shard, origin, found in zip(self.shards, self._origins, by_shard, strict=False):
+            # A part at a time, as in Fortran order the rows between them are fetched too.
+            step = max(1, _FETCHED_AT_ONCE // (self.width * shard.dtype.itemsize))
+            cuts = np.flatnonzero(np.diff(found // step)) + 1
+            parts += [(shard, part - origin) for part in np.split(found, cuts) if len(part)]
+        return _read(parts, self.axes, chosen).block
 
     def identity(self) -> Iterator[object]:
-        yield from (self.file, file_version(self.file.path))
+        yield from (self.axes, *self.shards)
 
     def probes(self) -> list[Callable[[], None]]:
-        return [self.file.probe]
+        return probes_of([shard.file for shard in self.shards])
 
 
-def open_npy(path: Path) -> Source:
-    try:
-        array = np.lib.format.open_memmap(path, mode="r")
-    except (ValueError, EOFError) as error:
-        raise ValueError(
-            f"Cannot read the file {path} ({error}). It is truncated or corrupt, or holds Python "
-            "objects: save an array of real numbers there with numpy.save."
-        ) from error
-    return open_memmap(array, f"the file {path}")
+def open_npy(label: str, files: Sequence[File], options: Options) -> Source:
+    heads = at_once(lambda file: file.read(0, _HEADER_BYTES), files)
+    shards = list(map(_parse_header, files, map(io.BytesIO, heads)))
+    shards = [shard for shard in shards if shard.shape[0]] or shards  # `[]` has no second axis
+    label, origin = f"the file {label}" if len(files) == 1 else f"the files {label}", 0
+    for shard in shards:
+        if shard.shape[1:] != shards[0].shape[1:]:
+            raise ValueError(
+                f"The rows of {shard.file}, from row {origin} of the data on, have the shape "
+                f"{shard.shape[1:]}, but those of {shards[0].file} have {shards[0].shape[1:]}. "
+                "Give all rows the same length; to put arrays side by side, pass a tuple."
+            )
+        origin += shard.shape[0]
+    return _open(label, shards, options)
 
 
-def open_memmap(array: Any, label: str) -> Source:
+def open_memmap(array: Any, label: str, options: Options) -> Source:
     """A whole `numpy.memmap`, by way of its file, so that its rows need not be sent to workers."""
-    if array.mode == "c" or array.filename is None or not Path(array.filename).is_file():
+    is_shared = array.mode != "c" and array.filename and Path(array.filename).is_file()
+    if is_shared and array.mode != "r":
+        array.flush()
+    if not is_shared or (file := stat(address_of(str(array.filename)))) is None:
         return open_array(array, label)
     check_array(label, array.shape, array.dtype)
-    if array.mode != "r":
-        array.flush()
-    path = Path(array.filename).resolve()
     order: Literal["C", "F"] = "C" if array.flags.c_contiguous else "F"
-    file = Mapped(str(path), path.stat().st_size, array.dtype, array.offset, array.shape, order)
-    return MappedFile(label=label, n_rows=len(array), width=math.prod(array.shape[1:]), file=file)
+    return _open(label, [Shard(file, array.dtype, array.offset, array.shape, order)], options)
+
+
+def _open(label: str, shards: Sequence[Shard], options: Options) -> Shards:
+    options.refuse(label, *TEXT_OPTIONS)
+    axes = options.sample_axes(label, len(shards[0].shape))
+    if axes != (0,) and not all(shard.file.address.is_local for shard in shards):
+        raise ValueError(f"sample_dims cannot turn {label} at a URL. Download it, or use Zarr.")
+    if axes[0] != 0 and len(shards) > 1:
+        raise ValueError(
+            f"sample_dims must begin with axis 0 for {label}, which follow each other along it. "
+            "Join them into one array first."
+        )
+    row_shape = tuple(size for axis, size in enumerate(shards[0].shape) if axis not in axes)
+    return Shards(
+        label=label,
+        n_rows=sum(math.prod(shard.shape[axis] for axis in axes) for shard in shards),
+        width=math.prod(row_shape),
+        row_shape=row_shape,
+        shards=shards,
+        axes=axes,
+    )
+
+
+def _parse_header(file: File, head: io.BytesIO) -> Shard:
+    npy = np.lib.format
+    try:
+        is_first_version = npy.read_magic(head) == (1, 0)
+        read = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
+        shape, is_fortran, dtype = read(head)
+        if dtype.hasobject:
+            raise ValueError("it holds objects, as rows of unequal length are saved")
+        if min(shape, default=0) < 0 or head.tell() + math.prod(shape) * dtype.itemsize > file.size:
+            raise ValueError(f"it is too short for the shape {shape}")
+    except (ValueError, TypeError, SyntaxError, TokenError) as error:
+        raise ValueError(
+            f"Cannot read the file {file} ({error}). It is truncated or corrupt, or holds Python "
+            "objects: save an array of real numbers there with numpy.save."
+        ) from error
+    check_array(f"the file {file}", shape, dtype)
+    return Shard(file, dtype, head.tell(), shape, "F" if is_fortran else "C")
+
+
+def _read(
+    parts: Sequence[tuple[Shard, range | Ints]], axes: tuple[int, ...], chosen: Ints | None
+) -> Loaded:
+    def read(part: tuple[Shard, range | Ints]) -> Block:
+        block = part[0].read(part[1], axes, chosen)
+        # Each map keeps a file open, and a leaf may span thousands of shards.
+        return block if len(parts) == 1 else Held(np.array(block.stored(slice(None))))
+
+    parts = [(shard, rows) for shard, rows in parts if len(rows)]
+    return Loaded(stack(read_each(read, parts, [shard.file for shard, _ in parts])))

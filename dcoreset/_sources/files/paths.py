@@ -14,7 +14,7 @@ from dcoreset._sources.files.discovery import (
 )
 from dcoreset._sources.files.lakes import refuse_lakes
 from dcoreset._sources.files.npy import open_npy
-from dcoreset._sources.files.parquet import open_parquet
+from dcoreset._sources.files.parquet.source import open_parquet
 from dcoreset._sources.options import Options
 from dcoreset._sources.remote import Address, address_of
 from dcoreset._sources.source import Source
@@ -32,11 +32,11 @@ def open_path(paths: str | Sequence[str], options: Options) -> Source:
 
 def _open_files(found: Found, options: Options) -> Source:
     if found.kind == "Parquet":
-        return open_parquet(found.label, [str(file) for file in found.files])
+        return open_parquet(found.label, found.files, options)
     if found.kind == "text":
         return open_text(found.label, found.files, options)
     if found.kind == ".npy":
-        return open_npy(Path(found.files[0].address.path))
+        return open_npy(found.label, found.files, options)
     raise ValueError(
         f"Cannot read {found.label}: it is not a .npy file, a Parquet or CSV file or a whole "
         "zipped Zarr store. Convert it, or open it yourself and pass the array or DataFrame."

@@ -175,7 +175,7 @@ def test_hive_folders_give_columns(tmp_path):
     frame.to_parquet(tmp_path, partition_cols=["site", "month"])
     (tmp_path / "_SUCCESS").touch()
     with pytest.raises(TypeError, match=r"'site' \(text from a folder's name, 'north'"):
-        opened(tmp_path)
+        opened(tmp_path, columns=["a", "site"])
     for columns in (["month", "b"], ["month"]):
         assert_reads(tmp_path, frame[columns].to_numpy(float), columns=columns)
     assert opened(tmp_path / "site=north").columns == (*"abcdef", "month")

@@ -1,0 +1,200 @@
+"""What the footer and the folders of one Parquet file say about its rows and columns."""
+
+import re
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, Literal
+
+from dcoreset._sources.errors import changed
+from dcoreset._sources.files.file import File
+from dcoreset._sources.remote import at_once
+from dcoreset._system.extras import require
+
+_END = 8  # a file ends with the length of its footer, and "PAR1"
+_LARGEST_SENT = 16 << 10  # compressed; a worker fetches a larger footer itself, and keeps it
+_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Footer:
+    """A file with what a worker needs to read it. It travels with every task."""
+
+    file: File
+    size: int
+    checksum: int
+    packed: bytes | None  # the footer itself, where that saves a request
+
+    def metadata(self) -> Any:
+        if self.packed is not None:
+            return _parse(zlib.decompress(self.packed))
+        return _fetch(self) if self.file.address.is_local else _fetch_once(self)
+
+
+@dataclass(frozen=True)
+class Column:
+    """What a column holds. A "label" is left out by default, and "unreadable" values refused."""
+
+    kind: Literal["number", "list", "label", "unreadable", "null"]
+    type_name: str
+    length: int | None = None  # of each list, if the footer tells
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The rows and columns of one file."""
+
+    footer: Footer
+    lengths: tuple[int, ...]  # of its row groups
+    stored: Mapping[str, Column]  # without a pandas index
+    keys: Mapping[str, str | None]  # from its folders, unless it stores a column of that name
+    index: Sequence[Any]  # as pandas describes it: the names of columns, or one range
+
+    def column(self, name: str) -> Column | None:
+        if name not in self.keys:
+            return self.stored.get(name)
+        value = key_value(self.keys[name])
+        if isinstance(value, str):
+            return Column("label", f"text from a folder's name, {value!r}")
+        return Column("null" if value is None else "number", "a folder's name")
+
+
+def read_layouts(files: Sequence[File]) -> list[Layout]:
+    """One request a file, if their footers are about as long as the first one's."""
+    require("pyarrow.parquet", "dataframe", "Reading Parquet")
+    first = _read_layout(files[0], _END)
+    guess = first.footer.size * 17 // 16
+    return [first, *at_once(lambda file: _read_layout(file, guess), files[1:])]
+
+
+def key_value(text: str | None) -> bool | int | float | str | None:
+    """What the value in a folder's name stands for."""
+    if text is None:
+        return None
+    if text.lower() in ("true", "false"):
+        return text.lower() == "true"
+    if not _NUMBER.fullmatch(text):
+        return text
+    return int(text) if text.lstrip("+-").isdigit() else float(text)
+
+
+def leaves(metadata: Any) -> dict[str, list[int]]:
+    """The numbers of the stored columns behind each field; a record has several."""
+    found: dict[str, list[int]] = {}
+    for number, path in enumerate(_as_file(metadata).reader.column_paths):
+        found.setdefault(path[0], []).append(number)
+    return found
+
+
+def _read_layout(file: File, guess: int) -> Layout:
+    tail = file.read(file.size - guess, file.size)
+    size = int.from_bytes(tail[-_END:-4], "little") + _END
+    try:
+        if not tail.endswith(b"PAR1") or size > file.size:
+            raise ValueError("it does not end with a Parquet footer")
+        tail = (file.read(file.size - size, file.size - len(tail)) + tail)[-size:]
+        metadata = _parse(tail)
+        schema = _as_file(metadata).schema_arrow
+        lengths = tuple(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
+        if min(lengths, default=0) < 0:
+            raise ValueError("a row group has a negative length")
+    except (ValueError, OSError, NotImplementedError) as error:
+        raise ValueError(
+            f"Cannot read the file {file} ({error}). It is truncated, corrupt or not Parquet: "
+            "write it again, or move it away."
+        ) from error
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    index = [level for level in index if isinstance(level, dict) or level in schema.names]
+    keys = {k: None if v == "__HIVE_DEFAULT_PARTITION__" else v for k, v in file.partition}
+    if len(set(schema.names)) < len(schema) or len(keys) < len(set(file.partition)):
+        raise ValueError(f"The file {file} has columns or keys of the same name. Rename them.")
+    numbers = leaves(metadata)
+    stored = {
+        field.name: _describe(field.type, _chunks(metadata, numbers[field.name]), keys, field.name)
+        for field in schema
+        if field.name not in index
+    }
+    packed = None if file.address.is_local else zlib.compress(tail)
+    footer = Footer(
+        file, size, zlib.crc32(tail), packed if len(packed or b"") < _LARGEST_SENT else None
+    )
+    keys = {key: value for key, value in keys.items() if key not in schema.names}
+    return Layout(footer, lengths, stored, keys, index)
+
+
+def _describe(
+    kind: Any, chunks: Iterator[tuple[int, Any]], keys: Mapping[str, str | None], name: str
+) -> Column:
+    import pyarrow as pa
+
+    if _is_number(kind):
+        if name in keys and not all(_holds_only(chunk, keys[name]) for _, chunk in chunks):
+            return Column("unreadable", f"other values than its folder's name, {keys[name]!r}")
+        return Column("number", str(kind))
+    outer = getattr(kind, "storage_type", kind)  # such as a tensor
+    is_list = isinstance(outer, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+    if is_list and _is_number(outer.value_type):
+        return Column("list", str(kind), getattr(outer, "list_size", None) or _length(chunks))
+    if pa.types.is_null(kind):
+        return Column("null", str(kind))
+    return Column("unreadable" if pa.types.is_duration(kind) else "label", str(kind))
+
+
+def _is_number(kind: Any) -> bool:
+    from pyarrow import types
+
+    tests = (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)
+    return any(test(kind) for test in tests)
+
+
+def _chunks(metadata: Any, numbers: Sequence[int]) -> Iterator[tuple[int, Any]]:
+    """The rows and the description of a column in each row group that has rows."""
+    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+        if group.num_rows:
+            yield group.num_rows, group.column(numbers[0])
+
+
+def _holds_only(chunk: Any, text: str | None) -> bool:
+    statistics, value = chunk.statistics, key_value(text)
+    if statistics is None or not statistics.has_min_max:
+        return True
+    if value is None or isinstance(value, str):
+        return False
+    # A float32 is written in a folder's name with fewer digits than it has as a float64.
+    ends = (float(statistics.min), float(statistics.max))
+    return all(abs(end - value) <= 1e-7 * abs(value) * isinstance(value, float) for end in ends)
+
+
+def _length(chunks: Iterator[tuple[int, Any]]) -> int | None:
+    """The values for each row, if that is one whole number and no list is missing or empty."""
+    means = set()
+    for n_rows, chunk in chunks:
+        if chunk.statistics is None or chunk.statistics.null_count != 0:
+            return None
+        means.add(chunk.num_values / n_rows)
+    return int(min(means)) if len(means) == 1 and min(means).is_integer() else None
+
+
+def _parse(tail: bytes) -> Any:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    return pq.read_metadata(pa.BufferReader(tail))
+
+
+def _as_file(metadata: Any) -> Any:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    return pq.ParquetFile(pa.BufferReader(b""), metadata=metadata)
+
+
+def _fetch(footer: Footer) -> Any:
+    tail = footer.file.read(footer.file.size - footer.size, footer.file.size)
+    if zlib.crc32(tail) != footer.checksum:
+        raise changed(f"the file {footer.file}")
+    return _parse(tail)
+
+
+_fetch_once = lru_cache(maxsize=4)(_fetch)  # neighbouring leaves are mostly in the same file

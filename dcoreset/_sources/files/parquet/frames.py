@@ -1,0 +1,91 @@
+"""Rows of Parquet files as pandas gives them: with every column, the keys and the index."""
+
+import json
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from dcoreset._blocks.block import Ints
+from dcoreset._sources.files.file import read_each
+from dcoreset._sources.files.parquet.batches import Run, bands
+from dcoreset._sources.files.parquet.footer import Layout, key_value
+from dcoreset._system.extras import require
+
+
+def stored_index(layouts: Sequence[Layout]) -> list[str]:
+    """The columns that hold the index, if they are the same in all files."""
+    names = [[level for level in one.index if isinstance(level, str)] for one in layouts]
+    return names[0] if all(other == names[0] for other in names) else []
+
+
+def index_at(layouts: Sequence[Layout], rows: Ints) -> Any:
+    """The labels of rows where no column holds them: positions, or ranges that pandas noted."""
+    pandas = require("pandas", "dataframe", "Taking rows from Parquet")
+    ranges = []
+    for layout in layouts:
+        noted = layout.index[0] if layout.index and isinstance(layout.index[0], dict) else {}
+        ranges.append(range(noted.get("start", 0), noted.get("stop", 0), noted.get("step", 1)))
+        if len(ranges[-1]) != sum(layout.lengths):
+            return pandas.Index(rows)
+    if any((b.start, b.step) != (a[-1] + a.step, a.step) for a, b in pairwise(ranges)):
+        return pandas.Index(rows)
+    return pandas.Index(ranges[0].start + ranges[0].step * rows, name=noted.get("name"))
+
+
+def read_frame(runs: Sequence[tuple[Layout, Run]], index: Sequence[str], *, whole: bool) -> Any:
+    """The rows of the runs under the stored `index`, with all stored columns or with none."""
+    pandas = require("pandas", "dataframe", "Taking rows from Parquet")
+    import pyarrow as pa
+
+    def read(item: tuple[Layout, Run]) -> Any:
+        layout, run = item
+        return _table(run, [*(layout.stored if whole else ()), *index], index)
+
+    tables = read_each(read, runs, [run.footer.file for _, run in runs])
+    try:
+        return _to_pandas(pa.concat_tables(tables, promote_options="permissive"))
+    except (pa.ArrowInvalid, pa.ArrowTypeError):  # such as IDs that are text in only some files
+        return pandas.concat(map(_to_pandas, tables))
+
+
+def add_keys(frame: Any, layouts: Sequence[Layout], runs: Sequence[tuple[Layout, Run]]) -> None:
+    """Add a column for each key of the folders. One value that is text makes them all text."""
+    import pandas as pd
+
+    owners = np.repeat(np.arange(len(runs)), [run.n_rows for _, run in runs])
+    for key in dict.fromkeys(key for layout in layouts for key in layout.keys):
+        is_text = any(isinstance(key_value(layout.keys.get(key)), str) for layout in layouts)
+        texts = [layout.keys.get(key) for layout, _ in runs]
+        values = pd.Series(texts if is_text else list(map(key_value, texts))).take(owners)
+        if key in frame:  # some files store it
+            values = values.where(values.notna(), frame[key].to_numpy())
+        frame[key] = values.array
+
+
+def _table(run: Run, names: Sequence[str], index: Sequence[str]) -> Any:
+    import pyarrow as pa
+
+    columns, noted = dict[str, Any](), None
+    for band, batches in bands(run, names):
+        table = pa.Table.from_batches([batch for _, batch in batches])
+        columns |= {name: table[name] for name in band}
+        noted = table.schema.pandas_metadata
+    run.footer.file.probe()
+    metadata = noted and {"pandas": json.dumps({**noted, "index_columns": index})}
+    return pa.table(columns, metadata=metadata)
+
+
+def _to_pandas(table: Any) -> Any:
+    import pandas as pd
+    import pyarrow as pa
+
+    frame = table.to_pandas()
+    for name in set(table.column_names).intersection(frame.columns):
+        column = table[name]
+        if pa.types.is_integer(column.type) and frame[name].dtype.kind == "f":
+            # Beside a missing one, long IDs would become floats and lose their last digits.
+            kind = "UInt64" if column.type == pa.uint64() else "Int64"
+            frame[name] = pd.array(column.to_pylist(), dtype=kind)
+    return frame

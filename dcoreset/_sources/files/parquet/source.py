@@ -1,0 +1,210 @@
+"""Parquet files as one table. Their columns are matched by name, and a list is many columns."""
+
+import re
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import accumulate
+from typing import Any, Self
+
+import numpy as np
+
+from dcoreset._blocks.block import Floats, Ints
+from dcoreset._blocks.views import stack
+from dcoreset._sources.errors import listing, refuse_columns
+from dcoreset._sources.files.file import File, probes_of, read_each
+from dcoreset._sources.files.parquet import frames
+from dcoreset._sources.files.parquet.batches import BAND_BYTES, Run
+from dcoreset._sources.files.parquet.footer import Column, Layout, key_value, read_layouts
+from dcoreset._sources.files.parquet.numbers import HELD_BYTES, Wanted, read_block, usual_length
+from dcoreset._sources.notices import Notice
+from dcoreset._sources.options import TEXT_OPTIONS, Options
+from dcoreset._sources.plan import Loaded
+from dcoreset._sources.source import Chunked, Graph, Piece
+
+# A leaf keeps some 50 bytes for each row, so a longer row group is cut, although each piece then
+# has to decode the rows before it. An index of more rows is not read whole to match labels.
+_MOST_ROWS = 1 << 22
+_LEFTOVER_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+
+Reading = tuple[Run, dict[str, float], bool]  # with its constants, and whether it may be spooled
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Parquet(Chunked):
+    layouts: Sequence[Layout]
+    fields: Mapping[str, int | None]  # every column, with its length if it holds lists
+    wanted: Sequence[Wanted] = ()  # after `select`
+
+    def select(self, chosen: Ints | None) -> Self:
+        positions = np.arange(self.width) if chosen is None else chosen
+        wanted, first = [], 0
+        for name, length in self.fields.items():
+            last = first + (length or 1)
+            places = positions[slice(*np.searchsorted(positions, [first, last]))] - first
+            if len(places):
+                wanted.append(Wanted(name, length, None if len(places) == length else places))
+            first = last
+        for layout in self.layouts:
+            _check(layout, wanted)
+        return replace(self, chosen=chosen, wanted=wanted)
+
+    @cached_property
+    def _origins(self) -> list[int]:
+        """The first row of every file, and then `n_rows`."""
+        return list(accumulate((sum(layout.lengths) for layout in self.layouts), initial=0))
+
+    @cached_property
+    def _offsets(self) -> list[int]:
+        groups = (n_rows for layout in self.layouts for n_rows in layout.lengths)
+        pieces = (min(n - done, _MOST_ROWS) for n in groups for done in range(0, n, _MOST_ROWS))
+        return list(accumulate(pieces, initial=0))
+
+    def offsets(self) -> Sequence[int]:
+        return self._offsets
+
+    def chunks(self, first: int, last: int, graph: Graph) -> Piece:
+        start, stop, origins = self._offsets[first], self._offsets[last], self._origins
+        readings = []
+        for number in range(bisect_right(origins, start) - 1, bisect_left(origins, stop)):
+            layout, origin, end = self.layouts[number], origins[number], origins[number + 1]
+            run = Run(layout.footer, origin, max(start - origin, 0), min(stop, end) - origin)
+            readings.append((run, self._constants(layout), last - first == 1))
+        decoded = 8 * (stop - start) * self.n_columns
+        held = min(decoded, HELD_BYTES) if last - first == 1 else decoded
+        n_bytes = held + min(decoded, 3 * BAND_BYTES)  # Arrow holds a band in up to three forms
+        notices = () if start else self._notices()
+        return Piece(partial(_read, readings, self.wanted, notices), (), n_bytes)
+
+    def _constants(self, layout: Layout) -> dict[str, float]:
+        keys = {one.name: layout.keys[one.name] for one in self.wanted if one.name in layout.keys}
+        return {k: np.nan if v is None else float(key_value(v) or 0) for k, v in keys.items()}
+
+    def _notices(self) -> tuple[Notice, ...]:
+        return tuple(
+            Notice(
+                f"The column {column.name!r} of {self.label} looks like a leftover pandas index, "
+                "but is summarized like the others. Leave it out with columns= (--columns)."
+            )
+            for column in self.wanted
+            if _LEFTOVER_INDEX.fullmatch(column.name)
+        )
+
+    def _runs(self, rows: Ints) -> list[tuple[Layout, Run]]:
+        runs = []
+        by_file = np.split(rows, np.searchsorted(rows, self._origins[1:-1]))
+        for layout, origin, found in zip(self.layouts, self._origins, by_file, strict=False):
+            if len(own := found - origin):
+                run = Run(layout.footer, origin, int(own[0]), int(own[-1]) + 1, own)
+                runs.append((layout, run))
+        return runs
+
+    def take(self, rows: Ints) -> Floats:
+        readings = [(run, self._constants(layout), False) for layout, run in self._runs(rows)]
+        return _read(readings, self.wanted, ()).block.tile(0, len(rows))
+
+    def whole_rows(self, rows: Ints) -> Any:
+        runs, index = self._runs(rows), frames.stored_index(self.layouts)
+        frame = frames.read_frame(runs, index, whole=True)
+        if not index:
+            frame.index = frames.index_at(self.layouts, rows)
+        frames.add_keys(frame, self.layouts, runs)
+        return frame
+
+    def row_index(self) -> Any:
+        n_rows = self._origins[-1]
+        return self._labels(np.arange(n_rows)) if 0 < n_rows <= _MOST_ROWS else None
+
+    def row_labels(self, rows: Ints) -> list[str] | None:
+        labels = self._labels(rows) if len(rows) else None
+        if labels is None or np.array_equal(labels, rows):
+            return None
+        return [str(label) for label in labels.to_flat_index().astype(str)]
+
+    def _labels(self, rows: Ints) -> Any:
+        """The index at these rows, unless it would have to be downloaded."""
+        if not any(layout.index for layout in self.layouts):
+            return None
+        if not (index := frames.stored_index(self.layouts)):
+            return frames.index_at(self.layouts, rows)
+        if not all(layout.footer.file.address.is_local for layout in self.layouts):
+            return None
+        return frames.read_frame(self._runs(rows), index, whole=False).index
+
+    def identity(self) -> Iterator[object]:
+        return ((layout.footer.file, layout.footer.checksum) for layout in self.layouts)
+
+    def probes(self) -> list[Callable[[], None]]:
+        return probes_of([layout.footer.file for layout in self.layouts])
+
+
+def open_parquet(label: str, files: Sequence[File], options: Options) -> Parquet:
+    label = f"the Parquet data {label}"
+    if options.sample_dims not in ((0,), ("0",)):
+        options.refuse(label, "sample_dims")
+    options.refuse(label, *TEXT_OPTIONS)
+    layouts = read_layouts(files)
+    layouts = [one for one in layouts if sum(one.lengths)] or layouts  # empty ones may lack types
+    stored = dict.fromkeys(name for layout in layouts for name in layout.stored)
+    fields: dict[str, int | None] = {}
+    names, non_numeric = list[str](), {}
+    for name in stored | dict.fromkeys(key for layout in layouts for key in layout.keys):
+        columns = [column for layout in layouts if (column := layout.column(name))]
+        length = fields[name] = _list_length(layouts, name)
+        if kind := _label_kind(columns, is_key=name not in stored):
+            non_numeric[len(names)] = kind
+        names += [name] if length is None else [f"{name}[{place}]" for place in range(length)]
+    return Parquet(
+        label=label,
+        n_rows=sum(sum(layout.lengths) for layout in layouts),
+        width=len(names),
+        names=tuple(names),
+        non_numeric=non_numeric,
+        layouts=layouts,
+        fields=fields,
+    )
+
+
+def _list_length(layouts: Sequence[Layout], name: str) -> int | None:
+    """The length that the lists of a column should have, by the first file that has any."""
+    for layout in layouts:
+        column, n_rows = layout.stored.get(name), sum(layout.lengths)
+        if column is None or column.kind != "list" or not n_rows:
+            continue
+        if length := column.length or usual_length(Run(layout.footer, 0, 0, n_rows), name):
+            return length
+    return None
+
+
+def _label_kind(columns: Sequence[Column], *, is_key: bool) -> str | None:
+    """What to call a column that is left out by default. Numbers in any file keep it in."""
+    labels = [column.type_name for column in columns if column.kind == "label"]
+    only_labels = all(column.kind in ("label", "null") for column in columns)
+    return labels[0] if labels and (only_labels or is_key) else None
+
+
+def _check(layout: Layout, wanted: Sequence[Wanted]) -> None:
+    file, refused, missing = layout.footer.file, [], []
+    for one in wanted:
+        column = layout.column(one.name)
+        if column is None:
+            missing.append(repr(one.name))
+        elif column.kind == "number" and one.length:
+            refused.append((one.name, f"{column.type_name}, but lists in other files"))
+        elif column.kind not in ("null", "list" if one.length else "number"):
+            refused.append((one.name, column.type_name))
+    refuse_columns(f"the file {file}", refused)
+    if missing:
+        raise ValueError(
+            f"The file {file} lacks the columns {listing(sorted(missing))}, which the other files "
+            "have. Move it away, or choose the columns that all files share with columns=."
+        )
+
+
+def _read(
+    readings: Sequence[Reading], wanted: Sequence[Wanted], notices: tuple[Notice, ...]
+) -> Loaded:
+    files = [run.footer.file for run, *_ in readings]
+    blocks = read_each(lambda one: read_block(one[0], wanted, *one[1:]), readings, files)
+    return Loaded(stack(blocks), notices=notices)
