@@ -46,8 +46,8 @@ class Shard:
         path = self.file.address.path
         array = np.memmap(path, self.dtype, "r", self.offset, self.shape, self.order)
         moved = np.moveaxis(array, axes, range(len(axes)))
-        if isinstance(rows, range) and len(axes) == 1:
-            return array_block(moved[rows[0] : rows[-1] + 1], chosen)
+        if len(axes) == 1 and isinstance(rows, range):
+            return array_block(moved[rows.start : rows.stop], chosen)
         return array_block(moved[np.unravel_index(rows, moved.shape[: len(axes)])], chosen)
 
     def _fetch(self, rows: range | Ints) -> NDArray[Any]:

@@ -2,6 +2,7 @@
 
 import zipfile
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
@@ -12,11 +13,12 @@ from dcoreset._sources.files.discovery import (
     is_pattern,
     kind_by_name,
 )
+from dcoreset._sources.files.file import stat
 from dcoreset._sources.files.lakes import refuse_lakes
 from dcoreset._sources.files.npy import open_npy
 from dcoreset._sources.files.parquet.source import open_parquet
 from dcoreset._sources.options import Options
-from dcoreset._sources.remote import Address, address_of
+from dcoreset._sources.remote import Address, address_of, at_once
 from dcoreset._sources.source import Source
 from dcoreset._sources.text.source import open_text
 
@@ -59,27 +61,28 @@ def _open_local(address: Address, options: Options) -> Source:
 
 
 def _open_url(address: Address, options: Options) -> Source:
-    """Zarr is tried first unless the name says otherwise: a store may be too large to list."""
-    by_name = kind_by_name(address.name) or is_pattern(address)
-    if by_name and (found := find_files([address])).kind:
-        return _open_files(found, options)
+    """A Zarr store is looked for first, unless the name says otherwise: it may be slow to list."""
     url, query = address.url, address.query
-    try:
-        archive, zipped, inner = f"{url}/".partition(".zip/")
-        if zipped and "zip::" not in url and "zip://" not in url:
-            return _open_zarr("url", f"zip::{archive}.zip{query}", options, inner.strip("/"))
-        return _open_zarr("url", url + query, options)
-    except (FileNotFoundError, PermissionError) as error:
-        no_store = error
-    if address.on_web:
-        refuse_lakes([], [address.child("data")], ())
-    try:
+    archive, zipped, inner = f"{url}/".partition(".zip/")
+    found = None
+    if kind_by_name(address.name) or is_pattern(address):
         found = find_files([address])
-    except (FileNotFoundError, PermissionError):
-        raise no_store from None
-    if found.kind is None:
-        raise no_store
-    return _open_files(found, options)
+    elif zipped and "zip::" not in url and "zip://" not in url:
+        return _open_zarr("url", f"zip::{archive}.zip{query}", options, inner.strip("/"))
+    elif not any(at_once(_is_file, [address.child(name) for name in ZARR_METADATA])):
+        if address.on_web:
+            refuse_lakes([], [address.child("data")], ())
+        with suppress(OSError if address.on_web else FileNotFoundError, PermissionError):
+            found = find_files([address])
+    if found and found.kind:
+        return _open_files(found, options)
+    return _open_zarr("url", url + query, options)  # which says what is missing, if it is none
+
+
+def _is_file(address: Address) -> bool:
+    with suppress(OSError):  # if the store is out of reach, the next request will tell
+        return stat(address) is not None
+    return False
 
 
 def _open_zarr(
