@@ -53,11 +53,11 @@ class Shard:
     def _fetch(self, rows: range | Ints) -> NDArray[Any]:
         """In C order a run of rows is one range of bytes, in Fortran order one for each column."""
         n_rows, width, size = self.shape[0], math.prod(self.shape[1:]), self.dtype.itemsize
-        if self.order == "C" and not isinstance(rows, range):
-            runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
+        if self.order == "C":
+            runs: Sequence[range | Ints] = [rows]
+            if not isinstance(rows, range):
+                runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
             spans = [(int(run[0]) * width, (int(run[-1]) + 1) * width) for run in runs]
-        elif self.order == "C":
-            spans = [(rows.start * width, rows.stop * width)]
         else:
             spans = [
                 (i * n_rows + int(rows[0]), i * n_rows + int(rows[-1]) + 1) for i in range(width)
@@ -144,7 +144,7 @@ def open_memmap(array: Any, label: str, options: Options) -> Source:
     if is_shared and array.mode != "r":
         array.flush()
     if not is_shared or (file := stat(address_of(str(array.filename)))) is None:
-        return open_array(array, label)
+        return open_array(array, label, options)
     check_array(label, array.shape, array.dtype)
     order: Literal["C", "F"] = "C" if array.flags.c_contiguous else "F"
     return _open(label, [Shard(file, array.dtype, array.offset, array.shape, order)], options)
