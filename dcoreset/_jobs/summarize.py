@@ -46,6 +46,8 @@ class SummaryJob:
         """The same job, whose coreset tells `verify` where its input's weights are."""
         if weights_path is not None and "://" not in weights_path:
             weights_path = str(Path(weights_path).expanduser().resolve())
+        elif weights_path is not None and ("?" in weights_path or "@" in weights_path):
+            weights_path = None  # the URL may hold a secret
         reading = replace(self.job.reading, weights_path=weights_path)
         return replace(self, job=replace(self.job, reading=reading))
 

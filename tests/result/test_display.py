@@ -8,6 +8,7 @@ from matplotlib import pyplot
 from sklearn.decomposition import PCA
 
 import dcoreset as dc
+from dcoreset._result import display
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -70,3 +71,32 @@ def test_a_missing_extra_is_named(table, monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"dcoreset\[plot\]"):
         coreset.plot()
+
+
+def shown(coreset):
+    card = "".join(ElementTree.fromstring(coreset._repr_html_()).itertext())
+    return repr(coreset), card, display.text(coreset), coreset.plot().get_title()
+
+
+def test_an_error_of_one_or_more_is_no_guarantee(table):
+    coreset = dc.summarize(table, dc.PCA(5), size=2)
+    assert coreset.error >= 1
+    for text in shown(coreset):
+        assert "no guarantee" in text and "%" not in text and "upper bound" not in text
+
+
+def test_only_a_bound_is_called_one(table):
+    assert all("(upper bound)" in text for text in shown(dc.summarize(table, dc.KDE(30.0), size=9)))
+    short = dc.summarize(np.tile(table[:20], 700), dc.PCA(1), size=9)
+    assert not any("(upper bound)" in text for text in shown(short))
+    assert "exact here" in display.text(short)
+    assert display.facts(short)["error_is_upper_bound"] is False
+
+
+def test_the_card_shows_row_labels_also_after_saving_and_merging(table, tmp_path):
+    frame = pd.DataFrame(table).rename(index="<cell {}>".format)
+    first, second = (dc.summarize(part, dc.PCA(2), size=9) for part in (frame[:99], frame[99:]))
+    first.save(tmp_path / "c.zarr")
+    for coreset in first, dc.merge([dc.load(tmp_path / "c.zarr"), second], size=9):
+        lines = ElementTree.fromstring(coreset._repr_html_()).find(".//tbody")
+        assert [line[1].text for line in lines] == [f"<cell {line[0].text}>" for line in lines]

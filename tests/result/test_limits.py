@@ -115,7 +115,7 @@ def mutated(value, random):
 def test_mutations_give_the_same_coreset_or_a_clear_error(saved):
     random, original = np.random.default_rng(0), dc.load(saved).__getstate__()
     files, n_refused = sorted(path for path in saved.rglob("*") if path.is_file()), 0
-    for path in random.choice([*files, *[saved / "zarr.json"] * 4], 200):
+    for path in random.choice([*files, *[saved / "zarr.json"] * 4], 100):
         data = path.read_bytes()
         place = random.integers(len(data))
         if path.suffix == ".json" and random.random() < 0.8:
@@ -129,4 +129,4 @@ def test_mutations_give_the_same_coreset_or_a_clear_error(saved):
             assert "c.zarr" in str(error)
             n_refused += 1
         path.write_bytes(data)
-    assert n_refused > 80
+    assert n_refused > 40

@@ -11,6 +11,7 @@ import xarray as xr
 import zarr
 from matplotlib.figure import Figure
 from oracles import OBJECTIVES, assert_contract, assert_same_bits
+from scipy.sparse.linalg import LinearOperator, eigsh
 
 import dcoreset as dc
 from dcoreset._result import pca
@@ -139,11 +140,16 @@ def test_nothing_makes_a_million_columns_dense(tmp_path):
 
     # The saved moments bracket the covariance, as docs/format.md says.
     saved = xr.open_zarr(tmp_path / "c.zarr")
-    root, used = saved.narrow_root.values, x[:, saved.root_columns.values].toarray()
-    left = np.cov(used.T, bias=True) / saved.attrs["spread"] ** 2 - root.T @ root
-    assert np.trace(left) == pytest.approx(saved.attrs["lost_variance"])
-    directions = np.linalg.qr(left @ left @ left[:, :20])[0]
-    assert 0 < np.linalg.eigvalsh(directions.T @ left @ directions)[-1] <= saved.attrs["slack"]
+    root, used = saved.narrow_root.values, x[:, saved.root_columns.values].astype(float)
+    mean, variance = used.mean(axis=0), saved.attrs["spread"] ** 2
+
+    def left_out(v):
+        return (used.T @ (used @ v) / 2100 - mean * (mean @ v)) / variance - root.T @ (root @ v)
+
+    assert np.sum(used.data**2) / 2100 - mean @ mean == pytest.approx(variance)
+    assert 1 - np.sum(root**2) == pytest.approx(saved.attrs["lost_variance"])
+    operator = LinearOperator((len(mean),) * 2, left_out)
+    assert 0 < eigsh(operator, 1, v0=mean, tol=1e-3)[0][0] <= saved.attrs["slack"]
 
 
 def test_long_attributes_are_compressed(tmp_path):
