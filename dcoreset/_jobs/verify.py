@@ -5,21 +5,28 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
 
+from scipy.linalg import norm
+
 from dcoreset._blocks.matrix import Matrix, differing_rows
 from dcoreset._execution.progress import showing
 from dcoreset._execution.scheduling import Runner
 from dcoreset._jobs.job import Job
+from dcoreset._moments.moments import Moments
 from dcoreset._result.coreset import Coreset, load, reading_of, stored_rows
 from dcoreset._result.saving import Altered
-from dcoreset._sources import table_shape
+from dcoreset._sources import as_summarized, table_shape
+from dcoreset._sources.options import Options
+from dcoreset._sources.table.request import Request
 from dcoreset._tree.node import Node
 from dcoreset._tree.steps import judge, require_weight
 
 if TYPE_CHECKING:
     from distributed import Client
 
-# Another pass may cut the table elsewhere, and so round its sums otherwise. Both are relative.
-_WEIGHT_TOLERANCE, _ERROR_TOLERANCE = 1e-9, 1e-4
+# Another pass may cut the table elsewhere, and so round its sums otherwise. All are relative.
+_WEIGHT_TOLERANCE, _MOMENT_TOLERANCE, _ERROR_TOLERANCE = 1e-9, 1e-8, 1e-4
+# Measuring as if for this many times the rows halves the gap between the limits on a wide error.
+_FINER = 4
 
 
 def verify(
@@ -43,16 +50,25 @@ def verify(
     if reading.weighted and weights is None:
         raise ValueError("This coreset was made with input weights. Give them with --weights PATH.")
 
-    shape, width = table_shape(source, columns=coreset.columns), coreset._width
-    if shape != (coreset.n_rows, width):
+    remote = Options(storage_options=storage_options or {})
+    data = as_summarized(Request(source, None, remote), reading.recipe, coreset.columns)
+    given = Request(weights, None, remote) if weights and "://" in weights else weights
+    made_from = coreset.n_rows, coreset._width
+    try:
+        # A NaN that was not there before is a mismatch, of the total weight, and no bad input.
+        job = Job.open(data, coreset.objective, given, None, "omit", need_lengths=True)
+        shape = job.plan.n_rows, job.plan.n_columns
+    except ValueError:  # perhaps only because the objective or the weights fit another shape
+        if (shape := table_shape(data)) == made_from:
+            raise
+    if shape != made_from:
         return False, (
             f"MISMATCH: the source has {shape[0]:,} rows and {shape[1]:,} columns, but the coreset "
-            f"was made from {coreset.n_rows:,} and {width:,}."
+            f"was made from {made_from[0]:,} and {made_from[1]:,}."
         )
-    # A NaN that was not there before is a mismatch, of the total weight, and no bad input.
-    job = Job.open(source, coreset.objective, weights, coreset.columns, "omit", need_lengths=True)
     with cluster as client:
-        node, picked = job.measure(Runner.of(client, progress), coreset.indices, len(coreset))
+        runner = Runner.of(client, progress)
+        node, picked = job.measure(runner, coreset.indices, _FINER * len(coreset))
     with showing("finding the error", progress):
         return _compare(coreset, node, picked)
 
@@ -80,7 +96,15 @@ def _compare(coreset: Coreset, node: Node, picked: Matrix) -> tuple[bool, str]:
             False,
             f"MISMATCH: the error on this data is {found}, not the saved {coreset.error:.6g}.",
         )
+    # A bound holds for many tables, so it says little about whether this one is the same.
+    if coreset._is_bound and not _agree(require_weight(node), coreset._moments):
+        return False, "MISMATCH: the source's mean or variance is not the one that was summarized."
     return True, (
         f"OK: the {len(coreset):,} rows are the source's, and the error is {found} "
-        f"(saved: {coreset.error:.6g})."
+        f"(saved: {coreset.error:.6g}{', an upper bound' * coreset._is_bound})."
     )
+
+
+def _agree(found: Moments, saved: Moments) -> bool:
+    shift = norm((found.origin - saved.origin) + (found.offset - saved.offset))
+    return bool(max(shift, abs(found.spread - saved.spread)) <= _MOMENT_TOLERANCE * saved.spread)

@@ -50,7 +50,7 @@ class Reading:
         rows = summary.node.rows.indices
         labels = plan.row_labels(rows) if len(rows) <= _MOST_LABELS else None
         labels = labels and [label[:_LABEL_LENGTH] for label in labels]
-        return replace(self, recipe=dict(plan.recipe), grid=plan.grid, row_labels=labels)
+        return replace(self, grid=plan.grid, row_labels=labels)
 
 
 class Coreset:

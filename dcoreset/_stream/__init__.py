@@ -17,6 +17,7 @@ from dcoreset._result.coreset import Columns, Coreset, Reading, deliver
 from dcoreset._result.formats import Contents
 from dcoreset._result.merging import require_same_columns
 from dcoreset._sources import load_batch
+from dcoreset._sources.labelled.grid import require_same_grid
 from dcoreset._stream.buffer import REMOVED, Batch, Buffer
 from dcoreset._stream.state import State, from_contents, to_contents
 from dcoreset._stream.tree import GrowingTree
@@ -67,16 +68,18 @@ class Stream:
         if state.width != 1 and _is_one_row(rows):
             rows = _as_batch(rows)
             weights = None if weights is None else np.atleast_1d(weights)
-        values, given, columns = load_batch(rows, weights=weights)
+        values, given, columns, grid, recipe = load_batch(rows, weights=weights)
         start = state.n_rows
         if n_rows := values.shape[0]:
             tree = self._tree_for(values.shape[1], columns)
+            require_same_grid(state.grid, grid, "The batch")
             n_features = self._check(tree.objective, values, given, columns)
             batch = Batch(values, np.ones(n_rows) if given is None else given)
             tree.extend(state.buffer.full_leaves(batch))
             state.buffer.keep_rest(batch)
             state.tree, state.n_rows, state.width = tree, start + n_rows, values.shape[1]
-            state.columns = state.columns or columns
+            state.columns, state.grid = state.columns or columns, state.grid or grid
+            state.recipe = state.recipe if start else recipe
             state.n_features, state.weighted = n_features, state.weighted or weights is not None
         return range(start, state.n_rows)
 
@@ -115,7 +118,8 @@ class Stream:
         if summary.dominant is not None and not state.warned:
             state.warned = True
             warn_of_dominant(summary, state.columns, stacklevel=3)
-        reading = Reading("omit" if tree.omit else "raise", state.weighted)
+        nan_policy = "omit" if tree.omit else "raise"
+        reading = Reading(nan_policy, state.weighted, recipe=state.recipe or {}, grid=state.grid)
         return deliver(summary, tree.goal, tree.objective, state.columns, reading)
 
     def __repr__(self) -> str:
@@ -190,4 +194,4 @@ def _as_batch(row: Any) -> object:
         return [list(row)]
     if isinstance(row, np.ndarray) or issparse(row):
         return row.reshape(1, -1)
-    return load_batch(row)[0].T  # read and decoded as a column
+    return load_batch(row).rows.T  # read and decoded as a column

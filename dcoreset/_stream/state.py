@@ -11,6 +11,7 @@ from dcoreset._jobs.arguments import goal_of
 from dcoreset._objectives import describe
 from dcoreset._result.coreset import Columns
 from dcoreset._result.formats import Contents, Upgrade, check_version, saved_objective, upgraded
+from dcoreset._sources.labelled.grid import Grid
 from dcoreset._stream.buffer import Batch, Buffer
 from dcoreset._stream.tree import GrowingTree
 from dcoreset._tree.arrays import from_arrays, to_arrays
@@ -25,6 +26,8 @@ class State:
     n_rows: int = 0
     width: int = 0  # until the first rows arrive
     columns: Columns = None
+    grid: Grid | None = None
+    recipe: Contents | None = None  # the options of the first batch's `Table`
     n_features: int = 0  # of an objective that maps rows, once it has mapped some
     weighted: bool = False
     warned: bool = False  # of a column that decides the result
@@ -96,6 +99,8 @@ def _size_leaves_by_bytes(values: Contents) -> Contents:
         "waiting_bytes": rows.nbytes,
         "n_rows": values["n_leaves"] * values["leaf_rows"] + len(rows),
         "width": rows.shape[1],
+        "grid": None,
+        "recipe": None,
         "warned": False,
     }
 

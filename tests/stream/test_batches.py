@@ -97,7 +97,9 @@ def test_a_flipped_grid_is_noticed_wherever_two_meet(table, tmp_path):
     stream.insert(field)
     stream = pickle.loads(pickle.dumps(stream))
     stream.coreset().save(tmp_path / "c.zarr")
-    coreset = dc.merge([dc.load(tmp_path / "c.zarr"), dc.summarize(field, dc.Mean(), size=5)], size=5)
+    coreset = dc.merge(
+        [dc.load(tmp_path / "c.zarr"), dc.summarize(field, dc.Mean(), size=5)], size=5
+    )
     for meet in [
         lambda: stream.insert(flipped),
         lambda: dc.certify(flipped, dc.Mean(), coreset),

@@ -1,16 +1,25 @@
 """A few rows of an input, here and now."""
 
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Floats, Held, Ints
 from dcoreset._blocks.matrix import Matrix, as_floats, concatenate
+from dcoreset._sources.labelled.grid import Grid
 from dcoreset._sources.source import InMemory, Source
 from dcoreset._sources.table.columns import Labels
 from dcoreset._sources.table.inputs import Inputs, open_inputs
 from dcoreset._sources.table.parts import without_empty
+
+
+class LoadedBatch(NamedTuple):
+    rows: Matrix
+    weights: Floats | None
+    columns: Labels = None
+    grid: Grid | None = None
+    recipe: dict[str, Any] | None = None
 
 
 def table_shape(data: object, *, columns: object = None) -> tuple[int, int]:
@@ -36,9 +45,7 @@ def read_rows(data: object, rows: Ints) -> Floats:
     return as_floats(joined(inputs, [source.take(rows) for source in inputs.data]))
 
 
-def load_batch(
-    data: object, *, weights: object = None, columns: object = None
-) -> tuple[Matrix, Floats | None, Labels]:
+def load_batch(data: object, *, weights: object = None, columns: object = None) -> LoadedBatch:
     """All rows of a small input, perhaps none, with their weights and the columns' names.
 
     The rows are as they are stored, so sparse ones stay sparse. They and the weights may share
@@ -46,15 +53,16 @@ def load_batch(
     """
     if columns is None and _is_plain(data, ndim=2) and data.shape[1]:
         if weights is None:
-            return data, None, None
+            return LoadedBatch(data, None)
         if _is_plain(weights, ndim=1) and len(weights) == len(data):
-            return data, as_floats(weights), None
+            return LoadedBatch(data, as_floats(weights))
     inputs = _counted(data, weights, columns)
     if not inputs.n_rows:
         no_weights = None if inputs.weights is None else np.empty(0)
-        return np.empty((0, inputs.n_columns)), no_weights, inputs.columns
+        return LoadedBatch(np.empty((0, inputs.n_columns)), no_weights, inputs.columns)
     taken = None if inputs.weights is None else as_floats(_all_rows(inputs.weights))[:, 0]
-    return joined(inputs, [_all_rows(source) for source in inputs.data]), taken, inputs.columns
+    rows = joined(inputs, [_all_rows(source) for source in inputs.data])
+    return LoadedBatch(rows, taken, inputs.columns, inputs.grid, inputs.recipe)
 
 
 def joined(inputs: Inputs, parts: list[Matrix]) -> Matrix:

@@ -32,7 +32,7 @@ def saved(tmp_path):
 
 
 def read(path, **options):
-    values, _, names = load_batch(dc.Table(path, **options))
+    values, _, names, *_ = load_batch(dc.Table(path, **options))
     return values, names
 
 
