@@ -12,6 +12,7 @@ import platform
 
 import accuracy
 import click
+import remote
 import scale
 import speed
 from threadpoolctl import threadpool_info
@@ -22,6 +23,7 @@ SECTIONS = {
         *(accuracy.accuracy, accuracy.sizes, speed.speed, speed.layouts, speed.rivals),
         *(speed.columns, speed.stream, speed.kde),
         *(scale.memory, scale.workers, scale.graph, scale.width),
+        *(remote.remote, remote.row_groups),
     )
 }
 
