@@ -16,7 +16,7 @@ from dcoreset._sources.source import Source
 from dcoreset._sources.table.columns import Labels
 from dcoreset._sources.table.inputs import Inputs, inputs_of
 from dcoreset._sources.table.matching import match_columns
-from dcoreset._sources.table.request import as_summarized, open_request
+from dcoreset._sources.table.request import Opened, as_summarized, open_request
 from dcoreset._sources.table.rows import joined
 from dcoreset._system.extras import is_instance
 from dcoreset._tree.node import Rows
@@ -28,6 +28,19 @@ def take(data: object, rows: Rows, n_rows: int, columns: Labels, recipe: Mapping
     """The whole `rows` of `data`, which must be the table of `n_rows` that they came from."""
     opened = open_request(as_summarized(data, recipe, None))
     opened = replace(opened, sources=tuple(source.counted() for source in opened.sources))
+    try:
+        return _take(opened, rows, n_rows, columns, recipe)
+    except ValueError:
+        # It may have been a layer of this AnnData, or a variable of this Dataset.
+        for other in () if opened.sources[1:] else opened.sources[0].alternatives():
+            with suppress(ValueError):
+                return _take(Opened((other,), opened.options), rows, n_rows, columns, recipe)
+        raise
+
+
+def _take(
+    opened: Opened, rows: Rows, n_rows: int, columns: Labels, recipe: Mapping[str, Any]
+) -> Any:
     opened = match_columns(opened, columns, rows.points.shape[1], recipe, is_source=True)
     inputs = inputs_of(opened).with_lengths()
     label = inputs.data[0].label

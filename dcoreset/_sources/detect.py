@@ -11,6 +11,7 @@ from dcoreset._sources.dask.array import open_dask_array
 from dcoreset._sources.dask.frame import open_dask_frame
 from dcoreset._sources.files.npy import open_memmap
 from dcoreset._sources.files.paths import open_path
+from dcoreset._sources.labelled.anndata_object import open_anndata, open_backed
 from dcoreset._sources.labelled.xarray_data import open_xarray
 from dcoreset._sources.memory.array import open_array
 from dcoreset._sources.memory.arrow import open_arrow
@@ -62,6 +63,12 @@ def _open_array(data: Any, label: str, options: Options) -> Source:
         return open_dask_array(data, label, options)
     if is_instance(data, "xarray", "DataArray", "Dataset"):
         return open_xarray(data, label, options)
+    if is_instance(data, "anndata", "AnnData"):
+        return open_anndata(data, label, options, open_source)
+    if is_instance(data, "anndata.abc", "CSRDataset", "CSCDataset"):
+        return open_source(data.group, label, options)
+    if is_instance(data, "h5py", "Group"):
+        return open_backed(data, options)
     if is_instance(data, "scipy.sparse", "sparray", "spmatrix"):
         return open_sparse(data, label, options)
     if (

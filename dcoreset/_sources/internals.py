@@ -1,4 +1,4 @@
-"""The private names of Dask and xarray that we need. A test fails when one of them moves."""
+"""The private names of Dask, xarray and anndata that we need. Tests fail when one moves."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -38,3 +38,10 @@ def pending_selections(wrapper: Any) -> list[object]:
     if not hasattr(wrapper, "key"):
         return []
     return [None if type(wrapper.key).__name__ == "VectorizedIndexer" else wrapper.key.tuple]
+
+
+def viewed(adata: Any) -> tuple[Any, Any, Any]:
+    """The AnnData that this one is a view of, or else itself, and which cells and genes it has."""
+    if not adata.is_view:
+        return adata, slice(None), slice(None)
+    return adata._adata_ref, adata._oidx, adata._vidx

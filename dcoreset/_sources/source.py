@@ -100,6 +100,14 @@ class Source(ABC):
         """The sources that read its values."""
         return [self]
 
+    def alternatives(self) -> Iterator["Source"]:
+        """Other tables with the same `whole_rows`, such as the layers of an AnnData."""
+        return iter(())
+
+    def entry_offsets(self) -> Ints | None:
+        """If it is sparse, how many stored values come before each row, and then all."""
+        return None
+
     def counted(self) -> Self:
         """The same with `n_rows` known, for a source of files that must be read to tell it."""
         return self

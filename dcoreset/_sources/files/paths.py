@@ -17,6 +17,7 @@ from dcoreset._sources.files.file import stat
 from dcoreset._sources.files.lakes import refuse_lakes
 from dcoreset._sources.files.npy import open_npy
 from dcoreset._sources.files.parquet.source import open_parquet
+from dcoreset._sources.labelled.paths import open_labelled, open_member
 from dcoreset._sources.options import Options
 from dcoreset._sources.remote import Address, address_of, at_once
 from dcoreset._sources.source import Source
@@ -25,6 +26,8 @@ from dcoreset._sources.text.source import open_text
 
 def open_path(paths: str | Sequence[str], options: Options) -> Source:
     """Open a file, folder, glob or Zarr store, by path or URL, or a list of files."""
+    if labelled := open_member([paths] if isinstance(paths, str) else paths, options):
+        return labelled
     if not isinstance(paths, str):
         addresses = [address_of(path, options.storage_options) for path in paths]
         return _open_files(find_files(addresses, is_list=True), options)
@@ -35,13 +38,15 @@ def open_path(paths: str | Sequence[str], options: Options) -> Source:
 def _open_files(found: Found, options: Options) -> Source:
     if found.kind == "Parquet":
         return open_parquet(found.label, found.files, options)
+    if found.kind in ("NetCDF", "AnnData"):
+        return open_labelled(found, options)
     if found.kind == "text":
         return open_text(found.label, found.files, options)
     if found.kind == ".npy":
         return open_npy(found.label, found.files, options)
     raise ValueError(
-        f"Cannot read {found.label}: it is not a .npy file, a Parquet or CSV file or a whole "
-        "zipped Zarr store. Convert it, or open it yourself and pass the array or DataFrame."
+        f"Cannot read {found.label}: it is not a .npy file, a Parquet, CSV, NetCDF or .h5ad file "
+        "or a whole zipped Zarr store. Convert it, or open it yourself and pass the array."
     )
 
 

@@ -10,6 +10,7 @@ from typing import Any, TypedDict
 import numpy as np
 
 from dcoreset._sources.digest import digest
+from dcoreset._sources.notices import warn
 
 _STEPS = 2**22  # coordinates agree if they do in about the digits of a float32
 
@@ -18,6 +19,8 @@ class Layout(TypedDict):
     """The columns of one variable. Dimensions of length 1 do not count."""
 
     name: str | None
+    by_label: bool  # False for a lone array, whose columns the manual says are positions
+    rows: list[str]  # the sample dimensions
     dims: list[str]
     labels: dict[str, str]  # a summary of each coordinate; an index goes by its axis number
 
@@ -25,7 +28,7 @@ class Layout(TypedDict):
 Grid = list[Layout]
 
 
-def layout_of(field: Any, sample_dims: Sequence[Hashable]) -> Layout:
+def layout_of(field: Any, sample_dims: Sequence[Hashable], by_label: bool) -> Layout:
     dims = [dim for dim in field.dims if dim not in sample_dims and field.sizes[dim] > 1]
     labels = {
         f"axis {i}": _summary(field[dim]) for i, dim in enumerate(dims) if dim in field.coords
@@ -34,7 +37,13 @@ def layout_of(field: Any, sample_dims: Sequence[Hashable]) -> Layout:
         if set(other.dims) <= set(dims) and not set(other.dims) <= set(field.coords):
             labels[str(name)] = _summary(other.transpose(*dims, missing_dims="ignore"))
     name = None if field.name is None else str(field.name)
-    return Layout(name=name, dims=list(map(str, dims)), labels=labels)
+    return Layout(
+        name=name,
+        by_label=by_label,
+        rows=list(map(str, sample_dims)),
+        dims=list(map(str, dims)),
+        labels=labels,
+    )
 
 
 def _summary(coordinate: Any) -> str:
@@ -52,13 +61,20 @@ def _summary(coordinate: Any) -> str:
 
 
 def require_same_grid(known: Grid | None, other: Grid | None, what: str) -> None:
-    """Refuse `what`, whose grid is `other`, if its labels show that it has other columns."""
-    if known and other and (difference := _difference(known, other)):
-        raise ValueError(
-            f"{what} is not on the grid of the data that it meets: {difference}. Give it the same "
-            "variables, dimensions and coordinates in the same order (xarray's reindex_like and "
-            "transpose), or pass plain arrays to pair the columns by position."
-        )
+    """Refuse `what`, whose grid is `other`, if its labels show that it has other columns.
+
+    Between lone arrays it is a warning.
+    """
+    if not (known and other and (difference := _difference(known, other))):
+        return
+    message = (
+        f"{what} is not on the grid of the data that it meets: {difference}. Give it the same "
+        "variables, dimensions and coordinates in the same order (xarray's reindex_like and "
+        "transpose), or pass plain arrays to pair the columns by position."
+    )
+    if any(layout["by_label"] for layout in known + other):
+        raise ValueError(message)
+    warn(f"{message} This time they were paired by position.")
 
 
 def _difference(known: Grid, other: Grid) -> str | None:
@@ -69,7 +85,8 @@ def _difference(known: Grid, other: Grid) -> str | None:
         return None
     for old, new in zip(known, other, strict=True):
         shared = set(old["dims"]) & set(new["dims"])
-        if any(old["dims"].index(dim) != new["dims"].index(dim) for dim in shared):
+        turned = set(old["rows"]) & set(new["dims"]) and set(new["rows"]) & set(old["dims"])
+        if turned or any(old["dims"].index(dim) != new["dims"].index(dim) for dim in shared):
             return f"its columns run along {new['dims']}, not {old['dims']}"
         for key in old["labels"] if len(old["dims"]) == len(new["dims"]) else ():
             was = old["labels"][key]

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Self
 
-import numpy as np
-
-from dcoreset._blocks.block import Floats, Ints
+from dcoreset._blocks.block import Ints
+from dcoreset._blocks.matrix import Matrix, concatenate
 from dcoreset._blocks.views import Window, beside
+from dcoreset._sources.files.file import File, probes_of
 from dcoreset._sources.notices import summed
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.source import Graph, Piece, Source, Span, read_together, select_among
@@ -23,6 +23,8 @@ class Labelled(Source):
 
     parts: tuple[Source, ...]  # after `select`, those that hold a chosen column
     checks: tuple[Check, ...] = ()
+    files: Sequence[File] = ()  # if it was opened from files, whose versions then identify it
+    member: str = ""  # what it is of those files
 
     def select(self, chosen: Ints | None) -> Self:
         return replace(self, chosen=chosen, parts=select_among(self.parts, chosen))
@@ -32,6 +34,9 @@ class Labelled(Source):
 
     def cuts(self, leaf_rows: int) -> Sequence[int] | None:
         return max(self.parts, key=lambda part: part.n_columns).cuts(leaf_rows)
+
+    def entry_offsets(self) -> Ints | None:
+        return self.parts[0].entry_offsets()
 
     def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
         of_parts = [part.pieces(spans, graph) for part in self.parts]
@@ -49,14 +54,19 @@ class Labelled(Source):
             if low < stop and start < high and validity.label == part.label
         ]
 
-    def take(self, rows: Ints) -> Floats:
-        return np.hstack([part.take(rows) for part in self.parts])
+    def take(self, rows: Ints) -> Matrix:
+        return concatenate([part.take(rows) for part in self.parts], axis=1)
 
     def identity(self) -> Iterator[object]:
+        if self.files:
+            yield from (*self.files, self.member)
+            return
         for part in self.parts:
             yield from part.identity()
 
     def probes(self) -> list[Callable[[], None]]:
+        if self.files:
+            return probes_of(self.files)
         return [probe for part in self.parts for probe in part.probes()]
 
 

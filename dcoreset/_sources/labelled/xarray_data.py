@@ -2,9 +2,8 @@
 
 import math
 import re
-import warnings
 from collections.abc import Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -17,6 +16,7 @@ from dcoreset._sources.internals import is_loaded
 from dcoreset._sources.labelled.grid import layout_of
 from dcoreset._sources.labelled.wrapper import Check, Labelled
 from dcoreset._sources.memory.array import open_array
+from dcoreset._sources.notices import warn
 from dcoreset._sources.options import TEXT_OPTIONS, Options, samples_first
 from dcoreset._sources.source import Source
 from dcoreset._sources.zarr.validity import Validity, validity_of
@@ -33,6 +33,7 @@ class Gridded(Labelled):
     data: Any  # the DataArray or Dataset, in memory or in Dask chunks
     fields: tuple[Any, ...]  # the DataArrays in it that are columns
     sample_dims: Dims
+    by_label: bool  # whether labels that disagree are an error, and not only a warning
 
     def row_index(self) -> Any:
         import pandas as pd
@@ -67,6 +68,11 @@ class Gridded(Labelled):
         taken.encoding = {**taken.encoding, "row_dim": row_dim}
         return taken
 
+    def alternatives(self) -> Iterator[Source]:
+        for field in self.fields if self.fields[1:] else ():
+            alone = open_xarray(field, self.label, Options(tuple(map(str, self.sample_dims))))
+            yield replace(alone, data=self.data)
+
     def unflatten(self, values: Floats) -> Any:
         import xarray as xr
 
@@ -90,13 +96,15 @@ class Gridded(Labelled):
         return xr.Dataset(maps) if hasattr(self.data, "data_vars") else maps.popitem()[1]
 
 
-def open_xarray(data: Any, label: str, options: Options) -> Gridded:
+def open_xarray(data: Any, label: str, options: Options, *, by_label: bool = False) -> Gridded:
+    """With `by_label`, it never pairs by position with columns that are labelled otherwise."""
     options.refuse(label, *TEXT_OPTIONS)
     dims = sample_dims_of(data, label, options)
     data, is_dataset = in_chunks(data, dims), hasattr(data, "data_vars")
     fields = _fields(data, label, dims) if is_dataset else [data]
     labels = [f"{label} (variable {field.name!r})" if is_dataset else label for field in fields]
     parts = tuple(_values(field, own, dims) for field, own in zip(fields, labels, strict=True))
+    by_label = by_label or len(getattr(data, "data_vars", ())) > 1 or bool(options.sample_dims)
     names, spans = _names(fields, dims), _spans(fields, dims)
     return Gridded(
         label=label,
@@ -104,7 +112,7 @@ def open_xarray(data: Any, label: str, options: Options) -> Gridded:
         width=spans[-1].stop,
         names=names,
         groups={str(one.name): span for one, span in zip(fields, spans, strict=True) if is_dataset},
-        grid=None if names else [layout_of(field, dims) for field in fields],
+        grid=None if names else [layout_of(field, dims, by_label) for field in fields],
         parts=parts,
         checks=tuple(
             c for f, own in zip(fields, labels, strict=True) for c in _checks(f, own, dims)
@@ -112,6 +120,7 @@ def open_xarray(data: Any, label: str, options: Options) -> Gridded:
         data=data,
         fields=tuple(fields),
         sample_dims=dims,
+        by_label=by_label,
     )
 
 
@@ -158,10 +167,9 @@ def _fields(dataset: Any, label: str, dims: Dims) -> list[Any]:
     fields = [one for one in along if one.dtype.kind not in "mMOSUT"] or along
     kept = {field.name for field in fields}
     if left := [repr(one.name) for one in _variables(dataset) if one.name not in kept]:
-        warnings.warn(
+        warn(
             f"Left out the variables of {label} that are not numbers along "
-            f"{' and '.join(map(repr, dims))}: {listing(left)}.",
-            stacklevel=2,
+            f"{' and '.join(map(repr, dims))}: {listing(left)}."
         )
     return fields
 

@@ -23,6 +23,9 @@ class SparseMatrix(InMemory):
     def block(self) -> Block:
         return sparse_block(self.matrix, self.chosen)
 
+    def entry_offsets(self) -> Ints:
+        return np.asarray(self.matrix.indptr, np.int64)
+
     def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], object, int]:
         pointers = self.matrix.indptr[start : stop + 1]
         entries = slice(pointers[0], pointers[-1])

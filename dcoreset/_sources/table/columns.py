@@ -50,7 +50,7 @@ def positions_of(columns: Any, names: Sequence[str] | None, sources: Sequence[So
         positions = masked_positions(columns, names, sources)
     else:
         wanted = np.asarray(columns).tolist() if hasattr(columns, "shape") else columns
-        positions = _listed(wanted, names or (), sum(source.width for source in sources))
+        positions = _listed(wanted, names or (), sources)
     if not len(positions):
         raise ValueError("columns is empty, which leaves no columns. Name some, or pass None.")
     increasing = np.sort(positions)
@@ -63,12 +63,24 @@ def positions_of(columns: Any, names: Sequence[str] | None, sources: Sequence[So
     return positions
 
 
-def _listed(wanted: Sequence[object], names: Sequence[str], width: int) -> Ints:
-    """The name of a column of lists stands for all of `name[0]`, `name[1]` and so on."""
+def _listed(wanted: Sequence[object], names: Sequence[str], sources: Sequence[Source]) -> Ints:
+    """The name of a variable stands for all its columns, as does that of a column of lists."""
     texts = {column for column in wanted if isinstance(column, str)}
     by_name = {name: position for position, name in enumerate(names)} if texts else {}
     lists: dict[object, list[int]] = {}
-    if unknown := texts.difference(by_name):
+    unknown, width = texts.difference(by_name), 0
+    for source in sources:
+        for name in unknown.intersection(source.groups):
+            lists.setdefault(name, []).extend(width + column for column in source.groups[name])
+        width += source.width
+    variables = [name for source in sources for name in source.groups]
+    missing = [text for text in unknown if text not in lists and not text.lstrip("-").isdecimal()]
+    if variables and missing and not names:
+        raise ValueError(
+            f"The data has no variable {missing[0]!r} with numbers for every row. The variables "
+            f"are {listing(map(repr, variables))}."
+        )
+    if unknown:
         for position, name in enumerate(names):
             if (item := _ITEM_OF_A_LIST.fullmatch(name)) and item[1] in unknown:
                 lists.setdefault(item[1], []).append(position)

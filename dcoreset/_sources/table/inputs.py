@@ -12,6 +12,7 @@ from dcoreset._blocks.block import Ints
 from dcoreset._sources.dask.collection import with_lengths
 from dcoreset._sources.errors import listing
 from dcoreset._sources.labelled.grid import Grid
+from dcoreset._sources.labelled.rows import require_same_sample_dims
 from dcoreset._sources.notices import warn
 from dcoreset._sources.source import Source, select_among
 from dcoreset._sources.table.alignment import check_row_labels
@@ -92,7 +93,9 @@ def open_inputs(data: object, weights: object = None, columns: object = None) ->
     if isinstance(weights, tuple) and all(isinstance(weight, Real) for weight in weights):
         weights = list(weights)
     opened = open_request(data).choose(columns)
-    inputs = inputs_of(opened, None if weights is None else open_weights(weights))
+    inputs = inputs_of(
+        opened, None if weights is None else open_weights(weights, opened.sources[0])
+    )
     warn_of_doubts(inputs)
     return inputs
 
@@ -112,6 +115,7 @@ def inputs_of(opened: Opened, weights: Source | None = None) -> Inputs:
 
 def warn_of_doubts(inputs: Inputs) -> None:
     """Say what was left out, and which row labels disagree."""
+    require_same_sample_dims(inputs.sources)
     check_row_labels(inputs.sources)
     if not inputs.opened.left_out:
         return

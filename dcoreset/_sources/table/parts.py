@@ -140,9 +140,15 @@ def _spans(inputs: Inputs, leaf_rows: int) -> Iterator[Span]:
             f"The rows of {label} would make more blocks than the limit of {_MOST_LEAVES:,}. Raise "
             "the Dask setting dcoreset.leaf-size, or summarize it in parts and merge them."
         )
+    sparse = [(one.entry_offsets(), one.row_values) for one in inputs.data]
     start = 0
     while start < inputs.n_rows:
-        stop = cuts[max(bisect_right(cuts, start + leaf_rows) - 1, bisect_right(cuts, start))]
+        reach = start + leaf_rows
+        for offsets, row_values in sparse:
+            if offsets is not None:  # fewer rows where they are much fuller than the average
+                most = offsets[start] + leaf_rows * row_values
+                reach = min(reach, int(np.searchsorted(offsets, most, side="right")) - 1)
+        stop = cuts[max(bisect_right(cuts, reach) - 1, bisect_right(cuts, start))]
         yield start, stop
         start = stop
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from dcoreset._blocks.block import Ints
 from dcoreset._sources.detect import open_source
+from dcoreset._sources.labelled.rows import weights_by_label
 from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
 from dcoreset._sources.table.columns import Labels, joint_names, positions_of
@@ -92,8 +93,10 @@ def open_request(data: object) -> Opened:
     return opened
 
 
-def open_weights(weights: object) -> Source:
+def open_weights(weights: object, data: Source) -> Source:
     opened = _open(weights, Options(), ("the weights" for _ in count()))
+    if len(opened.sources) == 1 and (aligned := weights_by_label(data, opened.sources[0])):
+        return aligned.select(None)
     positions = opened.chosen
     n_columns = opened.width if positions is None else len(positions)
     if n_columns != 1 or len(opened.sources) != 1:

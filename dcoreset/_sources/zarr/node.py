@@ -9,9 +9,9 @@ from zarr.abc.store import Store
 from zarr.storage import StorePath
 
 from dcoreset._sources.errors import listing
+from dcoreset._sources.labelled.anndata_zarr import is_anndata_group, open_anndata_node
 from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
-from dcoreset._sources.zarr.anndata_store import is_anndata, open_anndata
 from dcoreset._sources.zarr.array import ZarrArray, open_zarr_array
 from dcoreset._sources.zarr.conventions import dimensions_of
 from dcoreset._sources.zarr.location import Location, locate, locate_node
@@ -29,12 +29,12 @@ def open_zarr_object(data: Any, options: Options) -> Source:
 def open_zarr(location: Location, options: Options) -> Source:
     """The array at `location`, or the only data array beneath it."""
     node = location.node()
+    if cells := open_anndata_node(location, node, options):
+        return cells
     if isinstance(node, zarr.Array):
         location = replace(location, zarr_format=node.metadata.zarr_format)
         source = open_zarr_array(location, node, options)
         return replace(source, names=_coordinate_names(source))
-    if is_anndata(node):
-        return open_anndata(replace(location, zarr_format=node.metadata.zarr_format), node)
     nodes = _nodes_beneath(location, node, _IMPLICIT_DEPTH)
     if node is None and not nodes:
         raise location.refusal() or FileNotFoundError(
@@ -64,7 +64,7 @@ def _nodes_beneath(location: Location, group: Any, depth: int) -> dict[str, Any]
     nodes = {}
     for name in sorted(names):
         node = location.child(name).node()
-        if isinstance(node, zarr.Array) or is_anndata(node):
+        if isinstance(node, zarr.Array) or is_anndata_group(node):
             nodes[name] = node
         elif node is not None or depth > 1:
             if node is not None and group is not None and group.metadata.consolidated_metadata:

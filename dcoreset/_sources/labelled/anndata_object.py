@@ -1,0 +1,118 @@
+"""AnnData objects: in memory, lazy or backed by a file, and views of them."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dcoreset._blocks.block import Ints
+from dcoreset._sources.digest import digest
+from dcoreset._sources.files.discovery import find_files
+from dcoreset._sources.files.file import File
+from dcoreset._sources.internals import viewed
+from dcoreset._sources.labelled.anndata_store import StoredCells, rows_of
+from dcoreset._sources.labelled.h5ad import open_h5ad, opened
+from dcoreset._sources.labelled.wrapper import Labelled
+from dcoreset._sources.memory.sliced import open_sliced
+from dcoreset._sources.options import TEXT_OPTIONS, Options
+from dcoreset._sources.remote import address_of
+from dcoreset._sources.source import Source
+
+Opener = Callable[[Any, str, Options], Source]  # of any input
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Cells(Labelled):
+    adata: Any
+    open_matrix: Opener
+
+    def row_index(self) -> Any:
+        return self.adata.obs_names
+
+    def row_labels(self, rows: Ints) -> list[str] | None:
+        names = list(map(str, self.adata.obs_names[rows]))
+        return None if names == list(map(str, rows)) else names
+
+    def whole_rows(self, rows: Ints) -> Any:
+        whole, cells, genes = viewed(self.adata)  # a backed view allows no view of itself
+        return whole[np.arange(whole.n_obs)[cells][rows], genes].to_memory(copy=True)
+
+    def alternatives(self) -> Iterator[Source]:
+        adata = self.adata
+        others = [(layer, adata.var_names) for layer in adata.layers.values()]
+        others += [(entry, None) for entry in adata.obsm.values()]
+        others += [] if adata.raw is None else [(adata.raw.X, adata.raw.var_names)]
+        for matrix, names in others:
+            with suppress(ValueError, TypeError):  # what cannot be read was not summarized
+                part = self.open_matrix(matrix, self.label, Options())
+                yield _cells(adata, part, names, self.open_matrix)
+
+
+def open_anndata(adata: Any, label: str, options: Options, open_matrix: Opener) -> Cells:
+    options.refuse(label, "sample_dims", *TEXT_OPTIONS)
+    if adata.isbacked:
+        matrix = viewed(adata)[0].X
+        stored = open_backed(getattr(matrix, "group", matrix), options)
+        part = _view_of(stored, adata) if adata.is_view else stored
+    elif (matrix := adata.X) is None:
+        raise ValueError(
+            f"The AnnData given as {label} has no matrix X. Pass one of its layers "
+            f"{list(adata.layers)} or of its obsm {list(adata.obsm)}."
+        )
+    else:
+        part = open_matrix(matrix, label, Options())
+    return _cells(adata, part, adata.var_names, open_matrix)
+
+
+def _cells(adata: Any, part: Source, names: Any, open_matrix: Opener) -> Cells:
+    return Cells(
+        label=part.label,
+        n_rows=part.n_rows,
+        width=part.width,
+        names=part.names if names is None else tuple(map(str, names)),
+        n_entries=part.n_entries,
+        parts=(part,),
+        adata=adata,
+        open_matrix=open_matrix,
+    )
+
+
+def open_backed(node: Any, options: Options) -> StoredCells:
+    """An open h5py file, group or array of AnnData."""
+    node.file.flush()
+    return open_h5ad(find_files([address_of(node.file.filename)]), options, node.name.strip("/"))
+
+
+@dataclass(frozen=True)
+class _View:
+    """Some cells and genes of the X in a file, in any order."""
+
+    file: File
+    cells: Ints
+    genes: Any
+    shape: tuple[int, int]
+
+    def __getitem__(self, index: tuple[slice]) -> Any:
+        rows, order = np.unique(self.cells[index], return_inverse=True)
+        with opened(self.file) as root:
+            return rows_of(root["X"], rows)[order][:, self.genes]
+
+
+def _view_of(stored: StoredCells, view: Any) -> Source:
+    whole, cells, genes = viewed(view)
+    cells = np.arange(whole.n_obs)[cells]
+    reader = open_sliced(_View(stored.files[0], cells, genes, view.shape), stored.label, Options())
+    # Whole rows are read before genes are chosen, so those set the size of a leaf.
+    offsets = stored.entry_offsets()
+    n_entries = len(cells) * whole.n_vars if offsets is None else int(np.diff(offsets)[cells].sum())
+    return Labelled(
+        label=stored.label,
+        n_rows=view.n_obs,
+        width=view.n_vars,
+        n_entries=None if offsets is None and view.n_vars == whole.n_vars else n_entries,
+        parts=(reader,),
+        files=stored.files,
+        member=digest([cells, np.arange(whole.n_vars)[genes]]),
+    )

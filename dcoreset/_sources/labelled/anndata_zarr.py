@@ -1,0 +1,60 @@
+"""AnnData's Zarr stores, and the matrices in them."""
+
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import zarr
+
+from dcoreset._sources.labelled.anndata_store import (
+    FOLDERS,
+    Container,
+    is_anndata,
+    is_sparse_group,
+    open_matrix,
+    open_stored_cells,
+)
+from dcoreset._sources.options import Options
+from dcoreset._sources.source import Source
+from dcoreset._sources.zarr.array import open_zarr_array
+from dcoreset._sources.zarr.location import Location
+
+
+def is_anndata_group(node: object) -> bool:
+    """Whether it is a whole AnnData, or a sparse matrix as AnnData stores it."""
+    with suppress(OSError, ValueError):  # the members of other groups need not be readable
+        return isinstance(node, zarr.Group) and (is_sparse_group(node) or is_anndata(node))
+    return False
+
+
+def open_anndata_node(location: Location, node: Any, options: Options) -> Source | None:
+    """None unless `node` is an AnnData, a member of one, or a sparse matrix."""
+    if node is None:
+        return None
+    location = replace(location, zarr_format=node.metadata.zarr_format)
+    *_, folder, name = ["", *str(location).split("/")]
+    steps = [folder, name] if folder in FOLDERS else [name] if name in ("X", *FOLDERS) else []
+    root: Location | None = location
+    for _ in steps:
+        root = root and root.parent()
+    group = None
+    with suppress(OSError, ValueError):  # the folders above need not be readable
+        group = root.node() if steps and root else None
+    if root and is_anndata_group(group):
+        return open_stored_cells(_container(root, group), "/".join(steps), options)
+    if not is_anndata_group(node):
+        return None
+    if not is_sparse_group(node):
+        return open_stored_cells(_container(location, node), "", options)
+    options.refuse(f"the store {location}", "sample_dims")
+    return open_matrix(_container(location, node), "", node)
+
+
+def _container(location: Location, group: Any) -> Container:
+    return Container(f"the store {location}", lambda: nullcontext(group), partial(_array, location))
+
+
+def _array(root: Location, path: str, may_be_blank: bool) -> Source:
+    location = root.child(path.strip("/"))
+    return open_zarr_array(location, location.node(), may_be_blank=may_be_blank)
