@@ -1,7 +1,7 @@
 """The mean and the principal axes of weighted rows. Sparse rows stay sparse."""
 
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -52,8 +52,9 @@ class PrincipalAxes:
             A row with a missing value has NaN.
         """
         k, n_columns = self.components_.shape
+        score = replace(self, _columns=None)._scores  # goes into tasks, which need no names
         known = self._columns, self._recipe or {}, self._grid
-        return transform(X, Projection(self._scores, k, n_columns, *known))
+        return transform(X, Projection(score, k, n_columns, *known))
 
     def _scores(self, rows: Matrix) -> Floats:
         """`transform` for rows in memory that hold just the components' columns."""

@@ -95,7 +95,8 @@ def _as_batch(row: Any) -> object:
         return row.to_frame().T.infer_objects()
     if hasattr(row, "dims"):
         return row.expand_dims("_row")
-    return row.reshape(1, -1) if hasattr(row, "reshape") else np.asanyarray(row)[None]
+    is_kept = hasattr(row, "dask") or hasattr(row, "tocsr")
+    return (row if is_kept else np.asanyarray(row)).reshape(1, -1)
 
 
 def _has_columns_last(shape: tuple[Any, ...], projection: Projection) -> bool:
@@ -109,6 +110,7 @@ def _matched(data: object, projection: Projection, recipe: Mapping[str, Any]) ->
     opened = open_request(as_summarized(data, recipe, None))
     # An array may hold the coreset's columns already. A file does not, and a frame says so.
     is_source = any(paths_in(data)) or all(source.by_position for source in opened.sources)
+    is_source = is_source or any(options.drop_empty for options in opened.options)
     opened = match_columns(
         opened, projection.columns, projection.n_columns, projection.recipe, is_source=is_source
     )
@@ -128,7 +130,9 @@ def _scores(inputs: Inputs, projection: Projection, *, lazy: bool) -> Any:
     keys: list[Key] = [(name, number, 0) for number in range(len(plan.parts))]
     height = max(1, _TILE_VALUES // plan.row_values)
     for key, part in zip(keys, plan.parts, strict=True):
-        add_task(graph, key, partial(_score_leaf, projection, height, part.read), part.keys)
+        add_task(
+            graph, key, partial(_score_leaf, projection.score, k, height, part.read), part.keys
+        )
     if not lazy:
         return np.concatenate(compute(graph, keys, here=True))
     import dask.array
@@ -138,13 +142,17 @@ def _scores(inputs: Inputs, projection: Projection, *, lazy: bool) -> Any:
 
 
 def _score_leaf(
-    projection: Projection, height: int, read: Callable[..., Loaded], *values: object
+    score: Callable[[Matrix], Floats],
+    k: int,
+    height: int,
+    read: Callable[..., Loaded],
+    *values: object,
 ) -> Floats:
     loaded = read(*values)
     for notice in loaded.notices:
         warn(str(notice))
-    scores = np.empty((loaded.block.shape[0], projection.n_components))
+    scores = np.empty((loaded.block.shape[0], k))
     for start in range(0, len(scores), height):
         rows = slice(start, start + height)
-        scores[rows] = projection.score(loaded.block.stored(rows))
+        scores[rows] = score(loaded.block.stored(rows))
     return scores

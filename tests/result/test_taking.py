@@ -184,4 +184,6 @@ def test_unnamed_columns_keep_their_positions_with_a_warning():
         assert_allclose(axes.transform(TABLE[:, order]), expected)
     axes = dc.summarize(pd.DataFrame(TABLE), dc.PCA(2), eps=0).pca()
     with pytest.warns(UserWarning, match="matched by position"):
-        assert_allclose(axes.transform(pd.DataFrame(TABLE)[order]), scores_of(axes, TABLE[:, order]))
+        assert_allclose(
+            axes.transform(pd.DataFrame(TABLE)[order]), scores_of(axes, TABLE[:, order])
+        )

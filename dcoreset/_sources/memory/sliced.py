@@ -76,6 +76,9 @@ class Slicer:
             block = Window(block, start - first * inner, stop - first * inner)
         return Loaded(block)
 
+    def __dask_tokenize__(self) -> int:
+        return id(self)  # Dask would hash the fields, and an open file has no hash
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Slicer, (
             self.label,

@@ -4,8 +4,8 @@ Empty columns are guessed from the first rows. Every leaf still reads them, and 
 guess was wrong.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,13 +23,13 @@ class Arrangement:
 
     order: Ints | None = None
     empty: Ints | None = None  # the columns that were missing in all of the first rows
-    empty_labels: Sequence[str | int] = ()
+    empty_labels: Any = None  # an array, which Dask hashes for each task far quicker than a tuple
 
     def __call__(self, block: Block) -> Block:
         if self.empty is not None and len(wrong := filled_columns(block)[self.empty].nonzero()[0]):
             raise ValueError(
-                f"drop_empty took column {self.empty_labels[wrong[0]]!r} for empty, as it is in "
-                "the first rows, but a later row has a value there. Choose the columns with "
+                f"drop_empty took column {self.empty_labels[wrong[0]].item()!r} for empty, as it "
+                "is in the first rows, but a later row has a value there. Choose the columns with "
                 "columns= instead, which takes a mask: for xarray, data.notnull().all('time') "
                 "keeps those that are never missing."
             )

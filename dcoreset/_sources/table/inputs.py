@@ -78,7 +78,7 @@ class Inputs:
         numbers = np.arange(self.n_columns)
         positions = numbers if self.positions is None else self.positions
         order = numbers if self.arrangement.order is None else self.arrangement.order
-        labels = self.opened.labels(positions[empty]) or ()
+        labels = np.array(self.opened.labels(positions[empty]))
         arrangement = Arrangement(order[~empty], order[empty], labels)
         return replace(self, positions=positions[~empty], arrangement=arrangement)
 

@@ -22,24 +22,42 @@ def is_mask(columns: Any) -> bool:
 
 def masked_positions(mask: Any, names: Sequence[str] | None, sources: Sequence[Source]) -> Ints:
     """The columns that `mask` keeps. `names` are those of all `sources`, made distinct."""
-    if hasattr(mask, "dims") and len(sources) == 1:
-        layout = sources[0].unflatten(np.arange(sources[0].width, dtype=np.float64))
-        if hasattr(layout, "dims"):
-            return _on_grid(mask, layout, sources[0].label)
+    if (
+        hasattr(mask, "dims")
+        and len(sources) == 1
+        and hasattr(layout := _layout(sources[0]), "dims")
+    ):
+        return _on_grid(mask, layout, sources[0].label)
+    if hasattr(mask, "dims") and any(source.grid for source in sources):
+        raise ValueError(
+            "A mask with coordinates cannot be matched to a tuple. Give it to the part that it is "
+            "about, as in (Table(part, columns=mask), other)."
+        )
     if hasattr(mask, "dims") and mask.ndim == 1:
         mask = mask.to_series()
     values = np.ma.filled(mask if np.ma.isMaskedArray(mask) else np.asarray(mask), False)
     width = sum(source.width for source in sources)
     if hasattr(mask, "iloc") and mask.ndim == 1:
         values = _in_order(tuple(map(str, mask.index.tolist())), values, names, sources)
-    shapes = {(width,), sources[0].row_shape if len(sources) == 1 else None}
-    if values.shape not in shapes:
-        wanted = " or ".join(sorted(str(shape) for shape in shapes if shape))
+    if values.ndim > 1 and len(sources) == 1:
+        maps = _maps(_layout(sources[0]))
+        if all(one.shape[-values.ndim :] == values.shape for one in maps):
+            values = np.concatenate([np.broadcast_to(values, one.shape).ravel() for one in maps])
+    if values.shape != (width,):
         raise ValueError(
-            f"columns is a mask of shape {values.shape}, but the data has {width} columns. "
-            f"Give a mask of shape {wanted}."
+            f"columns is a mask of shape {values.shape}, but the data has {width} columns. Give "
+            "it one value for each, or the shape of a row."
         )
     return np.flatnonzero(values)
+
+
+def _layout(source: Source) -> Any:
+    """Each column's position, on the source's own axes."""
+    return source.unflatten(np.arange(source.width, dtype=np.float64))
+
+
+def _maps(layout: Any) -> list[Any]:
+    return list(layout.data_vars.values()) if hasattr(layout, "data_vars") else [layout]
 
 
 def _in_order(
@@ -97,9 +115,8 @@ def _on_grid(mask: Any, layout: Any, label: str) -> Ints:
             f"The mask given as columns is not on the grid of {label} ({error}). Give it the "
             "data's coordinates, or pass mask.to_numpy() to match it by position."
         ) from None
-    variables = layout.data_vars.values() if hasattr(layout, "data_vars") else [layout]
     kept = []
-    for variable in variables:
+    for variable in _maps(layout):
         if not set(mask.dims) <= set(variable.dims):
             if set(mask.dims).isdisjoint(variable.dims):  # the mask is not about this variable
                 kept.append(variable.to_numpy().ravel())
