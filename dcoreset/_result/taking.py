@@ -86,7 +86,8 @@ def _numbers(source: Source, whole: object, rows: Ints) -> Matrix:
 def _with_weights(rows: Any, weights: Floats) -> Any:
     weights = weights.copy()  # the coreset's own are read-only
     if is_instance(rows, "pandas", "DataFrame"):
-        return rows.assign(**{_free_name([*rows.columns, *rows.index.names]): weights})
+        name = _free_name([*rows.columns.get_level_values(0), *rows.index.names])
+        return rows.assign(**{name: weights})
     if is_instance(rows, "xarray", "DataArray", "Dataset"):
         variables = rows.data_vars if hasattr(rows, "data_vars") else [rows.name]
         name = _free_name([*rows.coords, *rows.dims, *variables])

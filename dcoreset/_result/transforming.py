@@ -13,6 +13,7 @@ import numpy as np
 from dcoreset._blocks.block import Floats
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._sources.dask.collection import Collection
+from dcoreset._sources.internals import array_of
 from dcoreset._sources.labelled.grid import Grid, require_same_grid
 from dcoreset._sources.notices import warn
 from dcoreset._sources.options import Options
@@ -49,7 +50,7 @@ class Projection:
 def transform(data: Any, projection: Projection) -> Any:
     from dask.base import is_dask_collection
 
-    data = _as_array(data)
+    data = _as_array(data, projection.n_columns)
     has_shape = not isinstance(data, Request) and not hasattr(data, "divisions")  # a Dask frame
     shape = tuple(getattr(data, "shape", ())) if has_shape else ()
     lazy = any(paths_in(data)) or any(map(is_dask_collection, bare_sources(data)))
@@ -72,14 +73,17 @@ def transform(data: Any, projection: Projection) -> Any:
     return _scores(inputs, projection, lazy=lazy)
 
 
-def _as_array(data: Any) -> Any:
+def _as_array(data: Any, n_columns: int) -> Any:
     """Numbers in lists, tuples or an array of objects, as an array. Anything else as it is."""
-    first = data
-    while isinstance(first, list | tuple) and first:
-        first = first[0]
-    is_parts = isinstance(data, tuple) and data and isinstance(data[0], list)
-    if first is not data and isinstance(first, Real) and not is_parts:
-        return np.asarray(data, np.float64)
+    if isinstance(data, list | tuple) and data:
+        first = data[0]
+        if isinstance(data, list):
+            is_rows = isinstance(first, list | tuple)
+        else:  # a tuple holds parts, unless they can only be rows
+            is_rows = isinstance(first, list | tuple | np.ndarray) and len(data) != n_columns
+            is_rows = is_rows and all(np.shape(row) == (n_columns,) for row in data)
+        if is_rows or isinstance(first, Real):
+            return np.asarray(data, np.float64)
     is_objects = isinstance(data, np.ndarray) and data.dtype == np.object_
     return data.astype(np.float64) if is_objects else data
 
@@ -126,6 +130,7 @@ def _scores(inputs: Inputs, projection: Projection, *, lazy: bool) -> Any:
         return np.empty((0, k))
     keep_chunks = all(isinstance(one, Collection) for part in inputs.data for one in part.readers())
     plan = plan_inputs(inputs, lambda width: 1 if keep_chunks else _TASK_VALUES // width)
+    lengths = tuple(np.nan if part.n_rows is None else part.n_rows for part in plan.parts)
     graph, name = dict(plan.graph), f"transform-{uuid.uuid4().hex}"
     keys: list[Key] = [(name, number, 0) for number in range(len(plan.parts))]
     height = max(1, _TILE_VALUES // plan.row_values)
@@ -133,12 +138,9 @@ def _scores(inputs: Inputs, projection: Projection, *, lazy: bool) -> Any:
         add_task(
             graph, key, partial(_score_leaf, projection.score, k, height, part.read), part.keys
         )
-    if not lazy:
-        return np.concatenate(compute(graph, keys, here=True))
-    import dask.array
-
-    lengths = tuple(np.nan if part.n_rows is None else part.n_rows for part in plan.parts)
-    return dask.array.Array(graph, name, (lengths, (k,)), meta=np.empty((0, 0)))
+    if lazy:
+        return array_of(graph, name, (lengths, (k,)))
+    return np.concatenate(compute(graph, keys, here=True))
 
 
 def _score_leaf(

@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from dcoreset._sources.plan import Key
 
 
@@ -11,6 +13,19 @@ def needed_tasks(graph: Mapping[Key, object], keys: list[Key]) -> dict[Key, obje
     from dask._task_spec import convert_legacy_graph, cull
 
     return dict(cull(convert_legacy_graph(graph), keys))
+
+
+def array_of(graph: Mapping[Key, object], name: str, chunks: tuple[Any, Any]) -> Any:
+    """The Dask matrix of floats whose row chunks are the keys `(name, i, 0)` of a graph."""
+    import dask.array
+
+    meta = np.empty((0, 0))
+    if not hasattr(dask.array.Array, "expr"):
+        return dask.array.Array(graph, name, chunks, meta=meta)
+    from dask.array._array_expr._collection import from_graph  # under `array.query-planning`
+
+    keys = [(name, number, 0) for number in range(len(chunks[0]))]
+    return from_graph(graph, meta, chunks, keys, name)
 
 
 def empty_chunk(collection: Any) -> Any:

@@ -43,13 +43,13 @@ class Source(ABC):
     names: tuple[str, ...] | None = None
     row_shape: tuple[int, ...] | None = None  # the axes that its columns were flattened from
     non_numeric: Mapping[int, str] = field(default_factory=dict)  # position: "text", "dates"...
-    groups: Mapping[str, range] = field(default_factory=dict)  # the columns of each variable
+    groups: Mapping[str, range] = field(default_factory=dict)  # the columns of a variable or list
     grid: Grid | None = None  # which points of a grid its unnamed columns are
     n_entries: int | None = None  # the stored values, if it is sparse and they are known
     chosen: Ints | None = None  # increasing positions; None for all
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # sets its graph keys apart
 
-    by_position: ClassVar[bool] = False  # whether its rows meet others' whatever their labels
+    by_position: ClassVar[bool] = False  # true of frames, whose index is ignored where rows meet
 
     @property
     def n_columns(self) -> int:

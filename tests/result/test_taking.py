@@ -1,6 +1,9 @@
 """`Coreset.take` and `PrincipalAxes.transform`: back to the source, in each of its forms."""
 
+import os
 import pickle
+import subprocess
+import sys
 
 import dask
 import dask.array as da
@@ -125,6 +128,26 @@ def test_only_the_chunks_that_hold_the_rows_are_read_and_once(tmp_path):
     assert counting.fetched == {f"c/{row // 5}/0": 1 for row in coreset.indices}
 
 
+def test_a_column_of_the_users_is_never_overwritten():
+    frame = pd.concat({"weight": FRAME}, axis=1)
+    coreset = dc.summarize(frame, dc.Mean(), eps=0)
+    assert_array_equal(coreset.take(frame), np.column_stack([coreset.points, coreset.weights]))
+    field = FIELD.rename("weight").to_dataset()
+    assert_array_equal(coreset.take(field).weight_, coreset.weights)
+
+
+def test_scores_stay_lazy_under_query_planning():
+    script = """
+import dask.array as da, numpy as np, dcoreset as dc
+x = np.random.default_rng(0).normal(size=(50, 3))
+axes = dc.summarize(x, dc.PCA(1), size=5).pca()
+scores = axes.transform(da.from_array(x, 10)) + 1
+assert np.allclose(scores.compute(), (x - axes.mean_) @ axes.components_.T + 1)
+"""
+    planning = os.environ | {"DASK_ARRAY__QUERY_PLANNING": "True"}
+    subprocess.run([sys.executable, "-c", script], env=planning, check=True)
+
+
 def test_another_source_is_refused():
     coreset = dc.summarize(FRAME, dc.Mean(), eps=0)
     nudged = FRAME.copy()
@@ -151,6 +174,8 @@ def test_single_rows_and_stacks_of_tables_are_scored():
         assert_allclose(axes.transform(row), expected[3], strict=True)
     for form in (np.array, da.from_array, xr.DataArray, np.ndarray.tolist):
         assert_allclose(axes.transform(form(TABLE.reshape(10, 23, 6))), expected.reshape(10, 23, 2))
+    assert_allclose(axes.transform(tuple(TABLE[:2])), expected[:2])
+    assert_allclose(axes.transform(tuple(TABLE.T)), expected)
     assert axes.transform(TABLE[:0]).shape == (0, 2)
     assert_allclose(axes.transform(TABLE.astype(object)), expected)
     assert axes.transform(da.from_array(TABLE, 100)).chunks == ((100, 100, 30), (2,))

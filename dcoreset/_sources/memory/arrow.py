@@ -33,10 +33,19 @@ def open_arrow(data: Any, label: str) -> Source:
     if not (find_spec("pandas") and find_spec("pyarrow")) and _is_all_numbers(data):
         return replace(open_array(data, label), names=names)
     pandas = require("pandas", "dataframe", "Reading a table that holds more than numbers")
-    require("pyarrow", "dataframe", "Reading a table that holds more than numbers")
-    table = data.to_arrow() if is_polars else data
+    arrow = require("pyarrow", "dataframe", "Reading a table that holds more than numbers")
+    table = _from_polars(data) if is_polars else data
+    for position, column in enumerate(table.schema):  # a dictionary only stores its values once
+        kind = getattr(column.type, "value_type", None)
+        if arrow.types.is_dictionary(column.type) and _NUMBER_TYPE.fullmatch(str(kind)):
+            table = table.set_column(position, column.name, table[position].cast(kind))
     frame = open_frame(table.to_pandas(types_mapper=pandas.ArrowDtype), label)
     return ArrowTable(**vars(frame), table=data)
+
+
+def _from_polars(frame: Any) -> Any:
+    long = [name for name, kind in frame.schema.items() if str(kind).endswith("Int128")]
+    return frame.cast(dict.fromkeys(long, float)).to_arrow()  # Arrow has no such integers
 
 
 def _is_all_numbers(data: Any) -> bool:

@@ -60,16 +60,18 @@ class _Extension:
 def open_frame(data: Any, label: str) -> PandasFrame:
     frame = data.to_frame() if data.ndim == 1 else data
     lengths = list_lengths(frame)
-    names, left_out = names_of(data), non_numeric(frame)
+    names, left_out, groups = names_of(data), non_numeric(frame), {}
     if lengths:
         names, firsts = spread_names(frame, lengths)
         left_out = {firsts[i]: kind for i, kind in left_out.items() if i not in lengths}
+        groups = {str(frame.columns[i]): range(firsts[i], firsts[i] + n) for i, n in lengths.items()}
     return PandasFrame(
         label=label,
         n_rows=len(frame),
         width=frame.shape[1] if names is None else len(names),
         names=names,
         non_numeric=left_out,
+        groups=groups,
         frame=frame,
         lengths=lengths,
     )

@@ -1,8 +1,8 @@
 """Names of columns, and the user's choice among them."""
 
 import operator
-import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,6 @@ from dcoreset._sources.source import Source
 from dcoreset._sources.table.masks import is_mask, masked_positions
 
 Labels = tuple[str | int, ...] | None  # the columns' names, else the positions chosen, else None
-
-_ITEM_OF_A_LIST = re.compile(r"(.*)\[\d+\]")
 
 
 def joint_names(sources: Sequence[Source]) -> tuple[str, ...] | None:
@@ -49,7 +47,7 @@ def positions_of(columns: Any, names: Sequence[str] | None, sources: Sequence[So
     if is_mask(columns):
         positions = masked_positions(columns, names, sources)
     else:
-        wanted = np.asarray(columns).tolist() if hasattr(columns, "shape") else columns
+        wanted = np.atleast_1d(columns).tolist() if hasattr(columns, "shape") else columns
         positions = _listed(wanted, names or (), sources)
     if not len(positions):
         raise ValueError("columns is empty, which leaves no columns. Name some, or pass None.")
@@ -64,45 +62,48 @@ def positions_of(columns: Any, names: Sequence[str] | None, sources: Sequence[So
 
 
 def _listed(wanted: Sequence[object], names: Sequence[str], sources: Sequence[Source]) -> Ints:
-    """The name of a variable stands for all its columns, as does that of a column of lists."""
-    texts = {column for column in wanted if isinstance(column, str)}
-    by_name = {name: position for position, name in enumerate(names)} if texts else {}
-    lists: dict[object, list[int]] = {}
-    unknown, width = texts.difference(by_name), 0
+    """A variable's name stands for all its columns, as does the name or position of a list."""
+    has_text = any(isinstance(column, str) for column in wanted)
+    by_name = {name: position for position, name in enumerate(names)} if has_text else {}
+    groups, lists, width = dict[str, list[range]](), list[range](), 0
     for source in sources:
-        for name in unknown.intersection(source.groups):
-            lists.setdefault(name, []).extend(width + column for column in source.groups[name])
+        for name, span in source.groups.items():
+            groups.setdefault(name, []).append(range(width + span.start, width + span.stop))
+            lists += groups[name][-1:] if source.by_position else []
         width += source.width
-    variables = [name for source in sources for name in source.groups]
-    missing = [text for text in unknown if text not in lists and not text.lstrip("-").isdecimal()]
-    if variables and missing and not names:
-        raise ValueError(
-            f"The data has no variable {missing[0]!r} with numbers for every row. The variables "
-            f"are {listing(map(repr, variables))}."
-        )
-    if unknown:
-        for position, name in enumerate(names):
-            if (item := _ITEM_OF_A_LIST.fullmatch(name)) and item[1] in unknown:
-                lists.setdefault(item[1], []).append(position)
-    positions = []
+    n_stored = width - sum(len(span) - 1 for span in lists)
+    positions: list[int] = []
     for column in wanted:
-        if isinstance(column, str) and column in lists:
-            positions += lists[column]
+        if isinstance(column, str) and column in by_name:
+            positions.append(by_name[column])
+        elif isinstance(column, str) and column in groups:
+            positions.extend(chain.from_iterable(groups[column]))
         else:
-            positions.append(_position(column, by_name, names, width))
+            positions.extend(_spread(_position(column, names, groups, n_stored), lists))
     return np.array(positions, np.int64)
 
 
-def _position(column: object, by_name: dict[str, int], names: Sequence[str], width: int) -> int:
+def _spread(position: int, lists: Sequence[range]) -> Sequence[int]:
+    """The columns of what a frame has at a position, given those of its columns of lists."""
+    for span in lists:
+        if position == span.start:
+            return span
+        if position > span.start:
+            position += len(span) - 1
+    return [position]
+
+
+def _position(column: object, names: Sequence[str], groups: Collection[str], width: int) -> int:
     if isinstance(column, str):
-        if column in by_name:
-            return by_name[column]
         if not column.removeprefix("-").isdecimal():
-            known = f"The columns are {listing(map(repr, by_name))}."
+            if groups and not names:
+                raise ValueError(
+                    f"The data has no variable {str(column)!r} with numbers for every row. The "
+                    f"variables are {listing(map(repr, groups))}."
+                )
+            known = f"The columns are {listing(map(repr, names))}."
             unnamed = f"Its columns have no names: give positions from 0 to {width - 1}."
-            raise ValueError(
-                f"The data has no column {str(column)!r}. {known if by_name else unnamed}"
-            )
+            raise ValueError(f"The data has no column {str(column)!r}. {known if names else unnamed}")
         position = int(column)
     elif isinstance(column, bool | np.bool_) or not hasattr(column, "__index__"):
         raise TypeError(

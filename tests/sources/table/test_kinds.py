@@ -42,6 +42,12 @@ def test_arrow_keeps_its_names_and_its_dates_are_not_numbers(form):
     assert_array_equal(taken["weight"], coreset.weights)
 
 
+def test_numbers_that_pandas_has_no_type_for():
+    coded = pa.table({"a": pa.array(TABLE[:, 0]).dictionary_encode()})
+    assert_reads(coded, TABLE[:, :1])
+    assert_reads(polars_frame(FRAME).cast(pytest.importorskip("polars").Int128), TABLE)
+
+
 def test_polars_needs_no_other_library_for_plain_numbers(monkeypatch):
     frame = polars_frame(FRAME)
     monkeypatch.setattr("dcoreset._sources.memory.arrow.find_spec", lambda name: None)

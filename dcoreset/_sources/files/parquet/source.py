@@ -37,6 +37,8 @@ class Parquet(Chunked):
     fields: Mapping[str, int | None]  # every column, with its length if it holds lists
     wanted: Sequence[Wanted] = ()  # after `select`
 
+    by_position = True
+
     def select(self, chosen: Ints | None) -> Self:
         positions = np.arange(self.width) if chosen is None else chosen
         wanted, first = [], 0
@@ -148,12 +150,14 @@ def open_parquet(label: str, files: Sequence[File], options: Options) -> Parquet
     layouts = [one for one in layouts if sum(one.lengths)] or layouts  # empty ones may lack types
     stored = dict.fromkeys(name for layout in layouts for name in layout.stored)
     fields: dict[str, int | None] = {}
-    names, non_numeric = list[str](), {}
+    names, non_numeric, groups = list[str](), {}, {}
     for name in stored | dict.fromkeys(key for layout in layouts for key in layout.keys):
         columns = [column for layout in layouts if (column := layout.column(name))]
         length = fields[name] = _list_length(layouts, name)
         if kind := _label_kind(columns, is_key=name not in stored):
             non_numeric[len(names)] = kind
+        if length is not None:
+            groups[name] = range(len(names), len(names) + length)
         names += [name] if length is None else [f"{name}[{place}]" for place in range(length)]
     return Parquet(
         label=label,
@@ -161,6 +165,7 @@ def open_parquet(label: str, files: Sequence[File], options: Options) -> Parquet
         width=len(names),
         names=tuple(names),
         non_numeric=non_numeric,
+        groups=groups,
         layouts=layouts,
         fields=fields,
     )
