@@ -64,7 +64,9 @@ def open_frame(data: Any, label: str) -> PandasFrame:
     if lengths:
         names, firsts = spread_names(frame, lengths)
         left_out = {firsts[i]: kind for i, kind in left_out.items() if i not in lengths}
-        groups = {str(frame.columns[i]): range(firsts[i], firsts[i] + n) for i, n in lengths.items()}
+        groups = {
+            str(frame.columns[i]): range(firsts[i], firsts[i] + n) for i, n in lengths.items()
+        }
     return PandasFrame(
         label=label,
         n_rows=len(frame),

@@ -103,7 +103,9 @@ def _position(column: object, names: Sequence[str], groups: Collection[str], wid
                 )
             known = f"The columns are {listing(map(repr, names))}."
             unnamed = f"Its columns have no names: give positions from 0 to {width - 1}."
-            raise ValueError(f"The data has no column {str(column)!r}. {known if names else unnamed}")
+            raise ValueError(
+                f"The data has no column {str(column)!r}. {known if names else unnamed}"
+            )
         position = int(column)
     elif isinstance(column, bool | np.bool_) or not hasattr(column, "__index__"):
         raise TypeError(
