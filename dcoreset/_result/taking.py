@@ -87,12 +87,14 @@ def _with_weights(rows: Any, weights: Floats) -> Any:
     weights = weights.copy()  # the coreset's own are read-only
     if is_instance(rows, "pandas", "DataFrame"):
         name = _free_name([*rows.columns.get_level_values(0), *rows.index.names])
-        return rows.assign(**{name: weights})
-    if is_instance(rows, "xarray", "DataArray", "Dataset"):
+        below = ("",) * (rows.columns.nlevels - 1)
+        rows = rows.copy()
+        rows[(name, *below) if below else name] = weights
+    elif is_instance(rows, "xarray", "DataArray", "Dataset"):
         variables = rows.data_vars if hasattr(rows, "data_vars") else [rows.name]
         name = _free_name([*rows.coords, *rows.dims, *variables])
         return rows.assign_coords({name: (rows.encoding["row_dim"], weights)})
-    if is_instance(rows, "anndata", "AnnData"):
+    elif is_instance(rows, "anndata", "AnnData"):
         rows.obs[_free_name(rows.obs.columns)] = weights
     elif is_instance(rows, "pyarrow", "Table", "RecordBatch"):
         import pyarrow

@@ -59,6 +59,11 @@ class Slicer:
         return math.prod(self.shape[axis] for axis in self.axes[1:])
 
     def read(self, start: int, stop: int, chosen: Ints | None) -> Loaded:
+        if self.array is None:
+            raise TypeError(
+                f"Cannot send {self.label} to the workers, as it cannot be pickled. Store it in a "
+                "file or Zarr store that they all see, or run without a cluster."
+            )
         axis, inner = self.axes[0], self.inner_rows
         first, last = start // inner, -(-stop // inner)
         index = (slice(None),) * axis + (slice(first, last),)
@@ -80,13 +85,8 @@ class Slicer:
         return id(self)  # Dask would hash the fields, and an open file has no hash
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Slicer, (
-            self.label,
-            self.file or _sendable(self.array, self.label),
-            self.file,
-            self.shape,
-            self.axes,
-        )
+        array = self.file or _sendable(self.array)
+        return Slicer, (self.label, array, self.file, self.shape, self.axes)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -147,16 +147,14 @@ def open_sliced(array: Any, label: str, options: Options) -> Sliced:
     )
 
 
-def _sendable(array: object, label: str) -> object:
+def _sendable(array: object) -> object:
+    """None in place of what cannot be pickled: Dask would hide an error that was raised here."""
     import cloudpickle
 
     try:
         cloudpickle.dumps(array)
-    except (TypeError, NotImplementedError) as error:
-        raise TypeError(
-            f"Cannot send {label} to the workers ({error}). Store it in a file or Zarr store that "
-            "they all see, or run without a cluster."
-        ) from None
+    except (TypeError, NotImplementedError):
+        return None
     return array
 
 

@@ -219,14 +219,12 @@ def test_coordinates_that_disagree_are_never_paired_silently():
     ],
 )
 def test_a_table_past_the_limits_is_refused_before_any_allocation(shape, message, tmp_path):
-    chunks = (min(shape[0], 10**9), min(shape[1], 10**6))
-    zarr.create_array(tmp_path / "t", shape=shape, chunks=chunks, dtype="f4")
-    (tmp_path / "t/c/0").mkdir(parents=True)
-    (tmp_path / "t/c/0/0").write_bytes(b"never read")
+    zarr.create_array(tmp_path / "t", shape=shape, chunks=(10, 3), dtype="f4")[:10, :3] = 1
     tracemalloc.start()
-    for data in (tmp_path / "t", np.broadcast_to(np.float32(1), shape)):
-        with pytest.raises(ValueError, match=message):
-            dc.summarize(data, dc.Mean(), size=5)
+    with pytest.raises(ValueError, match=message):
+        dc.summarize(np.broadcast_to(np.float32(1), shape), dc.Mean(), size=5)
+    with pytest.raises(ValueError, match="limit is"):
+        dc.summarize(tmp_path / "t", dc.Mean(), size=5)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 50e6
