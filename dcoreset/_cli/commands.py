@@ -2,12 +2,13 @@
 
 import json
 import sys
-from collections.abc import Callable
+from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import TYPE_CHECKING, TypedDict, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import click
 
+from dcoreset._cli.flags import ClusterFlags, cluster_options, storage_option, table_options
 from dcoreset._cli.reporting import MISMATCH, reported
 from dcoreset._version import __version__
 
@@ -16,51 +17,16 @@ if TYPE_CHECKING:
 
     from dcoreset._tree.objective import Objective
 
-# Each objective with the flag that it needs.
+# Each objective with the flags that it takes.
 _OBJECTIVES = {
-    "mean": None,
-    "one-mean": None,
-    "pca": "k",
-    "svd": "k",
-    "least-squares": None,
-    "kde": "bandwidth",
+    "mean": ("scale",),
+    "one-mean": ("scale",),
+    "pca": ("k", "scale"),
+    "svd": ("k", "scale"),
+    "least-squares": (),
+    "kde": ("bandwidth", "scale"),
 }
-
-
-class _ClusterFlags(TypedDict):
-    workers: int | None
-    memory_limit: str | None
-    scheduler: str | None
-    cluster: str | None
-    wait: float
-
-
-def _cluster_options(command: Callable[..., None]) -> Callable[..., None]:
-    options = [
-        click.option(
-            "--workers", type=click.IntRange(min=1), metavar="N", help="Workers to start."
-        ),
-        click.option("--memory-limit", metavar="SIZE", help="Each worker's memory, such as 2GB."),
-        click.option("--scheduler", metavar="ADDRESS", help="Use this running Dask scheduler."),
-        click.option(
-            "--cluster", metavar="CONFIG", help="Start the cluster that this file describes."
-        ),
-        click.option(
-            "--wait",
-            type=click.FloatRange(min=0),
-            default=600,
-            metavar="SECONDS",
-            help="How long to wait for workers (600).",
-        ),
-        click.option(
-            "--progress/--no-progress",
-            default=None,
-            help="Show a bar on standard error (by default, on a terminal).",
-        ),
-    ]
-    for option in reversed(options):
-        command = option(command)
-    return command
+_sources = click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -75,59 +41,100 @@ def main(debug: bool) -> None:
 
 
 @main.command()
-@click.argument("source")
+@_sources
 @click.argument("out")
 @click.option("--objective", type=click.Choice(_OBJECTIVES), required=True, help="What to keep.")
 @click.option("--k", type=int, metavar="K", help="The subspaces' dimension, for pca and svd.")
-@click.option("--bandwidth", type=float, metavar="H", help="The kernel's bandwidth, for kde.")
+@click.option(
+    "--bandwidth", type=float, metavar="H", help="For kde; by default it is chosen from the data."
+)
+@click.option("--scale", is_flag=True, help="Divide each column by its standard deviation.")
 @click.option("--eps", type=float, metavar="E", help="The largest error allowed; 0 for exact.")
 @click.option("--size", type=int, metavar="M", help="The most rows allowed.")
 @click.option("--weights", metavar="PATH", help="A store or file with a weight for each row.")
-@click.option("--columns", metavar="A,B", help="The names or positions of the columns to use.")
 @click.option(
     "--nan-policy",
     type=click.Choice(["raise", "omit"]),
     default="raise",
     help="Stop at NaN or infinity (the default), or leave those rows out.",
 )
-@_cluster_options
+@table_options
+@cluster_options
 @click.option(
     "--checkpoint", metavar="DIR", help="Keep finished blocks here, and resume from them."
 )
-@click.option("--overwrite", is_flag=True, help="Replace OUT if it is a saved coreset.")
+@click.option("--overwrite", is_flag=True, help="Replace an earlier output at OUT.")
 @reported()
 def summarize(
-    source: str,
+    sources: Sequence[str],
     out: str,
     objective: str,
     k: int | None,
     bandwidth: float | None,
+    scale: bool,
     eps: float | None,
     size: int | None,
     weights: str | None,
-    columns: str | None,
     nan_policy: str,
     checkpoint: str | None,
     overwrite: bool,
     progress: bool | None,
-    **cluster: Unpack[_ClusterFlags],
+    **table_flags: Any,
 ) -> None:
-    """Read SOURCE once and save its coreset at OUT.
+    """Read SOURCE once and save its coreset at OUT. Give --eps, --size or both.
 
-    SOURCE is a Zarr store, a Parquet file or folder, or a .npy file. Give --eps, --size or both.
+    SOURCE is a Zarr store, a .h5ad file, or CSV, TSV, Parquet, NetCDF or .npy data: a file, a
+    folder, a glob, a URL or several files. An OUT that ends in .csv, .tsv, .parquet, .h5ad, .nc or
+    .npy gets the whole rows, as from export. Any other is a saved coreset, for the other commands.
     """
     from dcoreset._execution.scheduling import Runner
+    from dcoreset._jobs.export import Export, is_export
     from dcoreset._jobs.summarize import SummaryJob, check_output
     from dcoreset._result.display import text
+    from dcoreset._sources.table import Table
 
-    kept = _objective(objective, k=k, bandwidth=bandwidth)
-    names = None if columns is None else [name.strip() for name in columns.split(",")]
-    target = check_output(out, checkpoint, overwrite=overwrite)
-    job = SummaryJob.open(source, kept, eps, size, weights, names, nan_policy, checkpoint)
-    with _connect(cluster) as client:
+    cluster = {name: table_flags.pop(name) for name in ClusterFlags.__annotations__}
+    kept = _objective(objective, k=k, bandwidth=bandwidth, scale=scale or None)
+    if is_export(out):
+        rows = Export.open(out, [*sources, *filter(None, [weights])], overwrite=overwrite)
+    else:
+        rows, target = None, check_output(out, checkpoint, overwrite=overwrite)
+    table = Table(_one_or_list(sources), **table_flags)
+    job = SummaryJob.open(table, kept, eps, size, weights, None, nan_policy, checkpoint)
+    with _connect(cast(ClusterFlags, cluster)) as client:
         coreset = job.recording(weights).run(Runner.of(client, progress))
-        coreset.save(target, overwrite=overwrite)
-    click.echo(f"{text(coreset)}\nsaved at   {out}")
+        if rows is None:
+            coreset.save(target, overwrite=overwrite)
+        else:
+            rows.write(coreset, table)
+    click.echo(f"{text(coreset)}\nsaved at   {out}{rows.caveat if rows else ''}")
+
+
+@main.command()
+@click.argument("saved", metavar="CORESET")
+@_sources
+@click.argument("out")
+@storage_option
+@click.option("--overwrite", is_flag=True, help="Replace an earlier output at OUT.")
+@reported()
+def export(
+    saved: str, sources: Sequence[str], out: str, storage_options: dict[str, Any], overwrite: bool
+) -> None:
+    """Write the rows of a saved CORESET to OUT, with all the columns of SOURCE and their weights.
+
+    OUT ends in .csv, .tsv, .parquet, .h5ad, .nc or .npy. SOURCE is read as summarize read it, and
+    is refused if it is not the data that was summarized.
+    """
+    from dcoreset._jobs.export import Export
+    from dcoreset._result.coreset import load
+    from dcoreset._sources.options import Options
+    from dcoreset._sources.table.request import Request
+
+    rows = Export.open(out, [saved, *sources], overwrite=overwrite)
+    coreset = load(saved)
+    source = Request(_one_or_list(sources), None, Options(storage_options=storage_options))
+    rows.write(coreset, source)
+    click.echo(f"{len(coreset):,} of {coreset.n_rows:,} rows saved at {out}{rows.caveat}")
 
 
 @main.command()
@@ -145,27 +152,30 @@ def info(out: str, as_json: bool) -> None:
 
 @main.command()
 @click.argument("out")
-@click.argument("source")
+@_sources
 @click.option("--weights", metavar="PATH", help="The input's weights, if not where they were.")
-@_cluster_options
+@storage_option
+@cluster_options
 @reported()
 def verify(
     out: str,
-    source: str,
+    sources: Sequence[str],
     weights: str | None,
+    storage_options: dict[str, Any],
     progress: bool | None,
-    **cluster: Unpack[_ClusterFlags],
+    **cluster: Unpack[ClusterFlags],
 ) -> None:
     """Check the coreset saved at OUT against the data in SOURCE.
 
-    It reads SOURCE once, compares the rows and the total weight, and recomputes the error. It runs
-    on threads unless a flag asks for a cluster.
+    It reads SOURCE as summarize did, compares the rows and the total weight, and recomputes the
+    error. It runs on threads unless a flag asks for a cluster.
     """
     from dcoreset._jobs.verify import verify
 
     asked = any(value is not None for name, value in cluster.items() if name != "wait")
     where = _connect(cluster) if asked else nullcontext()
-    confirmed, report = verify(out, source, weights, where, progress)
+    source = _one_or_list(sources)
+    confirmed, report = verify(out, source, weights, where, progress, storage_options)
     click.echo(report)
     if not confirmed:
         sys.exit(MISMATCH)
@@ -183,16 +193,20 @@ def demo() -> None:
 def _objective(name: str, **flags: float | None) -> "Objective":
     from dcoreset._objectives import rebuild
 
-    needed = _OBJECTIVES[name]
-    for flag, value in flags.items():
-        if flag == needed and value is None:
-            raise ValueError(f"--objective {name} needs --{flag}.")
-        if flag != needed and value is not None:
+    given = {flag: value for flag, value in flags.items() if value is not None}
+    if "k" in _OBJECTIVES[name] and "k" not in given:
+        raise ValueError(f"--objective {name} needs --k.")
+    for flag in given:
+        if flag not in _OBJECTIVES[name]:
             raise ValueError(f"--{flag} has no meaning for --objective {name}. Leave it out.")
-    return rebuild({"name": name} | ({needed: flags[needed]} if needed else {}))
+    return rebuild({"name": name, **given})
 
 
-def _connect(flags: _ClusterFlags) -> "AbstractContextManager[Client]":
+def _one_or_list(sources: Sequence[str]) -> str | list[str]:
+    return list(sources) if sources[1:] else sources[0]
+
+
+def _connect(flags: ClusterFlags) -> "AbstractContextManager[Client]":
     from dcoreset._clusters.connect import connect
 
     return connect(**flags)

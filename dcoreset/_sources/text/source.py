@@ -2,7 +2,7 @@
 
 import uuid
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate
 from typing import Any, Self
@@ -35,8 +35,9 @@ class Text(Chunked):
     files: Sequence[TextFile]
     kinds: dict[Name, Kind]  # of all columns, in order
     wanted: Sequence[Name] = ()  # after `select`
-    segments: Sequence[Segment] = ()  # these two after `counted`
-    starts: Sequence[int] = ()
+    # `counted` fills these two once, for all the copies that `select` has made.
+    segments: list[Segment] = field(default_factory=list)
+    starts: list[int] = field(default_factory=list)
 
     def select(self, chosen: Ints | None) -> Self:
         names = list(self.kinds)
@@ -65,12 +66,12 @@ class Text(Chunked):
         return [self._piece(group, None) for group in groups]
 
     def counted(self) -> Self:
-        if self.n_rows is not None:
-            return self
-        max_rows = max(1, _SEGMENT_CELLS // self.width)
-        segments = [segment for one in self.files for segment in one.segments(max_rows)]
-        starts = list(accumulate(_run([partial(_count, s) for s in segments]), initial=0))
-        return replace(self, segments=segments, starts=starts, n_rows=starts[-1])
+        if not self.starts:
+            max_rows = max(1, _SEGMENT_CELLS // self.width)
+            self.segments[:] = [part for one in self.files for part in one.segments(max_rows)]
+            lengths = _run([partial(_count, segment) for segment in self.segments])
+            self.starts[:] = accumulate(lengths, initial=0)
+        return replace(self, n_rows=self.starts[-1])
 
     def offsets(self) -> Sequence[int]:
         return self.starts
