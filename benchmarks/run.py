@@ -15,13 +15,14 @@ import click
 import remote
 import scale
 import speed
+import text
 from threadpoolctl import threadpool_info
 
 SECTIONS = {
     section.__name__: section
     for section in (
         *(accuracy.accuracy, accuracy.sizes, speed.speed, speed.layouts, speed.rivals),
-        *(speed.columns, speed.stream, speed.kde),
+        *(speed.columns, speed.stream, speed.kde, text.text),
         *(scale.memory, scale.workers, scale.graph, scale.width),
         *(remote.remote, remote.row_groups),
     )
