@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
@@ -28,8 +28,8 @@ def _number(decimal: str, thousands: str) -> re.Pattern[bytes]:
 
 
 is_missing = _whole_cell(_MISSING).match
-is_integer = _whole_cell(r"([-+]?\d+)").match
 is_code = _whole_cell(r"0\d+|\+\d{8,}").match  # IDs, postcodes and telephone numbers
+_DEBIT = _whole_cell(r"\([\d.,]+\)|[\d.,]+-")  # as accountants write; refused, not left out
 _TRUTH = _whole_cell("true|false")
 # By decimal mark, and by whether the other mark may stand between thousands.
 _NUMBERS = {
@@ -69,13 +69,10 @@ def is_word(cell: bytes) -> bool:
 def kind_of(cells: Sequence[bytes]) -> Kind:
     """A column is of numbers if half its values are, so that a bad cell cannot make it text."""
     values = [cell for cell in cells if not is_missing(cell)]
-    if values and 2 * sum(1 for cell in values if _TRUTH.match(cell)) > len(values):
-        return Kind.TRUTH
-    if 2 * sum(map(is_number, values)) < len(values):
-        return Kind.TEXT
-    if any(map(is_code, values)):
-        return Kind.CODE
-    return Kind.INTEGER if all(map(is_integer, values)) else Kind.NUMBER
+    if 2 * sum(1 for cell in values if is_number(cell) or _DEBIT.match(cell)) >= len(values):
+        return Kind.CODE if any(map(is_code, values)) else Kind.NUMBER
+    n_truths = sum(1 for cell in values if _TRUTH.match(cell))
+    return Kind.TRUTH if 2 * n_truths > len(values) else Kind.TEXT
 
 
 @dataclass(frozen=True)
@@ -86,7 +83,7 @@ class Notation:
     grouped: bool  # whether the other mark is known to stand between thousands
 
     @classmethod
-    def detect(cls, cells: Sequence[bytes], sep: bytes) -> "Notation":
+    def detect(cls, cells: Iterable[bytes], sep: bytes) -> "Notation":
         """From the cells that only one notation can read. Those like 1,234 decide nothing."""
         marked = [cell for cell in cells if b"." in cell or b"," in cell]
         point, comma = ({cell for cell in marked if _NUMBERS[m, True].match(cell)} for m in ".,")
@@ -96,6 +93,13 @@ class Notation:
         # Semicolons go with decimal commas, so there 1.234 is as doubtful as 1,234 is anywhere.
         doubtful = sep == b";" and point and all(b"." in cell for cell in point)
         return cls("," if doubtful else ".", False)
+
+    def integer(self, cell: bytes) -> int | None:
+        """The value of a cell that is a number, if it is written as an integer."""
+        if re.search(rb"[%b]|[A-Za-z]" % self.decimal.encode(), cell):
+            return None
+        digits = re.sub(rb"[^-\d]", b"", cell.replace("−".encode(), b"-"))
+        return int(digits) if re.fullmatch(rb"-?\d{1,99}", digits) else None
 
     def numbers(self, cells: Any, kind: Kind) -> tuple[Any, int]:
         """An Arrow column of bytes as float64, or else None and the place of its first bad cell."""

@@ -12,7 +12,7 @@ from dcoreset._sources.text.cells import (
     Kind,
     Notation,
     decoded,
-    is_integer,
+    is_missing,
     is_number,
     is_value,
     is_word,
@@ -24,7 +24,7 @@ Name = str | int  # of a column: its position if the file has no names
 
 _SEPARATORS = (b"\t", b";", b"|", b",")  # on a tie the first wins: text holds it least often
 _FIRST_ROWS = 100  # enough to outnumber the lines of a title
-_SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 20_000  # whichever is less: about 50 ms of work
+_SAMPLE_ROWS, _SAMPLE_CELLS = 1000, 10_000  # whichever is less: about 50 ms of work
 _YEARS = range(1800, 2200)
 HEADER_FIX = (
     "Give header_row= (--header-row): the number of lines above the names, or False (none) if "
@@ -37,6 +37,7 @@ class Layout:
     """How to parse one file."""
 
     sep: bytes
+    padded: bool  # whether a space follows each separator
     notation: Notation
     preamble: bytes  # all that comes before the first data row
     width: int  # the cells of each row
@@ -77,16 +78,23 @@ def detect_layout(head: bytes, label: str, options: Options, *, is_whole: bool) 
 
     columns = _columns(body)
     found = [kind_of(column) for column in columns]
+    numbers = {cell for i, kind in enumerate(found) if kind is not Kind.TEXT for cell in columns[i]}
+    notation = Notation(options.decimal, True) if options.decimal else Notation.detect(numbers, sep)
+    for i, column in enumerate(columns):
+        whole = (is_missing(cell) or notation.integer(cell) is not None for cell in column)
+        if found[i] is Kind.NUMBER and all(whole):
+            found[i] = Kind.INTEGER
     places = _places(header, columns, found, label)
     kinds = {name: found[place] for name, place in places.items()}
-    if "Unnamed: 0" in kinds and kinds["Unnamed: 0"] is Kind.INTEGER:  # as pandas and R write
+    if kinds.get("Unnamed: 0") is Kind.INTEGER:  # as pandas and R write them
         kinds["Unnamed: 0"] = Kind.LABEL
-    numbers = [cell for i, kind in enumerate(found) if kind is not Kind.TEXT for cell in columns[i]]
-    notation = Notation(options.decimal, True) if options.decimal else Notation.detect(numbers, sep)
+    padded = all(cell.startswith(b" ") for row in body for cell in row.cells[1:] if cell)
     start = max((row.end for row in rows if row.line < body[0].line), default=0)
     sizes = [b - a for a, b in pairwise([start, *(row.end for row in body)])]
     mean = sum(sizes) // len(sizes)
-    return Layout(sep, notation, head[:start], len(columns), places, kinds, mean, max(sizes))
+    return Layout(
+        sep, padded, notation, head[:start], len(columns), places, kinds, mean, max(sizes)
+    )
 
 
 def _separator(head: bytes) -> bytes:
@@ -135,7 +143,7 @@ def _header(rows: Sequence[Row], label: str, has_names: object) -> Row | None:
     """The fullest line of words above the numbers. Words below it will be refused as bad cells."""
     width = _width(rows)
     full = [row for row in rows if len(row.cells) == width]
-    columns = _columns(full[len(full) // 2 :])
+    columns = _columns(full[len(full) // 2 :][:_FIRST_ROWS])
     used = [i for i, column in enumerate(columns) if any(map(bytes.strip, column))]
     numeric = [i for i in used if kind_of(columns[i]) is not Kind.TEXT]
 
@@ -181,12 +189,12 @@ def _are_labels(first: Sequence[bytes], later: Sequence[Sequence[bytes]]) -> boo
         steps = {round(b - a, 6) for a, b in pairwise(values)}
         return (
             bool(values) and all(value in _YEARS for value in values),
-            len(values) > 1 and all(map(is_integer, cells)) and len(steps) == 1 and fractional,
+            len(values) > 1 and all(map(bytes.isdigit, cells)) and len(steps) == 1 and fractional,
             len(values) > 3 and len(steps) == 1,
             len(values) > 9,  # by chance, once in millions
         )
 
-    fractional = 2 * sum(all(map(is_integer, cells)) for cells in later) < len(later)
+    fractional = 2 * sum(all(map(bytes.isdigit, cells)) for cells in later) < len(later)
     shared = zip(*map(traits, [first, *later]), strict=True)
     return bool(later) and any(own and 2 * sum(rest) < len(rest) for own, *rest in shared)
 

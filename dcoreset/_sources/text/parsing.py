@@ -18,6 +18,8 @@ from dcoreset._system.extras import require
 # Other spellings are right too, but take the slower way through `Notation.numbers`.
 _NULLS = [pad + form for w in MISSING for form in {w, w.lower(), w.upper()} for pad in ("", " ")]
 _TOTAL = re.compile(rb'(?i)[\s,;|"]*((grand )?totals?|sum|summe|gesamt|totale|totaal):?"?[\t,;|]')
+# Arrow converts a block column by column: twice as fast while the block fits a core's cache.
+_BLOCK_BYTES, _BLOCK_ROWS = 1 << 18, 64
 _LAST_BYTES = 1 << 16  # of a file, where a row of totals is looked for
 
 
@@ -103,16 +105,20 @@ class Parser:
         from pyarrow import csv
 
         layout, sep = self._layout, self._layout.sep.decode()
+        # Arrow fails on a row that is longer than a block, so the second try, for bytes, has one.
+        block_size = len(self._text) + 2
+        if "binary" not in types.values():
+            block_size = min(block_size, max(_BLOCK_BYTES, _BLOCK_ROWS * layout.mean_row))
         table = csv.read_csv(
             self._arrow.BufferReader(self._text or b"\n"),
             csv.ReadOptions(
                 use_threads=False,
-                block_size=len(self._text) + 2,
+                block_size=block_size,
                 column_names=list(map(str, range(layout.width))),
             ),
             csv.ParseOptions(
                 delimiter=sep,
-                newlines_in_values=True,
+                newlines_in_values=b'"' in self._text,
                 invalid_row_handler=lambda row: "error" if row.text.strip(f'{sep} \t"') else "skip",
             ),
             csv.ConvertOptions(

@@ -4,7 +4,7 @@ import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from itertools import accumulate
+from itertools import accumulate, chain
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +18,7 @@ from dcoreset._sources.options import Options
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.remote import at_once
 from dcoreset._sources.source import Chunked, Graph, Piece, add_task, compute
-from dcoreset._sources.text.cells import Kind, Notation, decoded, is_code, is_integer, kind_of
+from dcoreset._sources.text.cells import Kind, Notation, decoded, is_code, kind_of
 from dcoreset._sources.text.layout import HEADER_FIX, Name
 from dcoreset._sources.text.parsing import Parser
 from dcoreset._sources.text.segments import SEGMENT_BYTES, Segment, TextFile, open_file
@@ -130,7 +130,8 @@ def open_text(label: str, files: Sequence[File], options: Options) -> Text:
             )
         kinds |= {name: kind for name, kind in one.layout.kinds.items() if name not in kinds}
     for key in dict.fromkeys(key for one in opened for key in _keys(one) if key not in kinds):
-        kinds[key] = kind_of([_keys(one).get(key, b"") for one in opened])
+        kind = kind_of([_keys(one).get(key, b"") for one in opened])
+        kinds[key] = Kind.INTEGER if kind is Kind.NUMBER else kind  # read as floats if need be
     return Text(
         label=label,
         n_rows=None,
@@ -210,43 +211,40 @@ def _key_value(one: TextFile, key: Name) -> float:
 
 def _pick(segment: Segment, rows: Ints, names: Sequence[Name]) -> list[list[bytes]]:
     """The cells of some rows of a segment, by column. They are empty if its file has none."""
-    places, keys = segment.text.layout.places, _keys(segment.text)
-    columns = dict(zip(places, Parser(segment).cells(list(places.values())), strict=True))
-    return [
-        columns[name].take(rows).to_pylist()
-        if name in columns
-        else [keys.get(name, b"")] * len(rows)
-        for name in names
-    ]
+    layout = segment.text.layout
+    cells = {key: [cell] * len(rows) for key, cell in _keys(segment.text).items()}
+    columns = Parser(segment).cells(list(layout.places.values()))
+    for name, column in zip(layout.places, columns, strict=True):
+        cells[name] = [c.removeprefix(b" " * layout.padded) for c in column.take(rows).to_pylist()]
+    return [cells.get(name, [b""] * len(rows)) for name in names]
 
 
 def _typed(parts: Sequence[list[bytes]], files: Sequence[TextFile], name: Name, kind: Kind) -> Any:
     """A column for pandas, from its cells in each file: numbers if none is harmed, else text."""
+    notations = [_FOLDER_NOTATION if name in _keys(one) else one.layout.notation for one in files]
+    if kind not in (Kind.TEXT, Kind.CODE) and not any(map(is_code, chain(*parts))):
+        numbers = _as_numbers(list(zip(notations, parts, strict=True)), kind)
+        if numbers is not None:
+            return numbers
+    labels = (f"the file {one.file}" for one in files)
+    pairs = zip(labels, parts, strict=True)
+    return [decoded(cell, label) or None for label, part in pairs for cell in part]
+
+
+def _as_numbers(parts: Sequence[tuple[Notation, list[bytes]]], kind: Kind) -> Any:
     import pandas
     import pyarrow
 
-    cells = [cell for part in parts for cell in part]
-    if kind not in (Kind.TEXT, Kind.CODE) and not any(map(is_code, cells)):
-        notations = [
-            _FOLDER_NOTATION if name in _keys(one) else one.layout.notation for one in files
-        ]
-        numbers = [
-            notation.numbers(pyarrow.array(part), kind)[0]
-            for notation, part in zip(notations, parts, strict=True)
-        ]
-        if all(part is not None for part in numbers):
-            floats = pyarrow.chunked_array(numbers).to_numpy()
-            gaps = np.isnan(floats)
-            if kind is Kind.TRUTH:
-                return pandas.array(floats, "boolean") if gaps.any() else floats.astype(bool)
-            digits = [None if gap else is_integer(c) for c, gap in zip(cells, gaps, strict=True)]
-            if kind is Kind.NUMBER or sum(map(bool, digits)) < np.sum(~gaps):
-                return floats
-            if (np.abs(floats[~gaps]) < 2.0**63).all():  # not through floats, which lose digits
-                whole = [found and int(found[1]) for found in digits]
-                return pandas.array(whole, "Int64") if gaps.any() else np.array(whole, np.int64)
-    return [
-        decoded(cell, f"the file {one.file}") or None
-        for one, part in zip(files, parts, strict=True)
-        for cell in part
-    ]
+    arrays = [notation.numbers(pyarrow.array(cells), kind)[0] for notation, cells in parts]
+    if any(array is None for array in arrays):
+        return None
+    floats = pyarrow.chunked_array(arrays).to_numpy()
+    gaps = np.isnan(floats)
+    if kind is Kind.TRUTH:
+        return pandas.array(floats, "boolean") if gaps.any() else floats.astype(bool)
+    whole = [notation.integer(cell) for notation, cells in parts for cell in cells]
+    if kind is Kind.NUMBER or whole.count(None) > gaps.sum():
+        return floats
+    if (np.abs(floats[~gaps]) >= 2.0**63).any():
+        return None  # a long ID, whose digits only text keeps
+    return pandas.array(whole, "Int64") if gaps.any() else np.array(whole, np.int64)

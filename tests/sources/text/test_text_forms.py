@@ -64,6 +64,7 @@ FORMS = {
     "Excel's line": "sep=;\n" + GERMAN,
     "empty rows": "\n" + CLEAN.replace("\n", "\n\n  \n,,,\n , ,,\n,\n"),
     "spaces around names": " id , city , price , größe \n" + BODY,
+    "spaces after separators": CLEAN.replace(",", ", "),
     "margins": "".join(f",{line},,,,\n" for line in CLEAN.splitlines()),
     "separator after each row": HEADER + BODY.replace("\n", ",\n"),
     "minus sign": CLEAN.replace("-", "−"),
@@ -83,7 +84,7 @@ def test_every_form_gives_the_clean_table(saved, form):
         "price": [1234.5, 0.25, 7.125],
         "größe": pd.array([-3, None, 2000], "Int64"),
     }
-    pd.testing.assert_frame_equal(whole(path, [0, 1, 2]), pd.DataFrame(expected), check_dtype=False)
+    pd.testing.assert_frame_equal(whole(path, [0, 1, 2]), pd.DataFrame(expected))
 
 
 @pytest.mark.parametrize(
@@ -129,6 +130,7 @@ def test_names_and_values(saved, text, options, values, names):
         ("n,2019,2020\nx,5,3\n", {}, "Line 1 .* may be names or data.*header_row="),
         ("a,b\n$,kg\n1,2\n3,4\n", {}, r"Line 2 .* '\$' in column 'a'.*header_row="),
         ("a,b\n#DIV/0!,1\n1,2\n3,4\n", {}, "Line 2 .* '#DIV/0!' in column 'a'"),
+        ("a,b\n(2.5),1\n(1),2\n3,4\n", {}, r"Line 2 .* '\(2.5\)' in column 'a'"),
         ("a,b\n1,2\n3\n4,5\n6,7\n", {}, "Line 3 .* has 1 cells"),
         ("3\n1,2\n4,5\n", {}, "Line 1 .* may be a title or data"),
         ('a,b\n1,x\n2,"y\n3,z\n', {}, "Line 3 .* opens with a quote"),

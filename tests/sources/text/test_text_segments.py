@@ -78,6 +78,11 @@ def test_a_row_past_the_limit_is_refused_not_misread(tmp_path, monkeypatch, cell
     assert read_parts(tmp_path / "t.csv.gz", 200)[0].ravel().tolist() == [1] * 1200 + [2, 3]
 
 
+def test_a_row_may_be_longer_than_arrows_blocks(tmp_path):
+    (tmp_path / "t.csv").write_text("a,note\n" + "1,x\n" * 1200 + f"2,{'x' * 900_000}\n3,x\n")
+    assert read_parts(tmp_path / "t.csv", 10**6)[0].ravel().tolist() == [1] * 1200 + [2, 3]
+
+
 @pytest.mark.parametrize("stored", STORED)
 def test_a_bad_cell_is_named_by_its_line_and_a_missing_one_by_its_row(tmp_path, stored):
     path = tmp_path / "t.csv"
