@@ -4,7 +4,8 @@ from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from operator import methodcaller
+from itertools import accumulate
+from operator import attrgetter, methodcaller
 from typing import Any, Self
 
 from dcoreset._blocks.block import Ints
@@ -19,6 +20,7 @@ from dcoreset._sources.source import add_task, compute
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DaskFrame(Collection):
     frame: Any  # after `select`, only the chosen columns
+    index: Any = None  # after `indexed`
 
     by_position = True
 
@@ -54,6 +56,19 @@ class DaskFrame(Collection):
 
     def assemble(self, lengths: Sequence[int | None]) -> Callable[..., Loaded]:
         return partial(_assemble, self.label, self.frame.columns.tolist(), lengths)
+
+    def indexed(self) -> Self:
+        """The same with its index, from the pass that would otherwise only count its rows."""
+        graph = collection_graph([self])
+        keys: list[Key] = [(f"index-{self.token}", chunk) for chunk in range(self.n_chunks)]
+        for key, partition in zip(keys, self.partitions, strict=True):
+            add_task(graph, key, attrgetter("index"), [partition])
+        first, *rest = compute(graph, keys)
+        starts = list(accumulate(map(len, [first, *rest]), initial=0))
+        return replace(self, index=first.append(rest), starts=starts, n_rows=starts[-1])
+
+    def row_index(self) -> Any:
+        return self.index
 
     def whole_rows(self, rows: Ints) -> object:
         import pandas

@@ -10,6 +10,7 @@ import numpy as np
 
 from dcoreset._blocks.block import Ints
 from dcoreset._sources.dask.collection import with_lengths
+from dcoreset._sources.dask.frame import DaskFrame
 from dcoreset._sources.errors import listing
 from dcoreset._sources.labelled.grid import Grid
 from dcoreset._sources.labelled.rows import require_same_sample_dims
@@ -67,7 +68,10 @@ class Inputs:
 
     def with_lengths(self) -> "Inputs":
         """The same with every length known, which takes a pass over those that were not."""
-        sources = with_lengths([source.counted() for source in self.sources])
+        return self.reading(with_lengths([source.counted() for source in self.sources]))
+
+    def reading(self, sources: Sequence[Source]) -> "Inputs":
+        """The same with its sources, the weights last, replaced by ones that know more."""
         data = tuple(sources[: len(self.data)])
         weights = None if self.weights is None else sources[-1]
         _check_lengths(data, weights)
@@ -96,6 +100,7 @@ def open_inputs(data: object, weights: object = None, columns: object = None) ->
     inputs = inputs_of(
         opened, None if weights is None else open_weights(weights, opened.sources[0])
     )
+    inputs = _with_indexes(inputs)
     warn_of_doubts(inputs)
     return inputs
 
@@ -111,6 +116,16 @@ def inputs_of(opened: Opened, weights: Source | None = None) -> Inputs:
     order = None if in_order else np.searchsorted(increasing, positions)
     kept = select_among(opened.sources, increasing)
     return Inputs(opened, kept, weights, positions, Arrangement(order))
+
+
+def _with_indexes(inputs: Inputs) -> Inputs:
+    """Fetch the index of each Dask frame that meets one in memory, so that they can be compared."""
+    sources = inputs.sources
+    if not any(isinstance(one, DaskFrame) for one in sources) or all(
+        one.row_index() is None for one in sources
+    ):
+        return inputs
+    return inputs.reading([one.indexed() if isinstance(one, DaskFrame) else one for one in sources])
 
 
 def warn_of_doubts(inputs: Inputs) -> None:

@@ -201,6 +201,9 @@ def test_a_pandas_index_in_another_order_stays_positional_and_warns():
     lazy = dd.from_pandas(FRAME, npartitions=2)
     with pytest.warns(UserWarning, match="same labels in another order"):
         dc.summarize(lazy, dc.Mean(), eps=0, weights=lazy.a.map_partitions(lambda a: a[::-1]))
+    with pytest.warns(UserWarning, match="same labels in another order"):
+        assert_array_equal(weights_of(opened(lazy, weights=FRAME.a[::-1])), TABLE[::-1, 0])
+    assert_array_equal(weights_of(opened(FRAME, weights=lazy.a)), TABLE[:, 0])
 
 
 def test_coordinates_that_disagree_are_never_paired_silently():
