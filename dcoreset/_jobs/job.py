@@ -24,6 +24,10 @@ from dcoreset._tree.node import Node
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import Summary, combine, require_weight
 
+# Measuring as if for this many times the rows halves what a truncated scatter adds to an error, so
+# that checking a wide coreset gives a tighter bound than making it did.
+_FINER = 4
+
 
 @dataclass(frozen=True)
 class Job:
@@ -82,7 +86,7 @@ class Job:
 
     def measure(self, runner: Runner, pick: Ints | None, size: int) -> tuple[Node, Matrix]:
         """What `judge` needs to know for a subset of `size` rows, and the rows numbered `pick`."""
-        tree = self.tree(self.objective._measuring_goal or Goal(None, size), runner, None)
+        tree = self.tree(self.objective._measuring_goal or Goal(None, _FINER * size), runner, None)
         top = gather(replace(tree, pick=pick, label="certify", measuring=True), runner)
         warn_of_notices(top)
         picked = [rows.stored(slice(None)) for rows in top.picked]

@@ -25,8 +25,6 @@ if TYPE_CHECKING:
 
 # Another pass may cut the table elsewhere, and so round its sums otherwise. All are relative.
 _WEIGHT_TOLERANCE, _MOMENT_TOLERANCE, _ERROR_TOLERANCE = 1e-9, 1e-8, 1e-4
-# Measuring as if for this many times the rows halves the gap between the limits on a wide error.
-_FINER = 4
 
 
 def verify(
@@ -68,7 +66,7 @@ def verify(
         )
     with cluster as client:
         runner = Runner.of(client, progress)
-        node, picked = job.measure(runner, coreset.indices, _FINER * len(coreset))
+        node, picked = job.measure(runner, coreset.indices, len(coreset))
     with showing("finding the error", progress):
         return _compare(coreset, node, picked)
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 from scipy.sparse.linalg import ArpackError, aslinearoperator, svds
 
 from dcoreset._blocks.block import Floats
@@ -126,14 +125,19 @@ def _centred(values: Matrix, centre: Floats) -> tuple[Matrix, Floats]:
 def _leading(
     values: Matrix, offset: Floats, roots: Floats, k: int
 ) -> tuple[Floats, Floats, Floats]:
-    """The first deviations of diag(roots) · (values − offset), their shares and their axes."""
+    """The first deviations of diag(roots) · (values − offset), their shares and their axes.
+
+    Overwrites `values`.
+    """
     n_rows, n_columns = values.shape
     unit = max(values.max(), -values.min()) or 1.0  # so that squares stay within float64
-    values, offset = values * (roots[:, None] / unit), offset / unit
+    offset = offset / unit
+    if isinstance(values, np.ndarray):
+        entries = np.multiply(values, roots[:, None] / unit, out=values).ravel("K")
+    else:
+        entries = values.data = values.data * np.repeat(roots / unit, np.diff(values.indptr))
     if n_rows * n_columns > _SMALL_VALUES and k < _FEW_AXES * min(n_rows, n_columns):
-        values = values if isinstance(values, np.ndarray) else csr_array(values)
-        entries = values if isinstance(values, np.ndarray) else values.data
-        total = np.vdot(entries, entries) - 2 * (roots @ values) @ offset + offset @ offset
+        total = entries @ entries - 2 * (roots @ values) @ offset + offset @ offset
         shift = aslinearoperator(roots[:, None]) @ aslinearoperator(offset[None])
         start = np.random.default_rng(0).normal(size=min(n_rows, n_columns))
         with suppress(ArpackError):  # raised where the rows span fewer than k directions

@@ -27,6 +27,11 @@ class Batch(NamedTuple):
     def copy(self) -> "Batch":
         return Batch(self.rows.copy(), self.weights.copy())
 
+    @property
+    def n_bytes(self) -> int:
+        value_bytes = _VALUE_BYTES if isinstance(self.rows, np.ndarray) else _ENTRY_BYTES
+        return int(self.rows.size * value_bytes)
+
     def bytes_before(self) -> Ints:
         """For each row and for the end, the memory that the rows before it take in a leaf."""
         if isinstance(self.rows, np.ndarray):
@@ -81,13 +86,14 @@ class Buffer:
             self.waiting()
         self.pieces.append(rest)
         self.n_rows += len(rest.weights)
-        self.n_bytes += int(rest.bytes_before()[-1])
+        self.n_bytes += rest.n_bytes
 
     def _leaf_ends(self, batch: Batch) -> list[int]:
-        before, most_rows = (
-            batch.bytes_before(),
-            max(_LEAF_ROWS, _LEAF_VALUES // batch.rows.shape[1]),
-        )
+        most_rows = max(_LEAF_ROWS, _LEAF_VALUES // batch.rows.shape[1])
+        has_room = self.n_bytes + batch.n_bytes <= self.leaf_bytes
+        if has_room and self.n_rows + len(batch.weights) <= most_rows:
+            return []
+        before = batch.bytes_before()
         ends: list[int] = []
         first_row, first_byte = -self.n_rows, -self.n_bytes  # of the leaf, counted in the batch
         while True:

@@ -1,6 +1,7 @@
 """Saves one of everything as a release's archive: ``python tests/saved/make.py ARCHIVE.zip``.
 
 Run it once for each release that changes a format, with that release and tests/ on PYTHONPATH.
+With a name such as format-2.zip it saves only what that format added, in one small coreset.
 An archive is never written again. Keep `rows` and `weights` as they are: the tests rebuild them.
 """
 
@@ -13,6 +14,8 @@ from pathlib import Path
 import dask
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
+import xarray as xr
 from oracles import OBJECTIVES
 
 import dcoreset as dc
@@ -54,8 +57,39 @@ def save_everything(objective, folder):
     (folder / "things.pickle").write_bytes(pickle.dumps(things, protocol=4))
 
 
+def wide_rows():
+    """2,400 sparse rows that use 40 of 131,072 columns, and a divisor for each column."""
+    numbers = np.arange(1, 7201)
+    places = (numbers - 1) // 3, numbers**2 % 1009 % 40 * 3001
+    return sp.csr_array((numbers % 5 + 1, places), (2400, 2**17)), 1.0 + np.arange(2**17) % 3
+
+
+def field():
+    """Whole numbers on a grid, with the days as their last dimension."""
+    coordinates = {"lat": [0.0, 2.5, 5.0], "day": pd.date_range("2001-01-01", periods=400)}
+    return xr.DataArray(rows().T.astype(np.uint8), coordinates, ("lat", "day"))
+
+
+def save_format_2(folder):
+    table, divisors = wide_rows()
+    objective = dc.PCA(1, scale=divisors)
+    with dask.config.set({"dcoreset.leaf-size": "20kB"}):
+        wide = dc.summarize(table[:2100], objective, size=12)
+        stream = dc.Stream(objective, eps=0.3, removable=True)
+    stream.insert(table[:2100])
+    stream.remove(REMOVED)
+    days = dc.summarize(dc.Table(field(), sample_dims="day"), dc.PCA(1, scale=True), size=6)
+    wide.save(folder / "wide.zarr")
+    days.save(folder / "days.zarr")
+    things = {"wide": wide, "days": days, "axes": days.pca(), "stream": stream}
+    (folder / "format.pickle").write_bytes(pickle.dumps(things, protocol=4))
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as top, dask.config.set(SMALL_TREE):
-        for number, objective in enumerate(OBJECTIVES):
-            save_everything(objective, Path(top, str(number)))
+        if Path(sys.argv[1]).stem == "format-2":
+            save_format_2(Path(top))
+        else:
+            for number, objective in enumerate(OBJECTIVES):
+                save_everything(objective, Path(top, str(number)))
         shutil.make_archive(sys.argv[1].removesuffix(".zip"), "zip", top)
