@@ -241,7 +241,7 @@ def open_zarr_array(
     check_grid(label, array, n_rows)
     if array.metadata.zarr_format == 3:
         _check_codecs(label, [codec.to_dict() for codec in array.metadata.codecs])
-    witness = location.find_chunk(array) if array.size else None
+    witness = location.find_chunk(array, search=not may_be_blank) if array.size else None
     if witness is None and array.size and not may_be_blank:
         first = array.metadata.encode_chunk_key((0,) * array.ndim)
         raise ValueError(

@@ -65,6 +65,13 @@ class Location:
         """The node's own folder, if its files can be read directly."""
         return Path(self.base, self.path) if self.kind == "folder" else None
 
+    @property
+    def name(self) -> str:
+        """What its group calls it."""
+        if self.path or self.kind not in ("folder", "url"):
+            return self.path.rpartition("/")[2]
+        return str(Path(self.base).name if self.kind == "folder" else self.base.name)
+
     def child(self, name: str) -> "Location":
         return replace(self, path=f"{self.path}/{name}".strip("/"))
 
@@ -160,12 +167,12 @@ class Location:
             return (self.folder / key).is_file()
         return sync(self.store().exists(self.child(key).path))
 
-    def find_chunk(self, array: Array) -> str | None:
-        """The key of some chunk that was written. Asks key by key, as not every store lists."""
+    def find_chunk(self, array: Array, *, search: bool) -> str | None:
+        """The key of the first chunk, or with `search` of any. Not every store can list them."""
         first = array.metadata.encode_chunk_key((0,) * array.ndim)
         if self.has(first):
             return first
-        if self.folder is not None and all(map(_is_metadata, self.folder.iterdir())):
+        if not search or (self.folder and all(map(_is_metadata, self.folder.iterdir()))):
             return None
         keys = chunk_keys(array)
         if self.kind in ("folder", "zip"):

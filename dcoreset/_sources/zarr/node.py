@@ -1,8 +1,9 @@
 """From a Zarr array, group or store to the one table that it holds."""
 
+import warnings
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import zarr
 from zarr.abc.store import Store
@@ -10,31 +11,38 @@ from zarr.storage import StorePath
 
 from dcoreset._sources.errors import listing
 from dcoreset._sources.labelled.anndata_zarr import is_anndata_group, open_anndata_node
+from dcoreset._sources.labelled.xarray_data import open_xarray
 from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
 from dcoreset._sources.zarr.array import ZarrArray, open_zarr_array
 from dcoreset._sources.zarr.conventions import dimensions_of
+from dcoreset._sources.zarr.grid import check_grid
 from dcoreset._sources.zarr.location import Location, locate, locate_node
+from dcoreset._system.extras import require
 
 _IMPLICIT_DEPTH = 3  # folders without metadata that may lie above a node
+_MOST_LABELS = 2**24  # along one dimension; xarray would load a longer coordinate whole
+
+Labels = Literal["array", "dataset"] | None  # the kind of xarray object that rows come back as
 
 
 def open_zarr_object(data: Any, options: Options) -> Source:
     if isinstance(data, Store):
         return open_zarr(locate(data), options)
-    is_path = isinstance(data, StorePath)
-    return open_zarr(locate(data.store, data.path) if is_path else locate_node(data), options)
+    if isinstance(data, StorePath):
+        return open_zarr(locate(data.store, data.path), options)
+    return open_zarr(locate_node(data), options, None if isinstance(data, zarr.Array) else "array")
 
 
-def open_zarr(location: Location, options: Options) -> Source:
-    """The array at `location`, or the only data array beneath it."""
+def open_zarr(location: Location, options: Options, labels: Labels = "array") -> Source:
+    """The array at `location`, the only data array beneath it, or the variables of a Dataset."""
     node = location.node()
     if cells := open_anndata_node(location, node, options):
         return cells
     if isinstance(node, zarr.Array):
         location = replace(location, zarr_format=node.metadata.zarr_format)
         source = open_zarr_array(location, node, options)
-        return replace(source, names=_coordinate_names(source))
+        return _with_labels(replace(source, names=_coordinate_names(source)), labels)
     nodes = _nodes_beneath(location, node, _IMPLICIT_DEPTH)
     if node is None and not nodes:
         raise location.refusal() or FileNotFoundError(
@@ -47,12 +55,78 @@ def open_zarr(location: Location, options: Options) -> Source:
             f"No array was found in the group {location}. If it has one but cannot be listed, as "
             f"on a web server, add the array's name: {location}/NAME."
         )
+    if len(names) > 1 and node is not None and all(_is_variable(n, nodes[n]) for n in names):
+        return _open_variables(location, node, nodes, options)
     if len(names) > 1:
         raise ValueError(
             f"The group {location} holds {len(names)} arrays: {listing(names)}. "
             f"Choose one, as in {location.child(names[0])}."
         )
-    return open_zarr(location.child(names[0]), options)
+    return open_zarr(location.child(names[0]), options, "dataset")
+
+
+def _is_variable(name: str, node: Any) -> bool:
+    return "/" not in name and isinstance(node, zarr.Array) and any(dimensions_of(node))
+
+
+def _open_variables(
+    location: Location, group: Any, nodes: dict[str, Any], options: Options
+) -> Source:
+    """xarray tells which variables are the columns, and their labels. We read their values."""
+    require(
+        "xarray", "xarray", f"Reading all the variables of {location}, and not one by its name,"
+    )
+    arrays = {name: node for name, node in nodes.items() if _is_variable(name, node)}
+    for name, array in arrays.items():
+        check_grid(f"the store {location.child(name)}", array, max(array.shape))
+    label = f"the store {location}"
+    labelled = open_xarray(_dataset(location, group, arrays), label, options)
+    location = replace(location, zarr_format=group.metadata.zarr_format)
+    along = Options(sample_dims=tuple(map(str, labelled.sample_dims)))
+    parts = tuple(
+        open_zarr_array(location.child(one.name), arrays[one.name], along, may_be_blank=True)
+        for one in labelled.fields
+    )
+    return replace(labelled, parts=parts, checks=())
+
+
+def _with_labels(source: ZarrArray, labels: Labels) -> Source:
+    """The array with the coordinates beside it, if xarray is installed and can make them out."""
+    location, dimensions = source.location, dimensions_of(source.array)
+    if labels is None or not any(dimensions) or (parent := location.parent()) is None:
+        return source
+    name = location.name
+    along = Options(sample_dims=tuple(str(dimensions[axis]) for axis in source.whole.axes))
+    with suppress(Exception):  # an array's neighbours need not be readable, nor make sense
+        dataset = _dataset(parent, parent.node(), {name: source.array})
+        data = dataset[[name]] if labels == "dataset" else dataset[name]
+        labelled = open_xarray(data, source.label, along)
+        return replace(labelled, parts=(source,), checks=(), names=source.names)
+    return source
+
+
+def _dataset(location: Location, group: Any, arrays: dict[str, Any]) -> Any:
+    """The group as xarray opens it, of which `arrays` are wanted."""
+    is_listed = group.metadata.consolidated_metadata is not None and location.folder is None
+    import xarray
+
+    lengths = (zip(dimensions_of(array), array.shape, strict=True) for array in arrays.values())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # they concern values, which it will not read for us
+        dataset = xarray.open_zarr(
+            location.store(),
+            group=location.path or None,
+            chunks=None,
+            consolidated=is_listed,
+            zarr_format=group.metadata.zarr_format,
+            drop_variables=[str(dim) for pairs in lengths for dim, n in pairs if n > _MOST_LABELS],
+        )
+    if any(name in dataset and dataset[name].shape != one.shape for name, one in arrays.items()):
+        raise ValueError(
+            f"The consolidated metadata of {location} is out of date. "
+            "Write it again with zarr.consolidate_metadata."
+        )
+    return dataset
 
 
 def _nodes_beneath(location: Location, group: Any, depth: int) -> dict[str, Any]:
