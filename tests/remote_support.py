@@ -37,7 +37,7 @@ class _Handler(BaseHTTPRequestHandler):
         body = path.read_bytes() if status == 200 else b""
         if body and traffic.ranges and self.headers["Range"]:
             first, last = self.headers["Range"].removeprefix("bytes=").split("-")
-            status, body = 206, body[int(first) : int(last) + 1]
+            status, body = 206, body[int(first) : int(last) + 1] if first else body[-int(last) :]
         self.send_response(status)
         self.send_header("Content-Length", str(len(body)))
         self.end_headers()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from dcoreset._blocks.block import Block
-from dcoreset._sources.notices import Notice, summed
+from dcoreset._sources.notices import Notice, explained, summed
 from dcoreset._tree.node import Node
 
 Value = TypeVar("Value", covariant=True)
@@ -26,8 +26,11 @@ class Branch(Generic[Value]):
 def grow(
     step: Callable[[Sequence[Node]], Value], children: Sequence[Branch[Node]]
 ) -> Branch[Value]:
-    return Branch(
-        step([child.value for child in children]),
-        summed(child.notices for child in children),
-        tuple(rows for child in children for rows in child.picked),
-    )
+    nodes, notices = [child.value for child in children], summed(one.notices for one in children)
+    try:
+        value = step(nodes)
+    except ValueError as error:
+        if notices and all(node.n_omitted == node.n_rows for node in nodes):
+            raise explained(error, notices) from None
+        raise
+    return Branch(value, notices, tuple(rows for child in children for rows in child.picked))

@@ -20,7 +20,7 @@ from dcoreset._blocks.block import (
     tile_rows,
 )
 from dcoreset._blocks.centred import Centred, computes_sparse, shifted
-from dcoreset._blocks.matrix import Matrix, as_csr, as_floats, take_columns
+from dcoreset._blocks.matrix import Matrix, as_csr, take_columns
 from dcoreset._moments.factor import covariance_factor
 from dcoreset._moments.scan import Scan, gram_height, scan
 from dcoreset._moments.scatter import Detail, Scatter

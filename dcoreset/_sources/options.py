@@ -71,7 +71,7 @@ def samples_first(array: Any, axes: tuple[int, ...]) -> Any:
     """
     if axes == (0,):
         return array
-    array = array.transpose(*axes, *(axis for axis in range(array.ndim) if axis not in axes))
+    array = array.transpose((*axes, *(axis for axis in range(array.ndim) if axis not in axes)))
     if len(axes) == 1:
         return array
     if hasattr(array, "rechunk"):  # rows follow each other only along whole inner axes

@@ -85,7 +85,7 @@ class Gridded(Labelled):
                 or ((self.chosen >= span.start) & (self.chosen < span.stop)).any()
             ):
                 grid = field.isel(dict.fromkeys(self.sample_dims, 0), drop=True)
-                part = values[..., span.start : span.stop].reshape(*leading, *grid.shape)
+                part = values[..., span.start : span.stop].reshape(leading + grid.shape)
                 dims = [*(_unused(name, self.data) for name in names), *grid.dims]
                 coords = {
                     name: coordinate.variable.compute()

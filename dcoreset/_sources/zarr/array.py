@@ -10,8 +10,8 @@ import numcodecs
 import numpy as np
 import zarr
 
-from dcoreset._blocks.block import Block, Floats, Ints
-from dcoreset._blocks.matrix import Matrix, as_floats, concatenate
+from dcoreset._blocks.block import Block, Ints
+from dcoreset._blocks.matrix import Matrix, concatenate
 from dcoreset._blocks.views import Window, array_block, stack
 from dcoreset._sources.errors import changed, check_array, read_or_explain, unseen
 from dcoreset._sources.options import TEXT_OPTIONS, Options, samples_first
@@ -198,8 +198,8 @@ class ZarrArray(Chunked):
         # Beside its output, Zarr holds the chunks in flight both encoded and decoded.
         return kept + 2 * min(fetched, int(zarr.config.get("async.concurrency")) * file_bytes)
 
-    def take(self, rows: Ints) -> Floats:
-        return as_floats(self._rows(self.stored, rows))
+    def take(self, rows: Ints) -> Matrix:
+        return self._rows(self.stored, rows)
 
     def whole_rows(self, rows: Ints) -> object:
         return self._rows(self.whole, rows).reshape(len(rows), *self._column_axes)

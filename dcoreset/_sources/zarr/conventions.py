@@ -25,6 +25,7 @@ class Encoding:
     scale: float | None = None
     offset: float | None = None
     boolean: bool = False
+    keeps_type: bool = False  # as xarray leaves packed floats whose only marker is NaN
 
     def decode(self, stored: NDArray[Any]) -> NDArray[Any]:
         if self.sign:
@@ -32,7 +33,8 @@ class Encoding:
         packed = self.scale is not None or self.offset is not None
         if not packed and not self.missing:
             return stored != 0 if self.boolean else stored
-        values = stored.astype(np.float64 if packed else np.result_type(stored.dtype, np.float32))
+        least = np.float16 if self.keeps_type else np.float64 if packed else np.float32
+        values = stored.astype(np.result_type(stored.dtype, least))
         for marker in self.missing:
             values[values == np.float64(marker)] = np.nan
         if self.scale is not None:
@@ -93,7 +95,15 @@ def conventions_of(array: Array, label: str) -> tuple[Encoding | None, Validity 
     # xarray misses some markers, such as a -9.9 beside float32. There we warn, and else we mask.
     missed = [value for value in _as_stored(declared, array.dtype, sign) if value not in missing]
     markers = _distinct(missing if for_xarray else missing + missed)
-    encoding = Encoding(sign, markers, scale_factor, add_offset, meant == "bool")
+    keeps_type = for_xarray and bool(scale + offset and missing and not markers)
+    encoding = Encoding(
+        sign,
+        markers,
+        scale_factor,
+        add_offset,
+        meant == "bool",
+        keeps_type and array.dtype.kind == "f",
+    )
 
     validity = None
     if attributes or for_xarray:  # a bare array follows no convention, and is spared the search

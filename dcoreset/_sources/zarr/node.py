@@ -107,9 +107,9 @@ def _with_labels(source: ZarrArray, labels: Labels) -> Source:
 
 def _dataset(location: Location, group: Any, arrays: dict[str, Any]) -> Any:
     """The group as xarray opens it, of which `arrays` are wanted."""
-    is_listed = group.metadata.consolidated_metadata is not None and location.folder is None
     import xarray
 
+    listed = group.metadata.consolidated_metadata
     lengths = (zip(dimensions_of(array), array.shape, strict=True) for array in arrays.values())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they concern values, which it will not read for us
@@ -117,7 +117,7 @@ def _dataset(location: Location, group: Any, arrays: dict[str, Any]) -> Any:
             location.store(),
             group=location.path or None,
             chunks=None,
-            consolidated=is_listed,
+            consolidated=listed is not None and location.folder is None,
             zarr_format=group.metadata.zarr_format,
             drop_variables=[str(dim) for pairs in lengths for dim, n in pairs if n > _MOST_LABELS],
         )
@@ -126,7 +126,9 @@ def _dataset(location: Location, group: Any, arrays: dict[str, Any]) -> Any:
             f"The consolidated metadata of {location} is out of date. "
             "Write it again with zarr.consolidate_metadata."
         )
-    return dataset
+    # Unless the group lists them, Zarr gives the variables in another order each time.
+    names = [*(listed.metadata if listed else ()), *sorted(map(str, dataset.data_vars))]
+    return dataset[[name for name in dict.fromkeys(names) if name in dataset.data_vars]]
 
 
 def _nodes_beneath(location: Location, group: Any, depth: int) -> dict[str, Any]:

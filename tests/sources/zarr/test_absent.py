@@ -82,7 +82,7 @@ def test_a_lazy_expression_counts_the_chunks_that_it_reads(tmp_path, inline):
         (x[x[:, 0] > 50], 6),
         (x[:60] - x.mean(axis=0), 6),
         (da.concatenate([x[:70], x[::-1]]).rechunk((100, 6)), 6),
-        (dd.from_dask_array(x[:100].rechunk({1: -1})), 3),
+        (dd.from_dask_array(x.rechunk({1: -1})), 6),
     ]
     assert [n_absent(data) for data, _ in expected] == [count for _, count in expected]
 
@@ -109,6 +109,9 @@ def test_a_lost_chunk_is_one_warning(tmp_path):
     with pytest.warns(UserWarning, match="1 chunk.*'c/2/1'.*fill value 0") as caught:
         dc.summarize(path, dc.Mean(), eps=0)
     assert len(caught) == 1
+    for batch in (path, da.from_zarr(path) + 1):
+        with pytest.warns(UserWarning, match="1 chunk.*'c/2/1'"):
+            dc.Stream(dc.Mean(), size=10).insert(batch)
 
 
 @pytest.mark.parametrize("layout", ["grid", "shards"])
