@@ -15,7 +15,7 @@ from dcoreset._blocks.matrix import Matrix
 from dcoreset._sources.dask.collection import Collection
 from dcoreset._sources.internals import array_of
 from dcoreset._sources.labelled.grid import Grid, require_same_grid
-from dcoreset._sources.notices import warn
+from dcoreset._sources.notices import warn_of
 from dcoreset._sources.options import Options
 from dcoreset._sources.plan import Key, Loaded
 from dcoreset._sources.source import add_task, compute
@@ -151,8 +151,7 @@ def _score_leaf(
     *values: object,
 ) -> Floats:
     loaded = read(*values)
-    for notice in loaded.notices:
-        warn(str(notice))
+    warn_of(loaded.notices)
     scores = np.empty((loaded.block.shape[0], k))
     for start in range(0, len(scores), height):
         rows = slice(start, start + height)

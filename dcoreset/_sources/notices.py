@@ -37,3 +37,9 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith("dcoreset."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
+
+
+def warn_of(notices: Iterable[Notice]) -> None:
+    for notice in notices:
+        if not notice.quiet:
+            warn(str(notice))

@@ -7,8 +7,11 @@ from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Floats, Held, Ints
 from dcoreset._blocks.matrix import Matrix, as_floats, concatenate
+from dcoreset._sources.dask.collection import collection_graph
 from dcoreset._sources.labelled.grid import Grid
-from dcoreset._sources.source import InMemory, Source
+from dcoreset._sources.notices import warn_of
+from dcoreset._sources.plan import Loaded
+from dcoreset._sources.source import InMemory, Source, add_task, compute
 from dcoreset._sources.table.columns import Labels
 from dcoreset._sources.table.inputs import Inputs, open_inputs
 from dcoreset._sources.table.parts import without_empty
@@ -81,4 +84,9 @@ def _is_plain(value: object, ndim: int) -> TypeGuard[NDArray[Any]]:
 def _all_rows(source: Source) -> Matrix:
     if isinstance(source, InMemory):
         return source.block().stored(slice(None))
-    return source.take(np.arange(source.n_rows or 0))
+    graph, key = collection_graph([source]), f"batch-{source.token}"
+    (piece,) = source.pieces([(0, source.n_rows or 0)], graph)
+    add_task(graph, key, piece.read, piece.keys)
+    loaded: Loaded = compute(graph, [key])[0]
+    warn_of(loaded.notices)
+    return loaded.block.stored(slice(None))

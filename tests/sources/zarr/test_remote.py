@@ -97,7 +97,9 @@ def test_forbidden_attributes_are_not_taken_for_absent_ones(tmp_path, web):
 
 
 def test_a_query_goes_with_every_request_and_is_never_shown(tmp_path, web):
-    xr.Dataset({"v": (("t", "c"), TABLE)}, {"c": list("abcdef")}).to_zarr(tmp_path / "g")
+    xr.Dataset({"v": (("t", "c"), TABLE)}, {"c": np.array([*"abcdef"], object)}).to_zarr(
+        tmp_path / "g"
+    )
     shutil.make_archive(tmp_path / "t", "zip", store(tmp_path / "t", shards=(120, 6)))
     web.fault = lambda _, target: None if target.endswith("secret-token") else 401
     for name in ("t", "t/", "t.zip", "g", "g/v"):
@@ -129,7 +131,7 @@ def test_storage_options_reach_s3_and_nothing_that_is_kept(tmp_path, s3):
 def test_anonymous_access_to_a_bucket_that_cannot_be_listed(tmp_path, s3, monkeypatch):
     path = store(tmp_path / "t", chunks=(120, 6), zarr_format=2)
     s3.system.put(str(path), "data/public", recursive=True, ACL="public-read")
-    s3.system.put(str(path), "data/private", recursive=True)
+    s3.system.put(str(path), "data/private", recursive=True, ACL="private")
     options = {"anon": True, "endpoint_url": s3.url}
 
     def without_listing(_, target):
@@ -151,6 +153,7 @@ def test_a_second_run_sees_the_store_as_it_is_then(tmp_path, s3):
     before = [opened(form()).fingerprint() for form in forms]
     s3.system.pipe("data/changing/x/c/0/0", (-TABLE[:120]).tobytes())
     assert set(before).isdisjoint(opened(form()).fingerprint() for form in forms)
-    s3.system.mv("data/changing/x", "data/changing/y", recursive=True)
+    for key in s3.system.find("data/changing/x"):
+        s3.system.mv(key, key.replace("/x/", "/y/"))
     for form in forms[:2]:
         assert_reads(form(), np.vstack([-TABLE[:120], TABLE[120:]]))
