@@ -73,7 +73,8 @@ TILE_VALUES = 2**16  # half a megabyte: a tile and its shifted copy fit a core's
 
 
 def tile_rows(n_columns: int) -> int:
-    return max(1, TILE_VALUES // n_columns)
+    """Very wide tiles are larger, as a matrix product needs a few rows to run at speed."""
+    return max(1, TILE_VALUES // n_columns, min(8, 4 * TILE_VALUES // n_columns))
 
 
 def spans(length: int, step: int) -> Iterator[slice]:

@@ -1,5 +1,6 @@
 """A summary in two steps, so that bad arguments are refused before a cluster is started."""
 
+import math
 import os
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
@@ -53,9 +54,13 @@ class SummaryJob:
 
     def run(self, runner: Runner) -> Coreset:
         job = self.job.fixed(runner, self.checkpoint)
-        tree = job.tree(self.goal, runner, self.checkpoint)
+        tree = job.tree(replace(self.goal, hopeful=True), runner, self.checkpoint)
         tree = replace(tree, objective=job.prepared(tree, runner))
-        top = tree.compute(partial(finish, objective=job.objective, goal=self.goal), runner)
+        top = tree.compute(partial(finish, objective=job.objective, goal=tree.goal), runner)
+        if top.value.missed and top.value.node.bound == math.inf and not self.goal.size:
+            del top  # the samples were not enough, so now every node meets eps itself
+            tree = replace(tree, goal=self.goal, label="reread")
+            top = tree.compute(partial(finish, objective=job.objective, goal=tree.goal), runner)
         warn_of_notices(top)
         warn_of_dominant(top.value, job.plan.columns)
         reading = job.reading.of_plan(job.plan, top.value)
@@ -78,4 +83,6 @@ def _checkpoint(folder: str | os.PathLike[str], job: Job, goal: Goal) -> Checkpo
         "columns": job.plan.columns,
         "data": job.plan.fingerprint(),
     }
-    return Checkpoint.open(folder, run | asdict(goal) | asdict(job.settings))
+    return Checkpoint.open(
+        folder, run | {"eps": goal.eps, "size": goal.size} | asdict(job.settings)
+    )

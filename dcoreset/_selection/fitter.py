@@ -44,6 +44,10 @@ class Fitter:
         rows = np.flatnonzero(fractions)
         return Choice(rows, fractions[rows])
 
+    @property
+    def n_given(self) -> int:
+        return self.node.block.shape[0] if self.node.weights is None else len(self.given)
+
     @cached_property
     def given_error(self) -> float:
         """A truncated scatter can only bound it, and the children's own bounds are as good."""

@@ -9,6 +9,7 @@ from dcoreset._solver.geometry import ROUNDING
 class Goal:
     eps: float | None
     size: int | None
+    hopeful: bool = False  # the root may fail to meet eps, since the table can be read again
 
     def at_level(self, level: int) -> "Goal":
         """Tighter near the leaves (level 0), so that each node has room above its children."""

@@ -1,8 +1,8 @@
 """The strategies of a node below the root, which must stay cheap: there are many such nodes.
 
 It passes up a sample, for the root to choose from. Given an eps, it also passes up rows that meet
-it, so that the root can always fall back on them. Each strategy returns None where it does not
-apply.
+it, so that the root can always fall back on them. With many columns that is dear and seldom needed,
+so a hopeful pass leaves it out. Each strategy returns None where it does not apply.
 """
 
 import numpy as np
@@ -20,36 +20,52 @@ _CHEAP_EXACT = 256  # up to this many rows, an exact coreset costs about what re
 _POOL = 2048
 _LEVEL_ROWS = 1024  # sampled by a whole level, even if they are 64 times as wide as is usual
 _SAMPLED_PER_ROW = 8  # in a whole level, for each row of the size asked for
-# With many columns, solving costs far more than carrying rows up. So a node carries this much.
-_DEAR_COLUMNS, CARRIED_BYTES = 128, 2**24
+# With many columns, solving and certifying cost far more than carrying rows up.
+_DEAR_COLUMNS = 128
+_LEVEL_BYTES, _NODE_BYTES = 2**26, 2**24  # carried by a level, and by a node that must meet eps
 
 
 def select(fitter: Fitter, goal: Goal, sample_size: int, n_peers: int) -> Kept:
     node = fitter.node
     if exact := _exact_if_sought(fitter, goal, alone=n_peers == 1):
         return Kept(exact, fitter.sample(_CHEAP_EXACT), node.bound)
-    for_size = (goal.size or 0) * max(1, _SAMPLED_PER_ROW // n_peers)
     least = max(32, fewer_if_wide(_LEVEL_ROWS, node.row_values // 64 + 1, least=1) // n_peers)
+    for_size = (goal.size or 0) * max(1, _SAMPLED_PER_ROW // n_peers)
     count = max(fewer_if_wide(sample_size, node.row_values, least=least), for_size)
     if goal.eps is None or goal.seeks_exact:
-        sample = fitter.sample(count)
-        if len(fitter.given) <= count:
-            return Kept(fitter.given, sample, node.bound)
-        return Kept(sample, sample, np.inf)
+        return _sampled(fitter, count)
+    dear = node.block.shape[1] >= _DEAR_COLUMNS
+    if dear and goal.hopeful:
+        return _sampled(fitter, max(count, _rows_in(fitter, _LEVEL_BYTES // n_peers)))
 
-    carried = max(count, _carried_rows(fitter, n_peers))
+    carries = dear or (n_peers == 1 and node.moments.scatter)
+    carried = _rows_in(fitter, max(_NODE_BYTES, _LEVEL_BYTES // n_peers)) if carries else 0
+    return _within(fitter, goal.eps, goal.size, count, max(count, carried))
+
+
+def _sampled(fitter: Fitter, count: int) -> Kept:
+    """Promises no error, unless all rows fit."""
+    sample = fitter.sample(count)
+    if given := _given_if_few(fitter, count):
+        return Kept(given, sample, fitter.node.bound)
+    return Kept(sample, sample, np.inf)
+
+
+def _within(fitter: Fitter, eps: float, size: int | None, count: int, carried: int) -> Kept:
+    """Rows that meet eps, beside a sample of `count`. Up to `carried` are not worth reducing."""
+    node = fitter.node
     if given := _exact_for_any_totals(fitter) or _given_if_few(fitter, carried):
         return Kept(given, fitter.sample(max(count, len(given))), node.bound)
     # With the whole covariance, certifying a large sample is cheaper than finding a small coreset.
     sample = fitter.sample(carried if node.moments.scatter and not node.is_truncated else count)
     certified = (
-        _sample_if_it_passes(fitter, goal.eps, sample)
-        or _solved(fitter, goal.eps, goal.size)
-        or _larger_sample(fitter, goal.eps, goal.size, len(sample))
+        _sample_if_it_passes(fitter, eps, sample)
+        or _solved(fitter, eps, size)
+        or _larger_sample(fitter, eps, size, len(sample))
     )
     if certified:
-        return Kept(certified, sample, goal.eps)
-    if goal.size and _solver_rows(fitter) >= 2 * goal.size:  # the root will stop at its size too
+        return Kept(certified, sample, eps)
+    if size and _solver_rows(fitter) >= 2 * size:  # the root will stop at its size too
         return Kept(sample, sample, np.inf)
     return Kept(fitter.exact(minimal=False), sample, node.bound)
 
@@ -76,8 +92,7 @@ def _exact_for_any_totals(fitter: Fitter) -> Choice | None:
 
 def _given_if_few(fitter: Fitter, most: int) -> Choice | None:
     """Applies if solving could save the nodes above little."""
-    n_given = fitter.node.block.shape[0] if fitter.node.weights is None else len(fitter.given)
-    return fitter.given if n_given <= most else None
+    return fitter.given if fitter.n_given <= most else None
 
 
 def _sample_if_it_passes(fitter: Fitter, eps: float, sample: Choice) -> Choice | None:
@@ -104,14 +119,11 @@ def _larger_sample(fitter: Fitter, eps: float, size: int | None, count: int) -> 
 
 def _solver_rows(fitter: Fitter) -> int:
     """Solving for more rows than this would save too few."""
-    n_given = fitter.node.block.shape[0] if fitter.node.weights is None else len(fitter.given)
-    return max(1, min(n_given // 2, max(_CHEAP_EXACT, fitter.exact_size // 2), SOLVER_ROWS))
+    return max(1, min(fitter.n_given // 2, max(_CHEAP_EXACT, fitter.exact_size // 2), SOLVER_ROWS))
 
 
-def _carried_rows(fitter: Fitter, n_peers: int) -> int:
-    """Nodes with few peers carry more, as their parent has room."""
+def _rows_in(fitter: Fitter, room: int) -> int:
+    """How many of the node's rows fit in so many bytes."""
     block = fitter.node.block
-    if block.shape[1] < _DEAR_COLUMNS and not (n_peers == 1 and fitter.node.moments.scatter):
-        return 0
-    some = block.stored(spaced(block.shape[0], 64))
-    return int(CARRIED_BYTES * max(1, 8 // n_peers) * some.shape[0] / n_bytes(some))
+    some = block.stored(spaced(block.shape[0], 16))
+    return int(room * some.shape[0] / n_bytes(some))

@@ -3,6 +3,8 @@
 Each returns its rows with their error, or None where it does not apply.
 """
 
+import numpy as np
+
 from dcoreset._blocks.sampling import fewer_if_wide
 from dcoreset._selection.fitter import Fitter
 from dcoreset._selection.goal import Goal
@@ -22,6 +24,12 @@ def select(fitter: Fitter, goal: Goal) -> Judged:
     search = fitter.search(
         max(pool_size, 0 if goal.eps else SPARING.choices * min(size, SOLVER_ROWS)), SPARING
     )
+    if goal.hopeful and goal.eps and not goal.size and fitter.node.bound == np.inf:
+        # With little to choose from, a second pass finds fewer rows.
+        return _solved_to_eps(fitter, search, goal.eps, size // 2 + 1, may_give_up=True) or (
+            fitter.given,
+            np.inf,
+        )
     return _solved_to_eps(fitter, search, goal.eps, size) or _solved_to_size(fitter, search, size)
 
 
@@ -37,13 +45,15 @@ def _given_if_within(fitter: Fitter, size: int, error: float | None) -> Judged |
     return exact, fitter.given_error if fitter.node.is_truncated else fitter.error(exact)
 
 
-def _solved_to_eps(fitter: Fitter, search: Search, eps: float | None, size: int) -> Judged | None:
+def _solved_to_eps(
+    fitter: Fitter, search: Search, eps: float | None, size: int, *, may_give_up: bool = False
+) -> Judged | None:
     """Applies if eps can be met within the size."""
     if not eps:
         return None
     # Where the children's rows are sure to do, a search for thousands that saves none is cut short.
     assured = SOLVER_ROWS < fitter.fallback_size <= size and fitter.node.bound <= eps
-    if search.reach(eps, size, may_give_up=assured):
+    if search.reach(eps, size, may_give_up=assured or may_give_up):
         choice = search.fewest(eps)
         return choice, fitter.error(choice)
     return _given_if_within(fitter, size, eps)

@@ -5,7 +5,8 @@ those vectors. The solver looks for a few rows whose weighted features come near
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from typing import Protocol, Self
 
 import numpy as np
@@ -63,6 +64,27 @@ class Kernel(ABC):
         """The inner product of these rows' weighted sum with each row of `other`."""
         strips = spans(len(self), max(1, _STRIP_VALUES // len(other)))
         return sum((weights[rows] @ self[rows].inner(other) for rows in strips), 0 * other.target)
+
+
+@dataclass(frozen=True)
+class Tabulated(Kernel):
+    """A kernel whose inner products were all computed at once, and are now looked up."""
+
+    places: Ints  # of the rows in the table
+    table: Callable[[Ints, Ints], Floats]
+
+    @classmethod
+    def of(cls, kernel: Kernel) -> "Tabulated":
+        matrix = kernel.inner(kernel)
+        shared = {one.name: getattr(kernel, one.name) for one in fields(Kernel)}
+        return cls(
+            **shared,
+            places=np.arange(len(kernel)),
+            table=lambda rows, other: matrix[rows][:, other],
+        )
+
+    def inner(self, other: Self) -> Floats:
+        return self.table(self.places, other.places)
 
 
 @dataclass(frozen=True)

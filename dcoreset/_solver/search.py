@@ -8,11 +8,12 @@ import numpy as np
 from dcoreset._blocks.block import Block, Floats, Held, Ints, spans
 from dcoreset._blocks.matrix import Matrix, row_values
 from dcoreset._solver.active_set import ActiveSet, best_of
-from dcoreset._solver.geometry import Check, Choice, Geometry
+from dcoreset._solver.geometry import Check, Choice, Geometry, Tabulated
 from dcoreset._solver.relay import FREED, Relay
 from dcoreset._system.heartbeat import beat
 
 SOLVER_ROWS = 2560  # the most in one active set, whose time grows with their cube
+_MOST_TABULATED = 2048  # one product of so few long rows is quicker than a product in each round
 _FIRST_SIZE = 4
 _TRUSTED_SIZE = 128  # from here on, the error falls steadily enough to extrapolate far
 _EXCHANGE_WORK = 4e9  # multiplications to spend on exchanges: a fifth of a second
@@ -209,8 +210,9 @@ class Search:
 
     def _steepest(self) -> Ints:
         """A pool's worth of the block's rows that point most along the residual."""
-        rows, weights = self._members()
-        members, slopes = self._kernel[rows], np.empty(self._block.shape[0])
+        choice, slopes = self.choice, np.empty(self._block.shape[0])
+        members = self._geometry.kernel(self._block.stored(choice.rows))
+        weights = choice.fractions * self._solver.weights.sum()
         for span in spans(len(slopes), max(len(self._pool), 1024)):
             kernel = self._geometry.kernel(self._block.stored(span))
             slopes[span] = (kernel.target - members.sums(weights, kernel)) / kernel.diagonal**0.5
@@ -223,8 +225,11 @@ class Search:
             self._use(np.union1d(members, self._draw(self._drawn)), members, weights)
 
     def _use(self, pool: Ints, members: Ints, weights: Floats) -> None:
-        vars(self).pop("_solver", None)  # its memory is needed for the next
-        self._pool = pool
-        self._kernel = self._geometry.kernel(self._block.stored(pool), rough=self._rough)
+        for name in "_solver", "_kernel":  # their memory is needed for the next
+            vars(self).pop(name, None)
+        self._pool, rows = pool, self._block.stored(pool)
+        self._kernel = self._geometry.kernel(rows, rough=self._rough)
+        if len(pool) <= min(_MOST_TABULATED, row_values(rows) // 2):
+            self._kernel = Tabulated.of(self._kernel)
         kind = Relay if len(members) >= SOLVER_ROWS else ActiveSet
         self._solver = kind(self._kernel, self._target, np.searchsorted(pool, members), weights)
