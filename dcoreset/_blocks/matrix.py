@@ -12,10 +12,13 @@ Ints = NDArray[np.int64]
 Matrix: TypeAlias = NDArray[Any] | csr_array  # if sparse, with sorted entries and no repeated ones
 
 
+def as_dense(rows: Matrix) -> NDArray[Any]:
+    return rows if isinstance(rows, np.ndarray) else np.asarray(rows.toarray())
+
+
 def as_floats(rows: Matrix) -> Floats:
     """Dense, C-contiguous float64. May be a view: never write to it."""
-    dense = rows if isinstance(rows, np.ndarray) else rows.toarray()
-    return np.ascontiguousarray(dense, dtype=np.float64)
+    return np.ascontiguousarray(as_dense(rows), dtype=np.float64)
 
 
 def as_csr(rows: Matrix) -> csr_array:

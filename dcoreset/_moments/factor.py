@@ -7,7 +7,7 @@ own. One huge outlier does that. A factor R, with covariance RᵀR, holds twice 
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import lapack, qr, solve_triangular
 
 from dcoreset._blocks.block import Floats, Ints, squared_norms
 
@@ -47,15 +47,16 @@ def covariance_factor(
     return factor
 
 
-def leading_axes(factor: Floats, k: int) -> tuple[Floats, Floats]:
+def leading_axes(factor: Floats, k: int, steps: int = 2) -> tuple[Floats, Floats]:
     """Roughly the first `k` principal axes (as columns), and the variance along each.
 
     A few steps of subspace iteration: far cheaper than an eigendecomposition, and closest to it
     when the leading axes dominate, which is when it matters.
     """
     basis = factor[np.argsort(-squared_norms(factor), kind="stable")[: k + _EXTRA_AXES]].T
-    for _ in range(2):
-        basis = np.linalg.qr(factor.T @ np.linalg.qr(factor @ basis)[0])[0]
+    for _ in range(steps):
+        basis = factor.T @ np.linalg.qr(factor @ qr(basis, mode="economic")[0])[0]
+    basis = qr(basis, mode="economic", check_finite=False)[0]
     _, deviations, turn = np.linalg.svd(factor @ basis, full_matrices=False)
     return basis @ turn[:k].T, deviations[:k] ** 2
 

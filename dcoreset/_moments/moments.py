@@ -6,6 +6,7 @@ that keeps these can judge any weighted rows against all of its data, without se
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy.linalg import norm
@@ -20,11 +21,17 @@ from dcoreset._blocks.block import (
     tile_rows,
 )
 from dcoreset._blocks.centred import Centred, computes_sparse, shifted
-from dcoreset._blocks.matrix import Matrix, as_csr, take_columns
+from dcoreset._blocks.matrix import Matrix, as_csr, as_dense, take_columns
 from dcoreset._moments.factor import covariance_factor
 from dcoreset._moments.scan import Scan, gram_height, scan
 from dcoreset._moments.scatter import Detail, Scatter
-from dcoreset._moments.truncation import FACTOR_VALUES, LOSSLESS_VALUES, truncated, truncated_sparse
+from dcoreset._moments.truncation import (
+    LOSSLESS_VALUES,
+    Lines,
+    truncated,
+    truncated_sparse,
+    truncated_sum,
+)
 from dcoreset._system.heartbeat import beat
 
 # Dense rows of a wide table are truncated in slabs, since the cost grows with the square of a slab.
@@ -63,9 +70,7 @@ class Moments:
 
     def centre(self, rows: Matrix) -> Floats:
         """A dense copy of the rows, less the mean."""
-        centred = np.array(
-            rows if isinstance(rows, np.ndarray) else rows.toarray(), float, order="C"
-        )
+        centred = np.array(as_dense(rows), np.float64, order="C")
         centred -= self.origin
         centred -= self.offset
         return centred
@@ -204,21 +209,29 @@ def _truncated_block(block: Block, roots: Floats, moments: Moments, detail: Deta
 
 
 def _truncated_slabs(block: Block, roots: Floats, moments: Moments, detail: Detail) -> Scatter:
-    height = min(_SLAB_ROWS, max(1, 2 * FACTOR_VALUES // block.shape[1]))
-    mean = moments.mean / moments.spread
+    def strip(rows: Matrix, factors: Floats, columns: slice) -> Floats:
+        values = np.array(as_dense(rows[:, columns]), np.float64, order="C")
+        values -= moments.origin[columns]
+        values -= moments.offset[columns]
+        values *= factors
+        return values
+
+    mean, n_slabs = moments.mean / moments.spread, -(-len(roots) // _SLAB_ROWS)
     parts: list[Scatter] = []
-    for slab in _weighted(block, roots, moments, height):
+    for span in spans(len(roots), -(-len(roots) // n_slabs)):
         if len(parts) == _SLABS_AT_ONCE:
-            parts = [truncated(parts, detail, mean)]
-        parts.append(truncated([Scatter(slab)], detail, mean))
-    return parts[0] if len(parts) == 1 else truncated(parts, detail, mean)
+            parts = [truncated_sum(parts, detail, mean)]
+        factors = roots[span, None] / moments.spread
+        lines = Lines(len(factors), partial(strip, block.stored(span), factors))
+        parts.append(truncated(lines, detail, mean))
+    return parts[0] if len(parts) == 1 else truncated_sum(parts, detail, mean)
 
 
 def _merged(pieces: list[Scatter], detail: Detail, moments: Moments) -> Scatter:
     """The sum of the scatters."""
     n_columns = len(moments.origin)
     if detail.allowance is not None:
-        return truncated(pieces, detail, moments.mean / moments.spread)
+        return truncated_sum(pieces, detail, moments.mean / moments.spread)
 
     def stacked() -> Iterator[Floats]:
         for piece in pieces:

@@ -6,6 +6,7 @@ the number of rows, whatever the width. The slack then grows by the first eigenv
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
@@ -18,13 +19,30 @@ from dcoreset._moments.scatter import Detail, Scatter
 
 FACTOR_VALUES = 2**23  # a truncated factor is kept to this, as far as its rank allows: 64 MiB
 LOSSLESS_VALUES = 2**26  # and the whole factor of a short table: 512 MiB
-_STRIP_VALUES = 2**21  # the parts are stacked a strip of columns at a time, to save memory
+_STRIP_VALUES = 2**19  # 4 MiB, which stay in the last cache
 _PLATEAU = 1.25  # eigenvalues within this factor of the last affordable one are not worth keeping
 _GRADED = 1e-6  # a Gram matrix resolves eigenvalues down to this share of its largest
 _GRAM_ROUNDING = 4e-15  # and those below this share are its own rounding
+_ROUGH_ROUNDING = 5e-6  # of its trace: ten times what float32 does to a Gram matrix's eigenvalues
+_LEAST_ROUGH = 1e-20  # smaller products may underflow in float32
 _VALUE_ROUNDING = 1e-14  # what is left of a column is rounding, below this share of its size
 _STEP = 32  # vectors in a Lanczos step: enough for the sparse products to run at full speed
 _CHECK_WIDTH, _CHECK_STEPS, _CHECK_MARGIN = 4, 8, 1.1  # of the search for the sparse slack
+
+
+Strips = Callable[[], Iterator[tuple[slice, Floats]]]
+
+
+@dataclass(frozen=True)
+class Lines:
+    """A matrix Z that is made a few columns at a time, since it may be too large to hold."""
+
+    count: int
+    strip: Callable[[slice], Floats]
+
+    def strips(self, width: int) -> Iterator[tuple[slice, Floats]]:
+        for span in spans(width, max(1, _STRIP_VALUES // max(1, self.count))):
+            yield span, self.strip(span)
 
 
 def most_rank(rank: int, width: int) -> int:
@@ -32,22 +50,34 @@ def most_rank(rank: int, width: int) -> int:
     return max(min(12 * rank + 128, FACTOR_VALUES // width), 2 * rank + 8)
 
 
-def truncated(parts: Sequence[Scatter], detail: Detail, mean: Floats) -> Scatter:
+def truncated_sum(parts: Sequence[Scatter], detail: Detail, mean: Floats) -> Scatter:
     """The scatter of the parts together. The `mean`, in the same unit, tells what is rounding."""
     named = [part.columns for part in parts if part.columns is not None]
     columns = reduce(np.union1d, named) if len(named) == len(parts) else None
-    strips = partial(_strips, parts, np.arange(len(mean)) if columns is None else columns)
-    mean = mean if columns is None else mean[columns]
+    covered = np.arange(len(mean)) if columns is None else columns
+    lines = Lines(sum(len(part.factor) for part in parts), partial(_stacked, parts, covered))
     lost = sum(part.lost * part.size**2 for part in parts)
     slack = sum(part.slack * part.size**2 for part in parts)
+    return replace(truncated(lines, detail, mean[covered], lost, slack), columns=columns)
 
-    values, vectors = _spectrum(strips, detail.rank, mean, lost)
+
+def truncated(
+    lines: Lines, detail: Detail, mean: Floats, lost: float = 0.0, slack: float = 0.0
+) -> Scatter:
+    """The scatter of these lines, from which `lost` and `slack` were left out already."""
+    strips = partial(lines.strips, len(mean))
+    rough = _rough_spectrum(strips, detail) if detail.allowance else None
+    values, vectors = rough or _spectrum(strips, detail.rank, mean, lost)
     rank = _rank(values, values[detail.rank :].sum() + lost, slack, detail, len(mean))
-    factor = np.empty((rank, len(mean)))
+    factor, total = np.empty((rank, len(mean))), 0.0
     for span, strip in strips():
         factor[:, span] = vectors[:, :rank].T @ strip
-    dropped = values[rank:]
-    return Scatter(factor, columns, lost + dropped.sum(), slack + dropped.max(initial=0))
+        total += np.vdot(strip, strip)
+    dropped, largest = values[rank:].sum(), values[rank:].max(initial=0)
+    if rough:
+        dropped = max(total - np.vdot(factor, factor), 0) + _GRAM_ROUNDING * total
+        largest = min(largest + _ROUGH_ROUNDING * total, dropped)
+    return Scatter(factor, None, lost + dropped, slack + largest)
 
 
 def truncated_sparse(rows: Centred, roots: Floats, detail: Detail) -> Scatter | None:
@@ -80,28 +110,34 @@ def _rank(values: Reals, tail: float, slack: float, detail: Detail, width: int) 
     return min(max(rank, detail.rank + 4), len(values))
 
 
-def _strips(parts: Sequence[Scatter], columns: Ints) -> Iterator[tuple[slice, Floats]]:
-    """The parts' factors on top of each other, in some of these columns at a time."""
-    edges = np.cumsum([0, *(len(part.factor) for part in parts)])
-    for span in spans(len(columns), max(1, _STRIP_VALUES // max(1, edges[-1]))):
-        if len(parts) == 1 and parts[0].size == 1:
-            yield span, parts[0].factor[:, span]
-            continue
-        wanted = columns[span]
-        strip = np.zeros((edges[-1], len(wanted)))
-        for part, lines in zip(parts, np.split(strip, edges[1:-1]), strict=True):
-            if part.columns is None:
-                lines[:] = part.factor[:, span]
-            else:
-                held = slice(*np.searchsorted(part.columns, [wanted[0], wanted[-1] + 1]))
-                lines[:, np.searchsorted(wanted, part.columns[held])] = part.factor[:, held]
-            lines *= part.size
-        yield span, strip
+def _stacked(parts: Sequence[Scatter], columns: Ints, span: slice) -> Floats:
+    """The parts' factors on top of each other, in some of these columns."""
+    wanted, edges = columns[span], np.cumsum([len(part.factor) for part in parts])
+    strip = np.zeros((edges[-1], len(wanted)))
+    for part, lines in zip(parts, np.split(strip, edges[:-1]), strict=True):
+        if part.columns is None:
+            np.multiply(part.factor[:, span], part.size, out=lines)
+        else:
+            held = slice(*np.searchsorted(part.columns, [wanted[0], wanted[-1] + 1]))
+            lines[:, np.searchsorted(wanted, part.columns[held])] = part.factor[:, held] * part.size
+    return strip
 
 
-def _spectrum(
-    strips: Callable[[], Iterator[tuple[slice, Floats]]], rank: int, mean: Floats, lost: float
-) -> tuple[Floats, Floats]:
+def _rough_spectrum(strips: Strips, detail: Detail) -> tuple[Floats, Floats] | None:
+    """As `_spectrum`, in float32 and half the time. None if the allowance needs more digits."""
+    assert detail.allowance is not None
+    gram = np.zeros(())
+    for _, strip in strips():
+        strip = strip.astype(np.float32)
+        gram = gram + strip @ strip.T
+    values, vectors = eigh(gram, driver="evd", overwrite_a=True, check_finite=False)
+    values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
+    allowed = detail.allowance * values[detail.rank :].sum() / detail.rank
+    enough = values[0] > _LEAST_ROUGH and allowed > 10 * _ROUGH_ROUNDING * values.sum()
+    return (values, vectors) if enough else None
+
+
+def _spectrum(strips: Strips, rank: int, mean: Floats, lost: float) -> tuple[Floats, Floats]:
     """The Gram matrix's eigenvalues above rounding, decreasing, and their vectors.
 
     Where leading directions drown the tail, as an outlier does, they are taken out of the rows,

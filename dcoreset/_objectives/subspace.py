@@ -13,7 +13,6 @@ from dcoreset._blocks.matrix import Matrix
 from dcoreset._moments.factor import PLAIN_TAIL, leading_axes
 from dcoreset._moments.moments import Moments
 from dcoreset._moments.scatter import Detail, Scatter
-from dcoreset._moments.truncation import truncated
 from dcoreset._objectives.least_squares import LeastSquaresGeometry, second_moment_summands
 from dcoreset._objectives.shared.polynomial import quadratic_size
 from dcoreset._objectives.shared.scaling import Scalable
@@ -184,13 +183,8 @@ class _Subspaces(Scalable, MomentObjective):
 
 def _head_axes(factor: Floats, count: int) -> Floats:
     """Orthonormal columns near the leading principal axes."""
-    if factor.shape[1] <= MOST_COLUMNS:
-        return leading_axes(factor, count)[0]
-    # The lines of a truncated factor are along the axes already. A few more may have been added.
-    sorted_factor = truncated([Scatter(factor)], Detail(count, 1e9), np.zeros(factor.shape[1]))
-    lines = sorted_factor.factor[:count]
-    lines = lines / np.linalg.norm(lines, axis=1, keepdims=True)
-    return np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(lines @ lines.T)) @ lines).T.copy()
+    # The lines of a truncated factor are along the axes already.
+    return leading_axes(factor, count, steps=2 if factor.shape[1] <= MOST_COLUMNS else 0)[0]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
