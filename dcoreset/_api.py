@@ -36,37 +36,58 @@ def summarize(
     progress: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Coreset:
-    """Read a table once, and return a few weighted rows that stand in for all of it.
+    """Read a table, and return a few weighted rows that stand in for all of it.
 
     Parameters
     ----------
-    data : path, URL, array, DataFrame or tuple
-        Zarr, Parquet, .npy, or a NumPy, Dask, xarray, pandas or SciPy object. The parts of a
-        tuple are put side by side.
+    data : path, URL, list of paths, array, DataFrame, Table or tuple
+        A Zarr store; Parquet, CSV, .npy, .h5ad or NetCDF files (one, a folder, a glob or a list);
+        a NumPy, SciPy sparse, Dask, xarray, pandas, Arrow, polars or AnnData object; or anything
+        with a shape and slicing. A `Table` says how to read it. The parts of a tuple are put side
+        by side.
     objective : Mean, OneMean, PCA, SVD, LeastSquares, KDE or Queries
         What the coreset must keep, and so what its error means.
     eps : float, optional
-        The largest error allowed. 0 asks for an exact coreset, to rounding.
+        The largest error allowed. 0, or anything below 1e-9, asks for a coreset that is exact to
+        rounding.
     size : int, optional
-        The most rows allowed. With `eps` too, the first reached stops the search, and a missed
-        `eps` gives a warning.
+        The most rows allowed. Give `eps`, `size` or both. With both, the first that is reached
+        ends the search, and a missed `eps` gives a warning.
     weights : path or array, optional
         One weight for each input row, in any form that `data` can have.
-    columns : sequence of str or int, optional
-        The names or positions of the columns to use.
+    columns : sequence of str or int, or boolean mask, optional
+        The columns to use, as in `Table`.
     nan_policy : {"raise", "omit"}
-        "omit" leaves out rows that hold NaN or infinity. Indices still count every input row.
+        "omit" leaves out the rows that hold NaN or infinity. Row numbers still count them.
     client : distributed.Client, optional
-        By default the current client, else Dask's configured scheduler.
+        Where to run. By default it is the current client, or else Dask's configured scheduler.
     progress : bool, optional
-        By default a bar appears after a second, in terminals and notebooks only.
+        Turns the progress bar on or off. By default it appears after a second, in terminals and
+        notebooks only.
     checkpoint : path, optional
         A folder that all workers see. The same call resumes from the blocks finished in it.
 
     Returns
     -------
     Coreset
-        The same input and chunks give the same bits, on any scheduler and number of workers.
+        The chosen rows, their weights and their error.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument or the data is bad. The message names the cause.
+    FileNotFoundError
+        If a file or store is missing.
+
+    Notes
+    -----
+    Up to rounding, `error` is never below the true worst case, and given `eps` alone it is at most
+    `eps`. The same input, chunks and settings give the same bits on any scheduler and any number
+    of workers, given one version of dcoreset and one kind of processor and BLAS.
+
+    The data is read once. ``scale=True``, ``KDE()`` without a bandwidth and relative `Queries`
+    read it once before that, to find their numbers. With `eps` alone, a wide table is read again
+    if the rows kept from the first pass cannot meet it.
     """
     runner = Runner.of(client, progress)
     with runner.as_current():
@@ -85,21 +106,32 @@ def certify(
     client: "Client | None" = None,
     progress: bool | None = None,
 ) -> float:
-    """The worst-case error of any weighted subset of a table, from one pass over it.
+    """Read a table, and return the worst-case error of any weighted subset of its rows.
 
     Parameters
     ----------
-    data, objective, weights, columns, nan_policy, client, progress
-        As in `summarize`. `weights` are those of the input rows.
+    data : path, URL, list of paths, array, DataFrame, Table or tuple
+        As in `summarize`.
+    objective : Mean, OneMean, PCA, SVD, LeastSquares, KDE or Queries
+        What the error is about. It need not be the objective that a coreset was made for.
     subset : Coreset or (indices, weights)
-        The objective need not be the one that a coreset was made for. Indices may repeat, and
-        their weights are taken as they are, whatever their sum.
+        In a pair, indices may repeat, and the weights are taken as they are, whatever their sum.
+    weights : path or array, optional
+        The weights of the input rows, as in `summarize`.
+    columns : sequence of str or int, or boolean mask, optional
+        As in `summarize`.
+    nan_policy : {"raise", "omit"}
+        As in `summarize`.
+    client : distributed.Client, optional
+        As in `summarize`.
+    progress : bool, optional
+        As in `summarize`.
 
     Returns
     -------
     float
-        For `KDE` on more than 16,384 rows, and for `PCA` and `SVD` beyond 4,096 columns, an
-        upper bound.
+        The error. It is an upper bound for `KDE` on more than 16,384 rows, and for `PCA` and `SVD`
+        beyond 4,096 columns.
     """
     runner = Runner.of(client, progress)
     is_pair = not isinstance(subset, Coreset)
@@ -126,21 +158,28 @@ def certify(
 def merge(
     coresets: Iterable[Coreset], *, eps: float | None = None, size: int | None = None
 ) -> Coreset:
-    """A coreset of the coresets' inputs, concatenated in order. It needs none of the data.
+    """Return a coreset of the coresets' inputs, concatenated in order. It needs none of the data.
 
     Parameters
     ----------
     coresets : sequence of Coreset
-        For one objective and the same columns. With ``scale=True`` or ``KDE()``, make the later
-        ones with the first one's `objective`, which holds the numbers.
-    eps, size
-        As in `summarize`. An `eps` as large as the parts' errors is met (relative `Queries`
-        aside). One that their rows cannot support gives a warning, and the least error reached.
+        They must have the same objective and the same columns. With ``scale=True`` or ``KDE()``,
+        make the later ones with the first one's `objective`, which holds the numbers.
+    eps : float, optional
+        The largest error allowed. One as large as the parts' errors is met, except for relative
+        `Queries`. A smaller one is often met too. Where the parts' rows cannot support it, a
+        warning gives the error that was reached.
+    size : int, optional
+        The most rows allowed. Give `eps`, `size` or both.
 
     Returns
     -------
     Coreset
-        Its error is the exact one for all the data (or an upper bound, as in `summarize`).
+        Its error is that for all the data: exact, or an upper bound where `summarize` gives one.
+
+    Notes
+    -----
+    Parts made with a tighter `eps` leave the merge more room to drop rows.
     """
     if isinstance(coresets, str) or not isinstance(coresets, Iterable):
         raise TypeError(f"coresets must be a list of Coresets, not {coresets!r}.")

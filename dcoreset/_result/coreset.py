@@ -56,8 +56,9 @@ class Reading:
 class Coreset:
     """A few rows of a table, with weights, that stand in for all of it.
 
-    `summarize`, `merge`, `Stream.coreset` and `load` return one. It cannot be changed, and its
-    arrays are read-only.
+    `summarize`, `merge`, `Stream.coreset` and `load` return one. ``len(coreset)`` is its number of
+    rows. It cannot be changed, and its arrays are read-only. It can be pickled, and a notebook
+    shows it as a card.
     """
 
     def __init__(self, node: Node, objective: Objective, columns: Columns, reading: Reading):
@@ -73,12 +74,16 @@ class Coreset:
 
     @property
     def indices(self) -> Ints:
-        """The rows' numbers in the input, increasing."""
+        """The rows' numbers in the input, as increasing int64. `take` fetches the rows by them."""
         return self._rows.indices
 
     @property
     def points(self) -> Floats:
-        """The rows themselves, as dense float64. For sparse rows, `to_sparse` takes less memory."""
+        """The rows in the columns that were used, as a dense float64 array.
+
+        They are the source's own values, even if the objective has a `scale`. Sparse rows are made
+        dense on first use, which `to_sparse` avoids.
+        """
         if self._points is None:
             self._points = as_floats(self._rows.points)
             self._points.flags.writeable = False
@@ -86,20 +91,25 @@ class Coreset:
 
     @property
     def weights(self) -> Floats:
-        """Positive, and summing to the input's total weight."""
+        """The rows' weights. They are positive, and sum to the input's total weight."""
         return self._rows.weights
 
     @property
     def error(self) -> float:
         """The worst-case error for the objective: computed, not estimated.
 
-        It is an upper bound for `KDE`, and may be one for `PCA` and `SVD` beyond 4,096 columns.
+        It is an upper bound for `KDE`, and may be one for `PCA` and `SVD` beyond 4,096 columns. An
+        error of 1 or more gives no guarantee.
         """
         return self._node.bound
 
     @property
     def objective(self) -> Objective:
-        """What the error is about."""
+        """What the error is about.
+
+        It holds the divisors of ``scale=True`` and the bandwidth of ``KDE()`` as fixed numbers, so
+        that later data can be summarized with it and merged.
+        """
         return self._objective
 
     @property
@@ -121,21 +131,22 @@ class Coreset:
         return len(self.indices)
 
     def mean(self) -> Floats:
-        """The weighted mean of the rows, in the source's own units, as `points` are."""
+        """Return the weighted mean of the rows, in the source's own units, as `points` are."""
         return weighted_mean(self._rows.points, self.weights)
 
     def pca(self, n_components: int | None = None) -> PrincipalAxes:
-        """The principal axes of the weighted rows, with scikit-learn's names.
+        """Return the principal axes of the weighted rows.
 
         Parameters
         ----------
         n_components : int, optional
-            By default the objective's `k`, or as many as there are rows or columns.
+            By default the objective's `k`, or else as many as there are rows or columns.
 
-        Notes
-        -----
-        For an `SVD` coreset the axes pass through the origin, as its error does: `mean_` is zero.
-        If the objective has a `scale`, they are the axes of the scaled columns.
+        Returns
+        -------
+        PrincipalAxes
+            If the objective has a `scale`, they are the axes of the scaled columns. For an `SVD`
+            coreset they pass through the origin, as its error does, so `mean_` is zero.
         """
         if n_components is None:
             n_components = self.objective._n_components() or min(len(self), self._width)
@@ -144,34 +155,38 @@ class Coreset:
         return replace(axes, _columns=self.columns, _recipe=reading.recipe, _grid=reading.grid)
 
     def to_sparse(self) -> csr_array:
-        """A copy of the rows as a float64 CSR array. Sparse rows are never made dense."""
+        """Return a copy of the rows as a float64 CSR array. Sparse rows are never made dense."""
         return as_csr(self._rows.points).astype(np.float64)
 
     def take(self, source: object) -> Any:
-        """The chosen rows of the source, whole, read from only the parts that hold them.
+        """Return the chosen rows of the source, whole. Only the parts that hold them are read.
 
         Parameters
         ----------
-        source : anything that `summarize` takes
+        source : path, URL, list of paths, array, DataFrame, Table or tuple
             The data that was summarized. It is read with the same options, so a `Table` is needed
             only for `storage_options`.
 
         Returns
         -------
-        DataFrame, DataArray, Dataset, AnnData, array, or a tuple of them for a tuple
+        DataFrame, DataArray, Dataset, AnnData, array or tuple
             The source's own kind, with all its columns and labels. Parquet and text files give a
-            DataFrame. All but arrays have a column or coordinate `weight`, whose name gains
-            underscores until it is free.
+            DataFrame, and a tuple gives a tuple. All but arrays have a column or coordinate
+            `weight`, whose name gains underscores until it is free.
 
         Raises
         ------
         ValueError
-            If the source has other rows than those that were summarized.
+            If the source has another length than the one summarized, or its rows are not `points`.
         """
         return taking.take(source, self._rows, self.n_rows, self.columns, self._reading.recipe)
 
     def to_dataframe(self) -> "DataFrame":
-        """The rows and a last column of weights, indexed by their numbers in the input."""
+        """Return `points` as a DataFrame, indexed by row number. It needs the extra `dataframe`.
+
+        The last column is `weight`, whose name gains underscores until it is free. For the columns
+        that were not used, such as text, see `take`.
+        """
         pandas = require("pandas", "dataframe", "Coreset.to_dataframe")
         index = pandas.Index(self.indices, name="row")
         points = as_floats(self._rows.points)
@@ -183,11 +198,37 @@ class Coreset:
         return frame
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """Draw the rows on their two leading principal axes, with areas by weight."""
+        """Draw the rows on their two leading principal axes. It needs the extra `plot`.
+
+        The area of each row's dot shows its weight.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default it is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes that were drawn on.
+        """
         return display.plot(self, ax)
 
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a Zarr group, all or nothing. `overwrite` replaces a saved coreset, never more."""
+        """Write the coreset as a Zarr group, all or nothing. `load` reads it.
+
+        Parameters
+        ----------
+        path : path
+            The folder to create, on a file system. URLs are refused.
+        overwrite : bool
+            Replace a coreset that is saved there. Nothing else is ever replaced.
+
+        Notes
+        -----
+        A `Queries` coreset is saved with the loss's values on its rows, but with no code. Once
+        loaded it can be merged. To certify it, pass ``Queries(loss)`` again.
+        """
         saving.write(path, self._contents(), overwrite=overwrite)
 
     def __repr__(self) -> str:
@@ -284,7 +325,17 @@ def _from_contents(values: Contents, what: str) -> Coreset:
 
 
 def load(path: str | os.PathLike[str]) -> Coreset:
-    """Open a coreset written by `Coreset.save` or by the command line.
+    """Open a coreset written by `Coreset.save` or by the command line, of any earlier release.
+
+    Parameters
+    ----------
+    path : path
+        Its folder, on a file system.
+
+    Returns
+    -------
+    Coreset
+        The coreset as it was saved, checked against its checksum.
 
     Raises
     ------

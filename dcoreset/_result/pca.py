@@ -20,10 +20,20 @@ _RESOLVED = 1e-4  # of the largest deviation: ARPACK works on squares, and misse
 
 @dataclass(frozen=True, eq=False)
 class PrincipalAxes:
-    """A fitted PCA, with the names that scikit-learn uses.
+    """A fitted PCA, with the names that scikit-learn uses. `Coreset.pca` returns one.
 
-    If the objective has a `scale`, all four arrays are about the scaled columns. `transform` takes
-    the source's own values, and scales them itself.
+    If the objective has a `scale`, all four arrays are about the scaled columns.
+
+    Attributes
+    ----------
+    mean_ : array of shape (n_columns,)
+        The point that the axes pass through.
+    components_ : array of shape (n_components, n_columns)
+        The axes, as orthonormal rows, in order of falling variance.
+    explained_variance_ : array of shape (n_components,)
+        The variance along each axis.
+    explained_variance_ratio_ : array of shape (n_components,)
+        The share of the total variance that lies along each axis.
     """
 
     mean_: Floats
@@ -36,13 +46,14 @@ class PrincipalAxes:
     _grid: Grid | None = field(default=None, repr=False)
 
     def transform(self, X: object) -> Any:
-        """The coordinates of rows along the components.
+        """Return the coordinates of rows along the components.
 
         Parameters
         ----------
-        X : anything that `summarize` takes, or one row
-            Named columns are matched by name, and others by position. A source is read with the
-            options and columns that it was summarized with.
+        X : path, URL, list of paths, array, DataFrame, Table or tuple
+            Anything that `summarize` takes, or one row, in the source's own units. It is read with
+            the options and columns that were summarized. Named columns are matched by name, and
+            others by position. Sparse rows are never made dense.
 
         Returns
         -------

@@ -26,18 +26,29 @@ from dcoreset._tree.steps import finish
 
 
 class Stream:
-    """Takes rows for ever, and gives a coreset of all of them at any time.
+    """Takes rows for ever, in this process, and gives a coreset of all of them at any time.
 
-    Memory grows with the logarithm of the number of rows, unless they are `removable`. A stream
-    can be pickled. It is not safe to use from several threads at once.
+    Its memory grows with the logarithm of the number of rows, unless they are `removable`. It can
+    be pickled. It is not safe to use from several threads at once.
 
     Parameters
     ----------
-    objective, eps, size, nan_policy
-        As in `summarize`. The objective needs fixed numbers: divisors in place of
-        ``scale=True``, and a bandwidth.
+    objective : Mean, OneMean, PCA, SVD, LeastSquares, KDE or Queries
+        It needs fixed numbers: divisors in place of ``scale=True``, and a bandwidth for `KDE`. The
+        `objective` of a coreset of some first rows has them.
+    eps : float, optional
+        The largest error allowed, as in `summarize`.
+    size : int, optional
+        The most rows allowed. Give `eps`, `size` or both.
     removable : bool
         Keep every row in memory, so that `remove` can take any out.
+    nan_policy : {"raise", "omit"}
+        "raise" rejects a batch that holds NaN or infinity, and "omit" leaves out those rows.
+
+    Notes
+    -----
+    A stream cannot read its rows twice. So for relative `Queries` it keeps exact summaries, which
+    beyond 8,191 queries hold every distinct row.
     """
 
     def __init__(
@@ -60,9 +71,21 @@ class Stream:
         self._state = State(tree, Buffer(tree.settings.leaf_bytes))
 
     def insert(self, rows: object, *, weights: Any = None) -> range:
-        """Add a batch, and return the row numbers given to it. A rejected batch changes nothing.
+        """Add a batch of rows. A rejected batch changes nothing.
 
-        A one-dimensional `rows` is one row, unless the stream already has a single column.
+        Parameters
+        ----------
+        rows : path, URL, list of paths, array, DataFrame, Table or tuple
+            Anything that `summarize` takes and that fits in memory, with the same columns in the
+            same order each time. One dimension is one row, unless the stream already has a single
+            column.
+        weights : array or float, optional
+            One weight for each row.
+
+        Returns
+        -------
+        range
+            The row numbers given to the batch.
         """
         state = self._state
         if state.width != 1 and _is_one_row(rows):
@@ -84,7 +107,14 @@ class Stream:
         return range(start, state.n_rows)
 
     def remove(self, numbers: int | Iterable[int]) -> None:
-        """Take out the rows with these numbers. The other rows keep theirs."""
+        """Take rows out. The other rows keep their numbers. It needs ``removable=True``.
+
+        Parameters
+        ----------
+        numbers : int or iterable of int
+            Row numbers that `insert` returned. If one is unknown or was removed before, nothing is
+            removed.
+        """
         state = self._state
         if not state.tree.removable:
             raise ValueError(
@@ -108,7 +138,7 @@ class Stream:
         state.weighted = True
 
     def coreset(self) -> Coreset:
-        """A coreset of the rows so far. Its indices are the numbers that `insert` returned."""
+        """Return a coreset of the rows so far. Its indices are the numbers that `insert` gave."""
         state, tree = self._state, self._state.tree
         # The table's length lets a short one be exact at any width.
         nodes = [*tree.tops(), *(tree.reduce(b, 0, state.n_rows) for b in state.buffer.waiting())]

@@ -127,7 +127,7 @@ def test_the_means_have_no_width_limit(objective):
 
 def test_blocks_of_fill_get_one_warning(deep_tree, table, tmp_path):
     table[500:1500] = 0
-    with pytest.warns(UserWarning, match="2 block.*fill value") as caught:
+    with pytest.warns(UserWarning, match="2 chunk.*absent.*c/1/0.*fill value") as caught:
         coreset = dc.summarize(write_store(tmp_path / "x.zarr", table, 500), dc.Mean(), eps=0.1)
     assert len(caught) == 1
     assert_contract(coreset, table, eps=0.1)

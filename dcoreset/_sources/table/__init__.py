@@ -29,10 +29,11 @@ class Table(Request):
     Parameters
     ----------
     source : path, URL, list of paths, array, DataFrame or tuple
-        Anything that `summarize` takes.
+        Anything that `summarize` takes. The options apply to every part of a tuple.
     columns : sequence of str or int, or boolean mask, optional
-        The columns to use. A mask with labels (a Series or a DataArray) is matched by them. By
-        default all are used, but for those of text or dates, which are named in a warning.
+        The names or positions of the columns to use, in that order. The name of a variable or of a
+        column of lists stands for all its columns. A mask with labels (a Series or a DataArray) is
+        matched by them. By default all are used but those of text or dates, which a warning names.
     sample_dims : str, int or sequence of them, optional
         The names or numbers of the axes that are the rows, by default the first. The other axes,
         and the variables of a Dataset, are the columns.
@@ -42,8 +43,12 @@ class Table(Request):
         one of them is an error.
     storage_options : dict, optional
         For fsspec, as in ``{"anon": True}``. They are never saved or printed.
-    sep, decimal, encoding : str, optional
-        The separator, decimal mark and encoding of text files. Each is detected if not given.
+    sep : str, optional
+        The separator of a text file. It is detected if not given.
+    decimal : str, optional
+        The decimal mark of a text file. It is detected if not given.
+    encoding : str, optional
+        The encoding of a text file. It is detected if not given.
     header_row : int or bool, optional
         The line of a text file that names the columns, counted from 0, or False if none does.
         It is detected if not given.
@@ -103,8 +108,8 @@ class Table(Request):
 
         Returns
         -------
-        DataArray, Dataset, Series, DataFrame, array, or a tuple of them for a tuple
-            With NaN in the columns that were left out.
+        DataArray, Dataset, Series, DataFrame, array or tuple
+            The source's own kind, with NaN in the columns that were left out.
         """
         inputs = self._inputs
         given = _in_table_order(values, inputs)
