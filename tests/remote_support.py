@@ -99,5 +99,5 @@ def mock_s3():
             traffic.options = {"key": "dummy-key", "secret": "dummy-secret"}
             traffic.options["endpoint_url"] = traffic.url
             traffic.system = s3fs.S3FileSystem(**traffic.options, use_listings_cache=False)
-            traffic.system.mkdir("data")
+            traffic.system.makedirs("data", exist_ok=True)  # moto keeps it for the whole process
             yield traffic

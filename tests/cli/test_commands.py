@@ -198,12 +198,11 @@ def test_an_internal_error_is_not_blamed_on_the_input(cli, table, monkeypatch, f
 
 def test_an_internal_error_in_a_worker_is_one_too(cli, scheduler):
     def break_numpy():
-        dc.SVD._scores = lambda *_: np.ones(2) + np.ones(3)
+        dc.SVD._kept, dc.SVD._selector = dc.SVD._selector, lambda *_: np.ones(2) + np.ones(3)
 
     def mend():
-        del dc.SVD._scores
+        dc.SVD._selector = dc.SVD._kept
 
-    assert "_scores" not in vars(dc.SVD)
     with Client(scheduler, set_as_default=False) as client:
         client.run(break_numpy)
         try:
