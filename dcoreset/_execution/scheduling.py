@@ -2,14 +2,17 @@
 
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextvars import Context, copy_context
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Final
 
 import dask.config
 from dask import threaded
 from dask.base import get_scheduler
-from dask.callbacks import Callback
+from dask.callbacks import Callback, local_callbacks
+from dask.system import CPU_COUNT
 
 from dcoreset._execution.listening import (
     in_this_process,
@@ -24,9 +27,9 @@ from dcoreset._sources.plan import Key
 from dcoreset._sources.source import Graph
 
 if TYPE_CHECKING:
-    from distributed import Client, Future, Scheduler
+    from distributed import Client, Scheduler
 
-_POLL_SECONDS = 0.5  # often enough for the eye, and no load on the scheduler
+_POLL_SECONDS = 0.5  # often enough for the eye and for Ctrl-C, and no load on the scheduler
 
 
 @dataclass(frozen=True)
@@ -79,19 +82,21 @@ class Runner:
             progress.done += is_named(done, counted)
 
         counting = Callback(posttask=count) if progress.is_shown else nullcontext()
+        is_default = self.get is threaded.get and dask.config.get("pool", None) is None
+        get = _get_on_threads if is_default else self.get
         with in_this_process(progress) as wrap, counting:
-            return self.get(wrapped(graph, key, counted, wrap), key)
+            return get(wrapped(graph, key, counted, wrap), key)
 
     def _on_cluster(self, graph: Graph, key: Key, counted: str, progress: Progress) -> object:
         assert self.client is not None
         (future,) = self.get(wrapped(graph, key, counted, on_workers(progress)), [key], sync=False)
         try:
-            # Futures of the leaves would tell the progress, but keep every leaf in memory.
-            while progress.is_shown and not _settles(future):
-                unfinished, report = self.client.run_on_scheduler(_status, key, counted)
-                if unfinished is not None:
-                    progress.done = progress.total - unfinished
-                progress.note(*report)
+            while not _settles(future):
+                if progress.is_shown:  # futures of the leaves would keep every leaf in memory
+                    unfinished, report = self.client.run_on_scheduler(_status, key, counted)
+                    if unfinished is not None:
+                        progress.done = progress.total - unfinished
+                    progress.note(*report)
             return future.result()
         except BaseException:
             with suppress(Exception):  # the cluster may be gone already
@@ -106,7 +111,30 @@ def _is_client(candidate: object) -> bool:
     return distributed is not None and isinstance(candidate, distributed.Client)
 
 
-def _settles(future: "Future[object]") -> bool:
+def _get_on_threads(graph: Graph, key: Key) -> object:
+    """Dask's threaded scheduler, in a thread of its own, since it waits without a limit."""
+    n_threads = dask.config.get("num_workers", None) or CPU_COUNT
+    pool = ThreadPoolExecutor(n_threads, initializer=_adopt, initargs=(copy_context(),))
+    scheduler = ThreadPoolExecutor(1)
+    try:
+        with local_callbacks() as callbacks:
+            future = scheduler.submit(threaded.get, graph, key, pool=pool, callbacks=callbacks)
+            while not _settles(future):
+                pass
+            return future.result()
+    finally:
+        pool.shutdown(wait=False)  # it takes no more tasks, which ends the scheduler too
+        scheduler.shutdown(wait=False)
+
+
+def _adopt(context: Context) -> None:
+    """As in Dask's own pool, the caller's `np.errstate` and the like hold in every task."""
+    for variable, value in context.items():
+        variable.set(value)
+
+
+def _settles(future: Any) -> bool:
+    """Wait for a moment only: Python may sleep through a Ctrl-C, and act on it when it wakes."""
     with suppress(TimeoutError):
         future.exception(timeout=_POLL_SECONDS)
     return bool(future.done())

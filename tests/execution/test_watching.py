@@ -200,6 +200,20 @@ def test_ctrl_c_ends_the_solve(table, client, ctrl_c, tmp_path, monkeypatch, sho
 
 
 @needs_signals
+def test_ctrl_c_is_heard_though_it_wakes_no_sleeping_thread(table, ctrl_c, tmp_path, monkeypatch):
+    """As when it comes just before the caller blocks, or from an IDE. Python only notes it."""
+
+    def interrupt_this_thread():
+        time.sleep(0.1)  # lets the caller fall asleep; were it awake, the test would still pass
+        signal.raise_signal(signal.SIGUSR1)
+
+    before_the_solve(monkeypatch, endless(tmp_path, interrupt_this_thread))
+    with dask.config.set(scheduler="threads"), pytest.raises(KeyboardInterrupt):
+        dc.summarize(table[:500], dc.Mean(), size=5)
+    assert_stopped(tmp_path, None)
+
+
+@needs_signals
 def test_ctrl_c_ends_a_leaf_and_starts_no_more(table, client, ctrl_c, tmp_path):
     def interrupt_once():
         with suppress(FileExistsError):
