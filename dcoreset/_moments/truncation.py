@@ -16,6 +16,7 @@ from dcoreset._blocks.block import Floats, Ints, spans
 from dcoreset._blocks.centred import Centred, Reals
 from dcoreset._moments.krylov import krylov, scrambled
 from dcoreset._moments.scatter import Detail, Scatter
+from dcoreset._system.heartbeat import beat
 
 FACTOR_VALUES = 2**23  # a truncated factor is kept to this, as far as its rank allows: 64 MiB
 LOSSLESS_VALUES = 2**26  # and the whole factor of a short table: 512 MiB
@@ -23,7 +24,7 @@ _STRIP_VALUES = 2**19  # 4 MiB, which stay in the last cache
 _PLATEAU = 1.25  # eigenvalues within this factor of the last affordable one are not worth keeping
 _GRADED = 1e-6  # a Gram matrix resolves eigenvalues down to this share of its largest
 _GRAM_ROUNDING = 4e-15  # and those below this share are its own rounding
-_ROUGH_ROUNDING = 5e-6  # of its trace: ten times what float32 does to a Gram matrix's eigenvalues
+_ROUGH_ROUNDING = 5e-6  # well above the relative error of eigenvalues and vectors in float32
 _LEAST_ROUGH = 1e-20  # smaller products may underflow in float32
 _VALUE_ROUNDING = 1e-14  # what is left of a column is rounding, below this share of its size
 _STEP = 32  # vectors in a Lanczos step: enough for the sparse products to run at full speed
@@ -41,7 +42,9 @@ class Lines:
     strip: Callable[[slice], Floats]
 
     def strips(self, width: int) -> Iterator[tuple[slice, Floats]]:
-        for span in spans(width, max(1, _STRIP_VALUES // max(1, self.count))):
+        # Adding up the Gram matrices of strips much narrower than high would cost more than them.
+        for span in spans(width, max(_STRIP_VALUES // max(1, self.count), self.count // 2, 1)):
+            beat()
             yield span, self.strip(span)
 
 
@@ -66,17 +69,19 @@ def truncated(
 ) -> Scatter:
     """The scatter of these lines, from which `lost` and `slack` were left out already."""
     strips = partial(lines.strips, len(mean))
-    rough = _rough_spectrum(strips, detail) if detail.allowance else None
+    rough = _rough_spectrum(strips, lines.count, detail) if detail.allowance else None
     values, vectors = rough or _spectrum(strips, detail.rank, mean, lost)
     rank = _rank(values, values[detail.rank :].sum() + lost, slack, detail, len(mean))
+    kept = np.ascontiguousarray(vectors[:, :rank].T)
     factor, total = np.empty((rank, len(mean))), 0.0
     for span, strip in strips():
-        factor[:, span] = vectors[:, :rank].T @ strip
+        factor[:, span] = kept @ strip.astype(kept.dtype, copy=False)
         total += np.vdot(strip, strip)
     dropped, largest = values[rank:].sum(), values[rank:].max(initial=0)
     if rough:
-        dropped = max(total - np.vdot(factor, factor), 0) + _GRAM_ROUNDING * total
-        largest = min(largest + _ROUGH_ROUNDING * total, dropped)
+        factor *= 1 - _ROUGH_ROUNDING  # so that rounding cannot lift it above the scatter
+        dropped = total - np.vdot(factor, factor)
+        largest = min(largest + 4 * _ROUGH_ROUNDING * total, dropped)
     return Scatter(factor, None, lost + dropped, slack + largest)
 
 
@@ -123,18 +128,18 @@ def _stacked(parts: Sequence[Scatter], columns: Ints, span: slice) -> Floats:
     return strip
 
 
-def _rough_spectrum(strips: Strips, detail: Detail) -> tuple[Floats, Floats] | None:
+def _rough_spectrum(strips: Strips, n_rows: int, detail: Detail) -> tuple[Floats, Reals] | None:
     """As `_spectrum`, in float32 and half the time. None if the allowance needs more digits."""
     assert detail.allowance is not None
-    gram = np.zeros(())
+    gram = np.zeros((n_rows, n_rows), np.float32)
     for _, strip in strips():
         strip = strip.astype(np.float32)
-        gram = gram + strip @ strip.T
+        gram += strip @ strip.T
     values, vectors = eigh(gram, driver="evd", overwrite_a=True, check_finite=False)
-    values, vectors = np.maximum(values[::-1], 0), vectors[:, ::-1]
+    values = np.maximum(values[::-1], 0).astype(np.float64)
     allowed = detail.allowance * values[detail.rank :].sum() / detail.rank
-    enough = values[0] > _LEAST_ROUGH and allowed > 10 * _ROUGH_ROUNDING * values.sum()
-    return (values, vectors) if enough else None
+    enough = values[0] > _LEAST_ROUGH and allowed > 20 * _ROUGH_ROUNDING * values.sum()
+    return (values, vectors[:, ::-1]) if enough else None
 
 
 def _spectrum(strips: Strips, rank: int, mean: Floats, lost: float) -> tuple[Floats, Floats]:

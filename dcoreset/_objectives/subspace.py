@@ -157,6 +157,8 @@ class _Subspaces(Scalable, MomentObjective):
         """Distance to the mean, or sensitivity where the leading axes would drown the others."""
         scatter = moments.scatter
         assert scatter is not None
+        if scatter.lost and np.sum(scatter.factor[: self.k] ** 2) < 1 - _PLAIN_SCORES:
+            return super()._scores(block, moments, distances)  # its first lines are the axes
         axes = _head_axes(scatter.factor, self.k)
         variances = squared_norms((scatter.factor @ axes).T)
         tail = max(1 - variances.sum(), 1e-13)
