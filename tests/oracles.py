@@ -106,6 +106,13 @@ def assert_true_error(error, objective, data, weights, points, subset_weights):
         assert error < 1e-6 or not _holds(objective, whole, subset, error / 1.01), "above the truth"
 
 
+def assert_not_below_truth(coreset, data, weights):
+    """For an error that is only a bound."""
+    with mpmath.workdps(130):
+        whole, subset = exact_moments(data, weights), exact_moments(coreset.points, coreset.weights)
+        assert _holds(coreset.objective, whole, subset, coreset.error)
+
+
 def assert_contract(coreset, data, weights=None, eps=None, size=None, objective=None):
     data = np.asarray(data, dtype=float)
     assert coreset.indices.dtype == np.int64
