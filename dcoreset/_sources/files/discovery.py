@@ -6,7 +6,6 @@ the way starts with "_" or "."; and folders named key=value give columns. The or
 
 import glob
 import re
-import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -15,6 +14,7 @@ from urllib.parse import unquote
 from dcoreset._sources.errors import listing
 from dcoreset._sources.files.file import File, described, stat
 from dcoreset._sources.files.lakes import refuse_lakes
+from dcoreset._sources.notices import warn
 from dcoreset._sources.remote import Address, at_once
 
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
@@ -31,6 +31,7 @@ _NOTES = re.compile(
     r"(readme|licen[cs]e).*|.*\.(md|rst|txt|json|ya?ml|toml|log|html|pdf|png|jpg|py|ipynb|npy|crc)",
     re.IGNORECASE,
 )
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 _WILDCARD = re.compile(r"[*?\[]")
 
 
@@ -107,10 +108,9 @@ def _without_notes(files: Sequence[File], kind: str) -> list[File]:
     if len(notes) == len(files):  # such as a folder of .npy or .txt files
         notes = [file for file in notes if kind_by_name(file.address.name) != kind]
     if notes:
-        warnings.warn(
+        warn(
             f"Left out {listing(map(str, notes), 5)}, taken for no part of the {kind} data. "
-            "To choose the files yourself, pass a pattern or a list.",
-            stacklevel=2,
+            "To choose the files yourself, pass a pattern or a list."
         )
     left_out = set(notes)
     return [file for file in files if file not in left_out]
@@ -118,8 +118,10 @@ def _without_notes(files: Sequence[File], kind: str) -> list[File]:
 
 def _with_keys(file: File, base: str) -> File:
     folders = (name.partition("=") for name in file.address.path[len(base) :].split("/")[:-1])
-    keys = tuple((unquote(key), unquote(value)) for key, sign, value in folders if sign)
-    return replace(file, partition=keys)
+    keys = [(unquote(key), unquote(value)) for key, sign, value in folders if sign]
+    if len(dict(keys)) < len(set(keys)):
+        raise ValueError(f"The folders of {file} give the same key two values. Rename one.")
+    return replace(file, partition=tuple((k, None if v == _NO_VALUE else v) for k, v in keys))
 
 
 def _expand(address: Address) -> _Listing:

@@ -32,7 +32,7 @@ class File:
     address: Address
     size: int
     version: tuple[tuple[str, str], ...]  # its time, ETag and the like
-    partition: tuple[tuple[str, str], ...] = ()  # from folders named key=value
+    partition: tuple[tuple[str, str | None], ...] = ()  # from folders named key=value
 
     def __str__(self) -> str:
         return str(self.address)
@@ -128,11 +128,8 @@ def stat(address: Address) -> File | None:
         return described(address, address.request(lambda system, path: system.info(path)))
     path = Path(address.path)
     status = path.stat()
-    return (
-        None
-        if path.is_dir()
-        else File(address, status.st_size, (("mtime", str(status.st_mtime_ns)),))
-    )
+    version = (("mtime", str(status.st_mtime_ns)),)
+    return None if path.is_dir() else File(address, status.st_size, version)
 
 
 def described(address: Address, info: Mapping[str, Any]) -> File | None:

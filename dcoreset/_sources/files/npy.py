@@ -2,11 +2,10 @@
 
 import io
 import math
-from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from itertools import accumulate
+from itertools import accumulate, starmap
 from pathlib import Path
 from tokenize import TokenError
 from typing import Any, Literal
@@ -17,6 +16,8 @@ from numpy.typing import NDArray
 from dcoreset._blocks.block import Block, Floats, Held, Ints
 from dcoreset._blocks.views import array_block, stack
 from dcoreset._sources.errors import check_array
+from dcoreset._sources.files.discovery import Found
+from dcoreset._sources.files.dividing import RowNumbers, divided
 from dcoreset._sources.files.file import File, probes_of, read_each, stat
 from dcoreset._sources.memory.array import open_array
 from dcoreset._sources.options import TEXT_OPTIONS, Options
@@ -38,7 +39,7 @@ class Shard:
     shape: tuple[int, ...]
     order: Literal["C", "F"]
 
-    def read(self, rows: range | Ints, axes: tuple[int, ...], chosen: Ints | None) -> Block:
+    def read(self, rows: RowNumbers, axes: tuple[int, ...], chosen: Ints | None) -> Block:
         """Increasing rows, which run along `axes`."""
         if not self.file.address.is_local:
             return array_block(self._fetch(rows), chosen)
@@ -50,11 +51,11 @@ class Shard:
             return array_block(moved[rows.start : rows.stop], chosen)
         return array_block(moved[np.unravel_index(rows, moved.shape[: len(axes)])], chosen)
 
-    def _fetch(self, rows: range | Ints) -> NDArray[Any]:
+    def _fetch(self, rows: RowNumbers) -> NDArray[Any]:
         """In C order a run of rows is one range of bytes, in Fortran order one for each column."""
         n_rows, width, size = self.shape[0], math.prod(self.shape[1:]), self.dtype.itemsize
         if self.order == "C":
-            runs: Sequence[range | Ints] = [rows]
+            runs: Sequence[RowNumbers] = [rows]
             if not isinstance(rows, range):
                 runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
             spans = [(int(run[0]) * width, (int(run[-1]) + 1) * width) for run in runs]
@@ -70,6 +71,9 @@ class Shard:
         return array if self.order == "C" or isinstance(rows, range) else array[rows - rows[0]]
 
 
+_Part = tuple[Shard, RowNumbers]
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Shards(Source):
     """Arrays that follow each other along their first axis."""
@@ -82,21 +86,20 @@ class Shards(Source):
         lengths = (math.prod(shard.shape[axis] for axis in self.axes) for shard in self.shards)
         return list(accumulate(lengths, initial=0))
 
+    @cached_property
+    def _row_bytes(self) -> int:
+        return self.width * max(shard.dtype.itemsize for shard in self.shards)
+
+    def _parts(self, rows: RowNumbers) -> list[_Part]:
+        return [(self.shards[number], own) for number, own in divided(rows, self._origins)]
+
     def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
-        origins, pieces = self._origins, []
-        row_bytes = self.width * max(shard.dtype.itemsize for shard in self.shards)
         copies = 1 if all(shard.file.address.is_local for shard in self.shards) else 2
-        for start, stop in spans:
-            parts = [
-                (
-                    self.shards[i],
-                    range(max(start - origins[i], 0), min(stop, origins[i + 1]) - origins[i]),
-                )
-                for i in range(bisect_right(origins, start) - 1, bisect_left(origins, stop))
-            ]
-            read = partial(_read, parts, self.axes, self.chosen)
-            pieces.append(Piece(read, (), copies * (stop - start) * row_bytes))
-        return pieces
+        read = partial(_read, axes=self.axes, chosen=self.chosen)
+        return [
+            Piece(partial(read, self._parts(rows)), (), copies * len(rows) * self._row_bytes)
+            for rows in starmap(range, spans)
+        ]
 
     def take(self, rows: Ints) -> Floats:
         return self._block_of(rows, self.chosen).tile(0, len(rows))
@@ -106,14 +109,10 @@ class Shards(Source):
         return stored.reshape(len(rows), *self._column_axes)
 
     def _block_of(self, rows: Ints, chosen: Ints | None) -> Block:
-        parts: list[tuple[Shard, range | Ints]] = []
-        by_shard = np.split(rows, np.searchsorted(rows, self._origins[1:-1]))
-        for shard, origin, found in zip(self.shards, self._origins, by_shard, strict=False):
-            # A part at a time, as in Fortran order the rows between them are fetched too.
-            step = max(1, _FETCHED_AT_ONCE // (self.width * shard.dtype.itemsize))
-            cuts = np.flatnonzero(np.diff(found // step)) + 1
-            parts += [(shard, part - origin) for part in np.split(found, cuts) if len(part)]
-        return _read(parts, self.axes, chosen).block
+        # A stretch at a time, as in Fortran order the rows between them are fetched too.
+        step = max(1, _FETCHED_AT_ONCE // self._row_bytes)
+        stretches = np.split(rows, np.flatnonzero(np.diff(rows // step)) + 1)
+        return _read([p for some in stretches for p in self._parts(some)], self.axes, chosen).block
 
     def identity(self) -> Iterator[object]:
         yield from (self.axes, *self.shards)
@@ -122,11 +121,12 @@ class Shards(Source):
         return probes_of([shard.file for shard in self.shards])
 
 
-def open_npy(label: str, files: Sequence[File], options: Options) -> Source:
+def open_npy(found: Found, options: Options) -> Source:
+    files = found.files
     heads = at_once(lambda file: file.read(0, _HEADER_BYTES), files)
     shards = list(map(_parse_header, files, map(io.BytesIO, heads)))
     shards = [shard for shard in shards if shard.shape[0]] or shards  # `[]` has no second axis
-    label, origin = f"the file {label}" if len(files) == 1 else f"the files {label}", 0
+    label, origin = f"the {'files' if files[1:] else 'file'} {found.label}", 0
     for shard in shards:
         if shard.shape[1:] != shards[0].shape[1:]:
             raise ValueError(
@@ -190,13 +190,10 @@ def _parse_header(file: File, head: io.BytesIO) -> Shard:
     return Shard(file, dtype, head.tell(), shape, "F" if is_fortran else "C")
 
 
-def _read(
-    parts: Sequence[tuple[Shard, range | Ints]], axes: tuple[int, ...], chosen: Ints | None
-) -> Loaded:
-    def read(part: tuple[Shard, range | Ints]) -> Block:
+def _read(parts: Sequence[_Part], axes: tuple[int, ...], chosen: Ints | None) -> Loaded:
+    def read(part: _Part) -> Block:
         block = part[0].read(part[1], axes, chosen)
         # Each map keeps a file open, and a leaf may span thousands of shards.
         return block if len(parts) == 1 else Held(np.array(block.stored(slice(None))))
 
-    parts = [(shard, rows) for shard, rows in parts if len(rows)]
     return Loaded(stack(read_each(read, parts, [shard.file for shard, _ in parts])))

@@ -1,7 +1,7 @@
 """Tell what a path or URL holds, and hand it to the reader of that format."""
 
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Literal
@@ -23,6 +23,14 @@ from dcoreset._sources.remote import Address, address_of, at_once
 from dcoreset._sources.source import Source
 from dcoreset._sources.text.source import open_text
 
+_READERS: dict[str, Callable[[Found, Options], Source]] = {
+    "Parquet": open_parquet,
+    ".npy": open_npy,
+    "text": open_text,
+    "NetCDF": open_labelled,
+    "AnnData": open_labelled,
+}
+
 
 def open_path(paths: str | Sequence[str], options: Options) -> Source:
     """Open a file, folder, glob or Zarr store, by path or URL, or a list of files."""
@@ -36,14 +44,8 @@ def open_path(paths: str | Sequence[str], options: Options) -> Source:
 
 
 def _open_files(found: Found, options: Options) -> Source:
-    if found.kind == "Parquet":
-        return open_parquet(found.label, found.files, options)
-    if found.kind in ("NetCDF", "AnnData"):
-        return open_labelled(found, options)
-    if found.kind == "text":
-        return open_text(found.label, found.files, options)
-    if found.kind == ".npy":
-        return open_npy(found.label, found.files, options)
+    if found.kind:
+        return _READERS[found.kind](found, options)
     raise ValueError(
         f"Cannot read {found.label}: it is not a .npy file, a Parquet, CSV, NetCDF or .h5ad file "
         "or a whole zipped Zarr store. Convert it, or open it yourself and pass the array."

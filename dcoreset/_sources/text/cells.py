@@ -1,11 +1,12 @@
 """What a cell's bytes mean: a number, a missing value or text."""
 
 import re
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 from typing import Any
+
+from dcoreset._sources.notices import warn
 
 MISSING = (
     *("", "NA", "N/A", "n.a.", "#N/A", "#NA", "<NA>", "NaN", "NaT", "NULL", "None", "nil"),
@@ -130,6 +131,6 @@ def decoded(cell: bytes, label: str) -> str:
         text = _FOREIGN.sub(lambda m: bytes([ord(m[0]) % 256]).decode("cp1252", "replace"), text)
         if "\N{REPLACEMENT CHARACTER}" not in text:
             message = f"The text of {label} is not UTF-8, and was read as Windows-1252 (Western). "
-            warnings.warn(f"{message}To be sure of it, name its encoding {fix}.", stacklevel=2)
+            warn(f"{message}To be sure of it, name its encoding {fix}.")
             return text
     raise ValueError(f"The text {cell[:40]!r} of {label} is not UTF-8. Name its encoding {fix}.")

@@ -1,12 +1,12 @@
 """Finding the separator, the header and the kinds of the columns from a file's first rows."""
 
 import re
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import dropwhile, islice, pairwise
 
+from dcoreset._sources.notices import warn
 from dcoreset._sources.options import Options
 from dcoreset._sources.text.cells import (
     Kind,
@@ -132,7 +132,7 @@ def _given_header(rows: Sequence[Row], line: int, label: str) -> Row:
         if row.line == line:
             if above and above.n_filled >= row.n_filled and any(map(is_number, row.cells)):
                 message = f"header_row={line} takes line {line + 1} of {label}, which holds numbers"
-                warnings.warn(f"{message}, as the names. It counts from 0.", stacklevel=2)
+                warn(f"{message}, as the names. It counts from 0.")
             return row
     raise ValueError(
         f"header_row={line} is line {line + 1} of {label}, which is empty. {HEADER_FIX}"
@@ -164,9 +164,9 @@ def _header(rows: Sequence[Row], label: str, has_names: object) -> Row | None:
     first = in_numeric(top)
     if has_names or 2 * sum(map(is_word, first)) >= len(first):
         return top
-    if _are_labels(first, [in_numeric(row) for row in data if row.line > top.line]):
-        counting = first == [b"%d" % i for i in range(len(first))] and len(first) > 2
-        if counting or not top.cells[0]:  # as pandas writes columns without names
+    if _are_labels(first, later := [in_numeric(row) for row in data if row.line > top.line]):
+        is_sure = len(first) > (2 if _are_fractional(later) else 4)  # few counts may be chance
+        if (_is_counting(first) and is_sure) or not top.cells[0]:
             return top
         raise ValueError(f"Line {top.line + 1} of {label} may be names or data. {HEADER_FIX}")
     if ragged := [row for row in above if len(row.cells) != width and is_number(row.cells[0])]:
@@ -174,6 +174,15 @@ def _header(rows: Sequence[Row], label: str, has_names: object) -> Row | None:
             f"Line {ragged[0].line + 1} of {label} may be a title or data. {HEADER_FIX}"
         )
     return None
+
+
+def _is_counting(cells: Sequence[bytes]) -> bool:
+    """Whether they are 0, 1, 2 and so on, as pandas calls columns without names."""
+    return all(cell == b"%d" % number for number, cell in enumerate(cells))
+
+
+def _are_fractional(rows: Sequence[Sequence[bytes]]) -> bool:
+    return 2 * sum(all(map(bytes.isdigit, cells)) for cells in rows) < len(rows)
 
 
 def _are_labels(first: Sequence[bytes], later: Sequence[Sequence[bytes]]) -> bool:
@@ -187,14 +196,15 @@ def _are_labels(first: Sequence[bytes], later: Sequence[Sequence[bytes]]) -> boo
     def traits(cells: Sequence[bytes]) -> tuple[bool, ...]:
         values = rising(cells)
         steps = {round(b - a, 6) for a, b in pairwise(values)}
+        n_even = len(values) + counting if len(steps) < 2 else 0  # a count from 0 is likelier
         return (
             bool(values) and all(value in _YEARS for value in values),
-            len(values) > 1 and all(map(bytes.isdigit, cells)) and len(steps) == 1 and fractional,
-            len(values) > 3 and len(steps) == 1,
+            n_even > 1 and all(map(bytes.isdigit, cells)) and fractional,
+            n_even > 3,
             len(values) > 9,  # by chance, once in millions
         )
 
-    fractional = 2 * sum(all(map(bytes.isdigit, cells)) for cells in later) < len(later)
+    counting, fractional = _is_counting(first), _are_fractional(later)
     shared = zip(*map(traits, [first, *later]), strict=True)
     return bool(later) and any(own and 2 * sum(rest) < len(rest) for own, *rest in shared)
 

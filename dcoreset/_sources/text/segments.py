@@ -14,6 +14,7 @@ from functools import lru_cache
 from typing import Any
 
 from dcoreset._sources.files.file import File
+from dcoreset._sources.files.keys import Keys
 from dcoreset._sources.options import Options
 from dcoreset._sources.text.layout import Layout, detect_layout
 from dcoreset._sources.text.rows import count_lines, last_row_end
@@ -35,6 +36,11 @@ class TextFile:
     encoding: str | None  # None for UTF-8, which is parsed as it is
     gzipped: bool
     growth: float  # bytes of text for each stored byte, in the first rows
+
+    @property
+    def keys(self) -> Keys:
+        """The columns that its folders give, unless it has its own of the same name."""
+        return {key: text for key, text in self.file.partition if key not in self.layout.places}
 
     @property
     def reach(self) -> int:

@@ -12,13 +12,16 @@ import numpy as np
 from dcoreset._blocks.block import Ints
 from dcoreset._blocks.views import Columns, stack
 from dcoreset._sources.errors import changed, listing, refuse_columns
-from dcoreset._sources.files.file import File, probes_of
+from dcoreset._sources.files.discovery import Found
+from dcoreset._sources.files.dividing import bundled, divided
+from dcoreset._sources.files.file import probes_of
+from dcoreset._sources.files.keys import add_keys, is_text, key_number
 from dcoreset._sources.notices import summed
 from dcoreset._sources.options import Options
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.remote import at_once
 from dcoreset._sources.source import Chunked, Graph, Piece, add_task, compute
-from dcoreset._sources.text.cells import Kind, Notation, decoded, is_code, kind_of
+from dcoreset._sources.text.cells import Kind, Notation, decoded, is_code
 from dcoreset._sources.text.layout import HEADER_FIX, Name
 from dcoreset._sources.text.parsing import Parser
 from dcoreset._sources.text.segments import SEGMENT_BYTES, Segment, TextFile, open_file
@@ -27,7 +30,6 @@ from dcoreset._system.extras import require
 _SEGMENT_CELLS = 1 << 23  # where no size of leaves is given: 64 MiB as float64
 _PARSING_COPIES = 4  # the text, Arrow's copy of it, its offsets, and the numbers
 _LEFT_OUT = (Kind.TEXT, Kind.CODE, Kind.LABEL)
-_FOLDER_NOTATION = Notation(".", grouped=False)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -45,7 +47,7 @@ class Text(Chunked):
         text = [(str(name), Kind.TEXT.value) for name in wanted if self.kinds[name] is Kind.TEXT]
         refuse_columns(self.label, text)
         for one in self.files:
-            if missing := set(wanted).difference(one.layout.places, _keys(one)):
+            if missing := set(wanted).difference(one.layout.places, one.keys):
                 raise ValueError(
                     f"The file {one.file} lacks the columns {listing(sorted(map(repr, missing)))}, "
                     "which other files have. Move it away, or choose the columns that all files "
@@ -55,15 +57,9 @@ class Text(Chunked):
 
     def uncounted(self, leaf_rows: int) -> list[Piece]:
         room = min(SEGMENT_BYTES, leaf_rows * self.files[0].layout.mean_row)
-        groups: list[list[Segment]] = []
-        used = room
-        for segment in (segment for one in self.files for segment in one.segments(leaf_rows)):
-            if used + segment.n_bytes > room or not groups:  # small files share a leaf
-                groups.append([])
-                used = 0
-            groups[-1].append(segment)
-            used += segment.n_bytes
-        return [self._piece(group, None) for group in groups]
+        segments = (segment for one in self.files for segment in one.segments(leaf_rows))
+        leaves = bundled(segments, lambda segment: segment.n_bytes, room)  # small files share one
+        return [self._piece(leaf, None) for leaf in leaves]
 
     def counted(self) -> Self:
         if not self.starts:
@@ -81,21 +77,16 @@ class Text(Chunked):
 
     def whole_rows(self, rows: Ints) -> object:
         pandas = require("pandas", "dataframe", "Taking rows from text files")
-        counted, names = self.counted(), list(self.kinds)
-        numbers = np.searchsorted(counted.starts, rows, side="right") - 1
-        segments = {i: counted.segments[i] for i in numbers.tolist()}
-        picked = _run(
-            [
-                partial(_pick, one, rows[numbers == i] - counted.starts[i], names)
-                for i, one in segments.items()
-            ]
-        )
-        files = [segment.text for segment in segments.values()]
-        columns = {
-            name: _typed([part[i] for part in picked], files, name, self.kinds[name])
-            for i, name in enumerate(names)
-        }
-        return pandas.DataFrame(columns, index=rows)
+        counted = self.counted()
+        parts = [(counted.segments[i], np.array(own)) for i, own in divided(rows, counted.starts)]
+        names = list(dict.fromkeys(name for one in self.files for name in one.layout.places))
+        picked = _run([partial(_pick, *part, names) for part in parts])
+        files = [segment.text for segment, _ in parts]
+        columns = zip(names, zip(*picked, strict=True), strict=True)
+        typed = {name: _typed(cells, files, self.kinds[name]) for name, cells in columns}
+        frame = pandas.DataFrame(typed, index=rows)
+        add_keys(frame, [one.keys for one in self.files], [(s.text.keys, len(r)) for s, r in parts])
+        return frame
 
     def identity(self) -> Iterator[object]:
         yield from self.files
@@ -108,9 +99,9 @@ class Text(Chunked):
         return Piece(partial(_read, segments, self.wanted, n_rows), (), n_bytes)
 
 
-def open_text(label: str, files: Sequence[File], options: Options) -> Text:
+def open_text(found: Found, options: Options) -> Text:
     """Files that follow each other, with their columns matched by name."""
-    label = f"the text data {label}"
+    label, files = f"the text data {found.label}", found.files
     require("pyarrow", "dataframe", "Reading text files")
     options.refuse(label, "sample_dims")
     _check(options)
@@ -129,9 +120,9 @@ def open_text(label: str, files: Sequence[File], options: Options) -> Text:
                 "their columns cannot be matched. Give all files such a line, or none."
             )
         kinds |= {name: kind for name, kind in one.layout.kinds.items() if name not in kinds}
-    for key in dict.fromkeys(key for one in opened for key in _keys(one) if key not in kinds):
-        kind = kind_of([_keys(one).get(key, b"") for one in opened])
-        kinds[key] = Kind.INTEGER if kind is Kind.NUMBER else kind  # read as floats if need be
+    for key in dict.fromkeys(key for one in opened for key in one.keys):
+        has_text = any(is_text(one.keys.get(key)) for one in opened)
+        kinds[key] = Kind.TEXT if has_text else kinds.get(key, Kind.NUMBER)
     return Text(
         label=label,
         n_rows=None,
@@ -161,15 +152,6 @@ def _check(options: Options) -> None:
         ) from None
 
 
-def _keys(one: TextFile) -> dict[Name, bytes]:
-    """The columns that folders named key=value give, as cells."""
-    keys = {key: value for key, value in one.file.partition if key not in one.layout.places}
-    return {
-        key: value.encode().replace(b"__HIVE_DEFAULT_PARTITION__", b"")
-        for key, value in keys.items()
-    }
-
-
 def _run(calls: Sequence[Callable[[], object]]) -> list[Any]:
     graph: Graph = {}
     name = f"text-{uuid.uuid4().hex}"
@@ -185,12 +167,12 @@ def _count(segment: Segment) -> int:
 def _read(segments: Sequence[Segment], wanted: Sequence[Name], n_rows: int | None) -> Loaded:
     blocks, notices = [], []
     for segment in segments:
-        parser, keys = Parser(segment), _keys(segment.text)
+        parser, keys = Parser(segment), segment.text.keys
         stored = [name for name in wanted if name not in keys]
         floats, length = parser.numbers(stored)
         columns = dict(zip(stored, floats, strict=True))
         for key in keys.keys() & wanted:
-            columns[key] = np.broadcast_to(_key_value(segment.text, key), length)
+            columns[key] = np.broadcast_to(key_number(keys[key]), length)
         blocks.append(Columns([columns[name] for name in wanted], length))
         notices.append(parser.notices())
     block = stack(blocks)
@@ -199,36 +181,23 @@ def _read(segments: Sequence[Segment], wanted: Sequence[Name], n_rows: int | Non
     return Loaded(block, notices=summed(notices))
 
 
-def _key_value(one: TextFile, key: Name) -> float:
-    import pyarrow
-
-    cell = _keys(one)[key]
-    numbers, _ = _FOLDER_NOTATION.numbers(pyarrow.array([cell]), kind_of([cell]))
-    if numbers is None:
-        refuse_columns(f"the file {one.file}", [(str(key), "text from a folder's name")])
-    return float(numbers.to_numpy(zero_copy_only=False)[0])
-
-
 def _pick(segment: Segment, rows: Ints, names: Sequence[Name]) -> list[list[bytes]]:
     """The cells of some rows of a segment, by column. They are empty if its file has none."""
-    layout = segment.text.layout
-    cells = {key: [cell] * len(rows) for key, cell in _keys(segment.text).items()}
+    layout, cells = segment.text.layout, {}
     columns = Parser(segment).cells(list(layout.places.values()))
     for name, column in zip(layout.places, columns, strict=True):
         cells[name] = [c.removeprefix(b" " * layout.padded) for c in column.take(rows).to_pylist()]
     return [cells.get(name, [b""] * len(rows)) for name in names]
 
 
-def _typed(parts: Sequence[list[bytes]], files: Sequence[TextFile], name: Name, kind: Kind) -> Any:
+def _typed(parts: Sequence[list[bytes]], files: Sequence[TextFile], kind: Kind) -> Any:
     """A column for pandas, from its cells in each file: numbers if none is harmed, else text."""
-    notations = [_FOLDER_NOTATION if name in _keys(one) else one.layout.notation for one in files]
+    pairs = list(zip(files, parts, strict=True))
     if kind not in (Kind.TEXT, Kind.CODE) and not any(map(is_code, chain(*parts))):
-        numbers = _as_numbers(list(zip(notations, parts, strict=True)), kind)
+        numbers = _as_numbers([(one.layout.notation, cells) for one, cells in pairs], kind)
         if numbers is not None:
             return numbers
-    labels = (f"the file {one.file}" for one in files)
-    pairs = zip(labels, parts, strict=True)
-    return [decoded(cell, label) or None for label, part in pairs for cell in part]
+    return [decoded(cell, f"the file {one.file}") or None for one, cells in pairs for cell in cells]
 
 
 def _as_numbers(parts: Sequence[tuple[Notation, list[bytes]]], kind: Kind) -> Any:

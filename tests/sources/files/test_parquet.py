@@ -173,7 +173,8 @@ def test_files_that_each_count_from_zero_give_positions(tmp_path):
 def test_whole_rows_have_the_keys_and_long_ids(tmp_path):
     row = np.arange(230)
     frame = FRAME.assign(site=np.where(row < 100, "7", "a/b"), late=row >= 101, year=2020)
-    frame.to_parquet(tmp_path / "t", partition_cols=["site", "late", "year"], index=False)
+    frame["zip"] = "00012"
+    frame.to_parquet(tmp_path / "t", partition_cols=["site", "late", "year", "zip"], index=False)
     pd.testing.assert_frame_equal(table_at(tmp_path / "t").whole_rows(ROWS), frame.iloc[ROWS])
     pq.write_table(pa.table({"id": [2**62 + 1, None]}), tmp_path / "ids")
     assert table_at(tmp_path / "ids").whole_rows(np.arange(2)).id.tolist() == [2**62 + 1, pd.NA]

@@ -1,6 +1,5 @@
 """What the footer and the folders of one Parquet file say about its rows and columns."""
 
-import re
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -9,12 +8,12 @@ from typing import Any, Literal
 
 from dcoreset._sources.errors import changed
 from dcoreset._sources.files.file import File
+from dcoreset._sources.files.keys import Keys, is_text, key_value
 from dcoreset._sources.remote import at_once
 from dcoreset._system.extras import require
 
 _END = 8  # a file ends with the length of its footer, and "PAR1"
 _LARGEST_SENT = 16 << 10  # compressed; a worker fetches a larger footer itself, and keeps it
-_NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
 
 
 @dataclass(frozen=True)
@@ -24,10 +23,10 @@ class Footer:
     file: File
     size: int
     checksum: int
-    packed: bytes | None  # the footer itself, where that saves a request
+    packed: bytes  # the footer itself, where that saves a request
 
     def metadata(self) -> Any:
-        if self.packed is not None:
+        if self.packed:
             return _parse(zlib.decompress(self.packed))
         return _fetch(self) if self.file.address.is_local else _fetch_once(self)
 
@@ -48,16 +47,15 @@ class Layout:
     footer: Footer
     lengths: tuple[int, ...]  # of its row groups
     stored: Mapping[str, Column]  # without a pandas index
-    keys: Mapping[str, str | None]  # from its folders, unless it stores a column of that name
+    keys: Keys  # from its folders, unless it stores a column of that name
     index: Sequence[Any]  # as pandas describes it: the names of columns, or one range
 
     def column(self, name: str) -> Column | None:
         if name not in self.keys:
             return self.stored.get(name)
-        value = key_value(self.keys[name])
-        if isinstance(value, str):
-            return Column("label", f"text from a folder's name, {value!r}")
-        return Column("null" if value is None else "number", "a folder's name")
+        if is_text(text := self.keys[name]):
+            return Column("label", f"text from a folder's name, {text!r}")
+        return Column("null" if text is None else "number", "a folder's name")
 
 
 def read_layouts(files: Sequence[File]) -> list[Layout]:
@@ -66,17 +64,6 @@ def read_layouts(files: Sequence[File]) -> list[Layout]:
     first = _read_layout(files[0], _END)
     guess = first.footer.size * 17 // 16
     return [first, *at_once(lambda file: _read_layout(file, guess), files[1:])]
-
-
-def key_value(text: str | None) -> bool | int | float | str | None:
-    """What the value in a folder's name stands for."""
-    if text is None:
-        return None
-    if text.lower() in ("true", "false"):
-        return text.lower() == "true"
-    if not _NUMBER.fullmatch(text):
-        return text
-    return int(text) if text.lstrip("+-").isdigit() else float(text)
 
 
 def leaves(metadata: Any) -> dict[str, list[int]]:
@@ -106,26 +93,21 @@ def _read_layout(file: File, guess: int) -> Layout:
         ) from error
     index = (schema.pandas_metadata or {}).get("index_columns", [])
     index = [level for level in index if isinstance(level, dict) or level in schema.names]
-    keys = {k: None if v == "__HIVE_DEFAULT_PARTITION__" else v for k, v in file.partition}
-    if len(set(schema.names)) < len(schema) or len(keys) < len(set(file.partition)):
-        raise ValueError(f"The file {file} has columns or keys of the same name. Rename them.")
-    numbers = leaves(metadata)
+    if len(set(schema.names)) < len(schema):
+        raise ValueError(f"The file {file} has columns of the same name. Rename them.")
+    keys, numbers = dict(file.partition), leaves(metadata)
     stored = {
         field.name: _describe(field.type, _chunks(metadata, numbers[field.name]), keys, field.name)
         for field in schema
         if field.name not in index
     }
-    packed = None if file.address.is_local else zlib.compress(tail)
-    footer = Footer(
-        file, size, zlib.crc32(tail), packed if len(packed or b"") < _LARGEST_SENT else None
-    )
+    packed = b"" if file.address.is_local else zlib.compress(tail)
+    footer = Footer(file, size, zlib.crc32(tail), packed if len(packed) < _LARGEST_SENT else b"")
     keys = {key: value for key, value in keys.items() if key not in schema.names}
     return Layout(footer, lengths, stored, keys, index)
 
 
-def _describe(
-    kind: Any, chunks: Iterator[tuple[int, Any]], keys: Mapping[str, str | None], name: str
-) -> Column:
+def _describe(kind: Any, chunks: Iterator[tuple[int, Any]], keys: Keys, name: str) -> Column:
     import pyarrow as pa
 
     if _is_number(kind):

@@ -1,16 +1,14 @@
-"""Rows of Parquet files as pandas gives them: with every column, the keys and the index."""
+"""Rows of Parquet files as pandas gives them: with every stored column, and the index."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import pairwise
 from typing import Any
-
-import numpy as np
 
 from dcoreset._blocks.block import Ints
 from dcoreset._sources.files.file import read_each
 from dcoreset._sources.files.parquet.batches import Run, bands
-from dcoreset._sources.files.parquet.footer import Layout, key_value
+from dcoreset._sources.files.parquet.footer import Layout
 from dcoreset._system.extras import require
 
 
@@ -34,34 +32,17 @@ def index_at(layouts: Sequence[Layout], rows: Ints) -> Any:
     return pandas.Index(ranges[0].start + ranges[0].step * rows, name=noted.get("name"))
 
 
-def read_frame(runs: Sequence[tuple[Layout, Run]], index: Sequence[str], *, whole: bool) -> Any:
-    """The rows of the runs under the stored `index`, with all stored columns or with none."""
+def read_frame(runs: Sequence[Run], columns: Sequence[Iterable[str]], index: Sequence[str]) -> Any:
+    """The rows of the runs, each with its own `columns`, under the stored `index`."""
     pandas = require("pandas", "dataframe", "Taking rows from Parquet")
     import pyarrow as pa
 
-    def read(item: tuple[Layout, Run]) -> Any:
-        layout, run = item
-        return _table(run, [*(layout.stored if whole else ()), *index], index)
-
-    tables = read_each(read, runs, [run.footer.file for _, run in runs])
+    items = [(run, [*names, *index]) for run, names in zip(runs, columns, strict=True)]
+    tables = read_each(lambda item: _table(*item, index), items, [run.footer.file for run in runs])
     try:
         return _to_pandas(pa.concat_tables(tables, promote_options="permissive"))
     except (pa.ArrowInvalid, pa.ArrowTypeError):  # such as IDs that are text in only some files
         return pandas.concat(map(_to_pandas, tables))
-
-
-def add_keys(frame: Any, layouts: Sequence[Layout], runs: Sequence[tuple[Layout, Run]]) -> None:
-    """Add a column for each key of the folders. One value that is text makes them all text."""
-    import pandas as pd
-
-    owners = np.repeat(np.arange(len(runs)), [run.n_rows for _, run in runs])
-    for key in dict.fromkeys(key for layout in layouts for key in layout.keys):
-        is_text = any(isinstance(key_value(layout.keys.get(key)), str) for layout in layouts)
-        texts = [layout.keys.get(key) for layout, _ in runs]
-        values = pd.Series(texts if is_text else list(map(key_value, texts))).take(owners)
-        if key in frame:  # some files store it
-            values = values.where(values.notna(), frame[key].to_numpy())
-        frame[key] = values.array
 
 
 def _table(run: Run, names: Sequence[str], index: Sequence[str]) -> Any:
@@ -69,7 +50,7 @@ def _table(run: Run, names: Sequence[str], index: Sequence[str]) -> Any:
 
     columns, noted = dict[str, Any](), None
     for band, batches in bands(run, names):
-        table = pa.Table.from_batches([batch for _, batch in batches])
+        table = pa.Table.from_batches(list(batches))
         columns |= {name: table[name] for name in band}
         noted = table.schema.pandas_metadata
     run.footer.file.probe()

@@ -1,6 +1,7 @@
 """Turn batches of Arrow columns into blocks of numbers, in the type that they are stored in."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
@@ -10,6 +11,8 @@ from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Held, Ints
 from dcoreset._blocks.views import beside, stack
+from dcoreset._sources.files.dividing import RowNumbers
+from dcoreset._sources.files.keys import key_number
 from dcoreset._sources.files.parquet.batches import Run, bands
 from dcoreset._sources.files.parquet.spool import Spool
 
@@ -26,25 +29,25 @@ class Wanted:
     chosen: Ints | None = None  # the places in each list; None for all
 
 
-def read_block(
-    run: Run, wanted: Sequence[Wanted], constants: Mapping[str, float], may_spool: bool
-) -> Block:
-    """The rows of a run. `constants` are the columns that its folders give."""
+def read_block(run: Run, wanted: Sequence[Wanted], may_spool: bool) -> Block:
     if run.footer.file.address.is_local:  # a remote one fails by itself, and a probe is a request
         run.footer.file.probe()
-    spool = Spool(HELD_BYTES if may_spool else None)
+    spool = Spool(HELD_BYTES if may_spool else math.inf)
     by_name = {column.name: column for column in wanted}
     blocks: list[Block] = []
-    for is_constant, names in groupby(by_name, key=constants.__contains__):
+    for is_constant, names in groupby(by_name, key=run.keys.__contains__):
         if is_constant:
-            values = np.array([constants[name] for name in names])
+            values = np.array([key_number(run.keys[name]) for name in names])
             if (values % 1 == 0).all() and abs(values).max() < 2**24:  # do not widen the others
                 values = values.astype(np.float32)
-            blocks.append(Held(np.broadcast_to(values, (run.n_rows, len(values)))))
+            blocks.append(Held(np.broadcast_to(values, (len(run.rows), len(values)))))
             continue
         for band, batches in bands(run, list(names)):
-            columns = [by_name[name] for name in band]
-            blocks.append(stack([spool.keep(_matrix(run, columns, *batch)) for batch in batches]))
+            columns, rows, parts = [by_name[name] for name in band], run.rows, []
+            for batch in batches:
+                parts.append(spool.keep(_matrix(run, columns, rows, batch)))
+                rows = rows[len(batch) :]
+            blocks.append(stack(parts))
     run.footer.file.probe()  # last, to notice a file that was replaced while it was read
     return beside(blocks)
 
@@ -52,7 +55,7 @@ def read_block(
 def usual_length(run: Run, name: str) -> int | None:
     """The commonest length among the first lists of a column; None if all are missing or empty."""
     for _, batches in bands(run, [name]):
-        for _, batch in batches:
+        for batch in batches:
             lengths = _lengths(_plain(batch[name]))
             if lengths.max() > 0:
                 first = lengths[lengths > 0][:_ROWS_FOR_A_LENGTH].tolist()
@@ -60,7 +63,7 @@ def usual_length(run: Run, name: str) -> int | None:
     return None
 
 
-def _matrix(run: Run, columns: Sequence[Wanted], rows: Ints, batch: Any) -> NDArray[Any]:
+def _matrix(run: Run, columns: Sequence[Wanted], rows: RowNumbers, batch: Any) -> NDArray[Any]:
     if all(column.length is None for column in columns):  # column after column is quickest
         return np.stack([_values(batch[column.name]) for column in columns]).T
     parts = [
@@ -70,7 +73,7 @@ def _matrix(run: Run, columns: Sequence[Wanted], rows: Ints, batch: Any) -> NDAr
     return np.concatenate(parts, axis=1)
 
 
-def _lists(run: Run, column: Wanted, rows: Ints, batch: Any) -> NDArray[Any]:
+def _lists(run: Run, column: Wanted, rows: RowNumbers, batch: Any) -> NDArray[Any]:
     """A row for each list. A missing list is a row of missing values."""
     assert column.length is not None
     array = _plain(batch[column.name])
@@ -79,7 +82,7 @@ def _lists(run: Run, column: Wanted, rows: Ints, batch: Any) -> NDArray[Any]:
     if len(odd := np.flatnonzero(present & (lengths != column.length))):
         raise ValueError(
             f"The list in column {column.name!r} has {lengths[odd[0]]} values at row "
-            f"{rows[odd[0]]} (row {rows[odd[0]] - run.origin} of the file {run.footer.file}), but "
+            f"{run.origin + rows[odd[0]]} (row {rows[odd[0]]} of the file {run.footer.file}), but "
             f"{column.length} in other rows. Give all rows the same length, or leave the column "
             "out with columns= (--columns on the command line)."
         )

@@ -1,7 +1,6 @@
 """Parquet files as one table. Their columns are matched by name, and a list is many columns."""
 
 import re
-from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -13,10 +12,13 @@ import numpy as np
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._blocks.views import stack
 from dcoreset._sources.errors import listing, refuse_columns
-from dcoreset._sources.files.file import File, probes_of, read_each
+from dcoreset._sources.files.discovery import Found
+from dcoreset._sources.files.dividing import RowNumbers, divided
+from dcoreset._sources.files.file import probes_of, read_each
+from dcoreset._sources.files.keys import add_keys
 from dcoreset._sources.files.parquet import frames
 from dcoreset._sources.files.parquet.batches import BAND_BYTES, Run
-from dcoreset._sources.files.parquet.footer import Column, Layout, key_value, read_layouts
+from dcoreset._sources.files.parquet.footer import Column, Layout, read_layouts
 from dcoreset._sources.files.parquet.numbers import HELD_BYTES, Wanted, read_block, usual_length
 from dcoreset._sources.notices import Notice
 from dcoreset._sources.options import TEXT_OPTIONS, Options
@@ -28,8 +30,6 @@ from dcoreset._sources.source import Chunked, Graph, Piece
 _MOST_ROWS = 1 << 22
 _LEFTOVER_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
-Reading = tuple[Run, dict[str, float], bool]  # with its constants, and whether it may be spooled
-
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Parquet(Chunked):
@@ -40,14 +40,12 @@ class Parquet(Chunked):
     by_position = True
 
     def select(self, chosen: Ints | None) -> Self:
-        positions = np.arange(self.width) if chosen is None else chosen
-        wanted, first = [], 0
-        for name, length in self.fields.items():
-            last = first + (length or 1)
-            places = positions[slice(*np.searchsorted(positions, [first, last]))] - first
-            if len(places):
-                wanted.append(Wanted(name, length, None if len(places) == length else places))
-            first = last
+        fields = list(self.fields.items())
+        edges = list(accumulate((length or 1 for _, length in fields), initial=0))
+        wanted = [
+            Wanted(*fields[number], None if len(places) == fields[number][1] else np.array(places))
+            for number, places in divided(range(self.width) if chosen is None else chosen, edges)
+        ]
         for layout in self.layouts:
             _check(layout, wanted)
         return replace(self, chosen=chosen, wanted=wanted)
@@ -67,21 +65,14 @@ class Parquet(Chunked):
         return self._offsets
 
     def chunks(self, first: int, last: int, graph: Graph) -> Piece:
-        start, stop, origins = self._offsets[first], self._offsets[last], self._origins
-        readings = []
-        for number in range(bisect_right(origins, start) - 1, bisect_left(origins, stop)):
-            layout, origin, end = self.layouts[number], origins[number], origins[number + 1]
-            run = Run(layout.footer, origin, max(start - origin, 0), min(stop, end) - origin)
-            readings.append((run, self._constants(layout), last - first == 1))
-        decoded = 8 * (stop - start) * self.n_columns
-        held = min(decoded, HELD_BYTES) if last - first == 1 else decoded
+        rows, is_one_group = range(self._offsets[first], self._offsets[last]), last - first == 1
+        decoded = 8 * len(rows) * self.n_columns
+        held = min(decoded, HELD_BYTES) if is_one_group else decoded
         n_bytes = held + min(decoded, 3 * BAND_BYTES)  # Arrow holds a band in up to three forms
-        notices = () if start else self._notices()
-        return Piece(partial(_read, readings, self.wanted, notices), (), n_bytes)
-
-    def _constants(self, layout: Layout) -> dict[str, float]:
-        keys = {one.name: layout.keys[one.name] for one in self.wanted if one.name in layout.keys}
-        return {k: np.nan if v is None else float(key_value(v) or 0) for k, v in keys.items()}
+        notices = () if first else self._notices()
+        return Piece(
+            partial(_read, self._runs(rows), self.wanted, is_one_group, notices), (), n_bytes
+        )
 
     def _notices(self) -> tuple[Notice, ...]:
         return tuple(
@@ -93,25 +84,22 @@ class Parquet(Chunked):
             if _LEFTOVER_INDEX.fullmatch(column.name)
         )
 
-    def _runs(self, rows: Ints) -> list[tuple[Layout, Run]]:
-        runs = []
-        by_file = np.split(rows, np.searchsorted(rows, self._origins[1:-1]))
-        for layout, origin, found in zip(self.layouts, self._origins, by_file, strict=False):
-            if len(own := found - origin):
-                run = Run(layout.footer, origin, int(own[0]), int(own[-1]) + 1, own)
-                runs.append((layout, run))
-        return runs
+    def _runs(self, rows: RowNumbers) -> list[Run]:
+        return [
+            Run(self.layouts[i].footer, self.layouts[i].keys, self._origins[i], own)
+            for i, own in divided(rows, self._origins)
+        ]
 
     def take(self, rows: Ints) -> Floats:
-        readings = [(run, self._constants(layout), False) for layout, run in self._runs(rows)]
-        return _read(readings, self.wanted, ()).block.tile(0, len(rows))
+        return _read(self._runs(rows), self.wanted, False, ()).block.tile(0, len(rows))
 
     def whole_rows(self, rows: Ints) -> Any:
         runs, index = self._runs(rows), frames.stored_index(self.layouts)
-        frame = frames.read_frame(runs, index, whole=True)
+        stored = [self.layouts[number].stored for number, _ in divided(rows, self._origins)]
+        frame = frames.read_frame(runs, stored, index)
         if not index:
             frame.index = frames.index_at(self.layouts, rows)
-        frames.add_keys(frame, self.layouts, runs)
+        add_keys(frame, [one.keys for one in self.layouts], [(r.keys, len(r.rows)) for r in runs])
         return frame
 
     def row_index(self) -> Any:
@@ -132,7 +120,8 @@ class Parquet(Chunked):
             return frames.index_at(self.layouts, rows)
         if not all(layout.footer.file.address.is_local for layout in self.layouts):
             return None
-        return frames.read_frame(self._runs(rows), index, whole=False).index
+        runs = self._runs(rows)
+        return frames.read_frame(runs, [()] * len(runs), index).index
 
     def identity(self) -> Iterator[object]:
         return ((layout.footer.file, layout.footer.checksum) for layout in self.layouts)
@@ -141,12 +130,12 @@ class Parquet(Chunked):
         return probes_of([layout.footer.file for layout in self.layouts])
 
 
-def open_parquet(label: str, files: Sequence[File], options: Options) -> Parquet:
-    label = f"the Parquet data {label}"
+def open_parquet(found: Found, options: Options) -> Parquet:
+    label = f"the Parquet data {found.label}"
     if options.sample_dims not in ((0,), ("0",)):
         options.refuse(label, "sample_dims")
     options.refuse(label, *TEXT_OPTIONS)
-    layouts = read_layouts(files)
+    layouts = read_layouts(found.files)
     layouts = [one for one in layouts if sum(one.lengths)] or layouts  # empty ones may lack types
     stored = dict.fromkeys(name for layout in layouts for name in layout.stored)
     fields: dict[str, int | None] = {}
@@ -177,7 +166,7 @@ def _list_length(layouts: Sequence[Layout], name: str) -> int | None:
         column, n_rows = layout.stored.get(name), sum(layout.lengths)
         if column is None or column.kind != "list" or not n_rows:
             continue
-        if length := column.length or usual_length(Run(layout.footer, 0, 0, n_rows), name):
+        if length := column.length or usual_length(Run(layout.footer, {}, 0, range(n_rows)), name):
             return length
     return None
 
@@ -208,8 +197,7 @@ def _check(layout: Layout, wanted: Sequence[Wanted]) -> None:
 
 
 def _read(
-    readings: Sequence[Reading], wanted: Sequence[Wanted], notices: tuple[Notice, ...]
+    runs: Sequence[Run], wanted: Sequence[Wanted], may_spool: bool, notices: tuple[Notice, ...]
 ) -> Loaded:
-    files = [run.footer.file for run, *_ in readings]
-    blocks = read_each(lambda one: read_block(one[0], wanted, *one[1:]), readings, files)
-    return Loaded(stack(blocks), notices=notices)
+    read = partial(read_block, wanted=wanted, may_spool=may_spool)
+    return Loaded(stack(read_each(read, runs, [run.footer.file for run in runs])), notices=notices)
