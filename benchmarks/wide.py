@@ -185,7 +185,18 @@ def _cells(n_rows: int) -> str:
 def cells(_: int) -> None:
     columns = ["seconds", "MB in all", "MB of a worker", "by the formula", "restarts", "spilling"]
     heading("Two workers of 1 GB, `PCA(10)`, size 200", "cells", *columns)
-    flags = ["--objective", "pca", "--k", "10", "--size", "200", "--workers", "2", "--memory-limit", "1GB"]
+    flags = [
+        "--objective",
+        "pca",
+        "--k",
+        "10",
+        "--size",
+        "200",
+        "--workers",
+        "2",
+        "--memory-limit",
+        "1GB",
+    ]
     found = []
     for n_rows in 100_000, 1_000_000:
         seconds, total, single, n_workers, spilled = command(_cells(n_rows), *flags)

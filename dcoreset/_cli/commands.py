@@ -27,6 +27,7 @@ _OBJECTIVES = {
     "kde": ("bandwidth", "scale"),
 }
 _sources = click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier output at OUT.")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
@@ -63,7 +64,7 @@ def main(debug: bool) -> None:
 @click.option(
     "--checkpoint", metavar="DIR", help="Keep finished blocks here, and resume from them."
 )
-@click.option("--overwrite", is_flag=True, help="Replace an earlier output at OUT.")
+@_overwrite
 @reported()
 def summarize(
     sources: Sequence[str],
@@ -85,7 +86,7 @@ def summarize(
 
     SOURCE is a Zarr store, a .h5ad file, or CSV, TSV, Parquet, NetCDF or .npy data: a file, a
     folder, a glob, a URL or several files. An OUT that ends in .csv, .tsv, .parquet, .h5ad, .nc or
-    .npy gets the whole rows, as from export. Any other is a saved coreset, for the other commands.
+    .npy gets the whole rows, as from export. A .zarr is the saved coreset, for the other commands.
     """
     from dcoreset._execution.scheduling import Runner
     from dcoreset._jobs.export import Export, is_export
@@ -100,14 +101,14 @@ def summarize(
     else:
         rows, target = None, check_output(out, checkpoint, overwrite=overwrite)
     table = Table(_one_or_list(sources), **table_flags)
-    job = SummaryJob.open(table, kept, eps, size, weights, None, nan_policy, checkpoint)
+    given = weights and Table(weights, storage_options=table_flags["storage_options"])
+    job = SummaryJob.open(table, kept, eps, size, given, None, nan_policy, checkpoint)
     with _connect(cast(ClusterFlags, cluster)) as client:
         coreset = job.recording(weights).run(Runner.of(client, progress))
         if rows is None:
             coreset.save(target, overwrite=overwrite)
-        else:
-            rows.write(coreset, table)
-    click.echo(f"{text(coreset)}\nsaved at   {out}{rows.caveat if rows else ''}")
+        remark = rows.write(coreset, table) if rows else ""
+    click.echo(f"{text(coreset)}\nsaved at   {out}{remark}")
 
 
 @main.command()
@@ -115,15 +116,15 @@ def summarize(
 @_sources
 @click.argument("out")
 @storage_option
-@click.option("--overwrite", is_flag=True, help="Replace an earlier output at OUT.")
+@_overwrite
 @reported()
 def export(
     saved: str, sources: Sequence[str], out: str, storage_options: dict[str, Any], overwrite: bool
 ) -> None:
     """Write the rows of a saved CORESET to OUT, with all the columns of SOURCE and their weights.
 
-    OUT ends in .csv, .tsv, .parquet, .h5ad, .nc or .npy. SOURCE is read as summarize read it, and
-    is refused if it is not the data that was summarized.
+    OUT ends in .csv or .tsv (and perhaps .gz), .parquet, .h5ad, .nc or .npy. SOURCE is read as
+    summarize read it, and is refused if it is not the data that was summarized.
     """
     from dcoreset._jobs.export import Export
     from dcoreset._result.coreset import load
@@ -133,8 +134,8 @@ def export(
     rows = Export.open(out, [saved, *sources], overwrite=overwrite)
     coreset = load(saved)
     source = Request(_one_or_list(sources), None, Options(storage_options=storage_options))
-    rows.write(coreset, source)
-    click.echo(f"{len(coreset):,} of {coreset.n_rows:,} rows saved at {out}{rows.caveat}")
+    remark = rows.write(coreset, source)
+    click.echo(f"{len(coreset):,} of {coreset.n_rows:,} rows saved at {out}{remark}")
 
 
 @main.command()

@@ -15,16 +15,18 @@ from dcoreset._jobs.writers import MARK, WRITERS, require_libraries
 from dcoreset._result.coreset import Coreset
 from dcoreset._result.saving import OutputExists
 from dcoreset._sources.detect import open_source
+from dcoreset._sources.files.discovery import kind_by_name
 from dcoreset._sources.options import Options
 from dcoreset._sources.remote import address_of, without_secrets
-from dcoreset._sources.source import Source
+from dcoreset._system.extras import is_instance
 
 _MARK_WITHIN = 1 << 20  # bytes from either end of a file, where formats keep their metadata
+_OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".json", ".jsonl", ".feather", ".arrow", ".npz", ".h5")
 
 
 def is_export(out: str) -> bool:
-    """Whether the name asks for a file of rows, not for a saved coreset."""
-    return Path(out).suffix.lower() in WRITERS
+    """Whether the name asks for a file of rows, in whatever format, not for a saved coreset."""
+    return bool(kind_by_name(out)) or out.lower().endswith(_OTHER_FORMATS)
 
 
 @dataclass(frozen=True)
@@ -43,20 +45,21 @@ class Export:
                 f"{without_secrets(out)} is a URL. Rows are written to a file system, where that "
                 "can be all or nothing: use a local path, and copy the file."
             )
-        if not is_export(out):
-            raise ValueError(f"OUT is {out}. End it with one of {', '.join(WRITERS)}.")
-        export = cls(Path(out).expanduser().resolve(), Path(out).suffix.lower(), overwrite)
-        require_libraries(export.suffix)
+        suffix = next((suffix for suffix in WRITERS if out.lower().endswith(suffix)), None)
+        if suffix is None:
+            raise ValueError(
+                f"Cannot write rows in the format of {out}. End OUT with one of "
+                f"{', '.join(WRITERS)}. To save the coreset itself, summarize it to a .zarr."
+            )
+        require_libraries(suffix)
+        export = cls(Path(out).expanduser().resolve(), suffix, overwrite)
         for path in inputs:
             _refuse_if_input(export.target, path)
         export._check_room()
         return export
 
-    @property
-    def caveat(self) -> str:
-        return " (without the weights, which .npy has no place for)" * (self.suffix == ".npy")
-
-    def write(self, coreset: Coreset, source: object) -> None:
+    def write(self, coreset: Coreset, source: object) -> str:
+        """Returns a remark on where the weights are, unless they are called `weight`."""
         rows = coreset.take(source)
         self.target.parent.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(".partial", ".dcoreset-", self.target.parent) as folder:
@@ -66,6 +69,11 @@ class Export:
                 os.fsync(file.fileno())
             self._check_room()  # a file may have appeared meanwhile
             draft.replace(self.target)
+        if self.suffix == ".npy":
+            return " (without the weights, which .npy has no place for)"
+        if is_instance(rows, "pandas", "DataFrame") and rows.columns[-1] != "weight":
+            return f" (the weights are called {rows.columns[-1]!r}, as 'weight' is the source's)"
+        return ""
 
     def _check_room(self) -> None:
         target = self.target
@@ -97,25 +105,19 @@ def _refuse_if_input(target: Path, path: str) -> None:
 
 def _is_like(target: Path, source: Path) -> bool:
     """Whether `target` may be one more source, as after `data/*.csv` with no OUT behind it."""
+    if target.suffix != source.suffix:
+        return False
     with target.open("rb") as file:
         ends = file.read(_MARK_WITHIN)
         file.seek(max(0, target.stat().st_size - _MARK_WITHIN))
         if MARK.encode() in ends + file.read():
             return False
-    old, new = _opened(target), _opened(source)
-    if old is None:  # two tables may well need the same options
-        return new is None and target.suffix == source.suffix and b"\n" in ends.strip()
-    last = (old.names or [""])[-1]
-    if re.fullmatch("weight_*", last) and last not in ((new and new.names) or ()):
-        return False  # an earlier export in a format that has no place for the mark
-    if new is None:
-        return target.suffix == source.suffix
-    if old.names and new.names:
-        return not set(old.names).isdisjoint(new.names)
-    return old.width == new.width
+    return _columns(target) == _columns(source)  # exports without a mark have a column more
 
 
-def _opened(path: Path) -> Source | None:
+def _columns(path: Path) -> set[str] | int | None:
+    """Their names, or else their number. None if the file cannot be read without options."""
     with warnings.catch_warnings(action="ignore"), suppress(ValueError, TypeError, OSError):
-        return open_source(str(path), "", Options())
+        source = open_source(str(path), "", Options())
+        return set(source.names) if source.names else source.width
     return None

@@ -19,19 +19,19 @@ from dcoreset._system.extras import is_instance, require
 MARK = "rows exported by dcoreset"  # in a file's metadata, it shows that this is no one's source
 # A spreadsheet runs what begins so, unless it is a plain number or a lone sign.
 _FORMULA = re.compile(r"(?![-+][\d.,]*([eE][-+]?\d+)?\Z)(\s*[-+=@]|[\t\r])")
-_PANDAS, _XARRAY = ("pandas", "dataframe"), ("xarray", "xarray")
-_LIBRARIES = {  # each with the extra that brings it
-    ".csv": [_PANDAS],
-    ".tsv": [_PANDAS],
-    ".parquet": [_PANDAS, ("pyarrow", "dataframe")],
-    ".h5ad": [("anndata", "anndata")],
-    ".nc": [_XARRAY],
+# By the start of a suffix, each with the extra that brings it.
+_LIBRARIES = {
+    (".csv", ".tsv", ".parquet"): ("pandas", "dataframe"),
+    (".parquet",): ("pyarrow", "dataframe"),
+    (".h5ad",): ("anndata", "anndata"),
+    (".nc",): ("xarray", "xarray"),
 }
 
 
 def require_libraries(suffix: str) -> None:
-    for module, extra in _LIBRARIES.get(suffix, []):
-        require(module, extra, f"Writing a {suffix} file")
+    for suffixes, (module, extra) in _LIBRARIES.items():
+        if suffix.startswith(suffixes):
+            require(module, extra, f"Writing a {suffix} file")
     if suffix == ".nc" and not find_spec("netCDF4"):
         require("h5netcdf", "netcdf", "Writing a .nc file")
 
@@ -43,17 +43,22 @@ def _write_text(sep: str, rows: Any, coreset: Coreset, path: Path) -> None:
         if dtype.kind == "f":  # the digits of a float32 would read back as another float64
             frame.isetitem(position, column.astype("float64"))
         elif dtype.kind not in "biuM":
-            frame.isetitem(position, column.astype(object).map(_as_text, na_action="ignore"))
-    frame = frame.rename(columns=_as_text)
+            frame.isetitem(position, column.astype(object).map(_inert, na_action="ignore"))
+    frame = frame.rename(columns=_inert)
     text = partial(frame.to_csv, sep=sep, index=False, lineterminator="\n")
     quoting = QUOTE_ALL if "\r" in text() else QUOTE_MINIMAL  # Python may leave a lone \r bare
     text(path, quoting=quoting, encoding="utf-8")
 
 
+def _inert(value: object) -> str:
+    text = _as_text(value)
+    return f"'{text}" if _FORMULA.match(text) else text
+
+
 def _as_text(value: object) -> str:
     if isinstance(value, np.ndarray | list | dict):  # NumPy would print "..." for a long one
-        value = json.dumps(value, ensure_ascii=False, default=_plain)
-    return f"'{value}" if _FORMULA.match(str(value)) else str(value)
+        return json.dumps(value, ensure_ascii=False, default=_plain)
+    return str(value)
 
 
 def _plain(value: object) -> object:
@@ -70,11 +75,11 @@ def _write_h5ad(rows: Any, coreset: Coreset, path: Path) -> None:
         rows = anndata.AnnData(rows, obs={"weight": coreset.weights})
         rows.obs_names = list(map(str, coreset.indices))
     elif not isinstance(rows, anndata.AnnData):
-        frame = _frame(rows, coreset).rename(index=str).rename_axis(None)
+        frame = _spread(_frame(rows, coreset)).rename(index=str).rename_axis(None)
         numbers = frame.iloc[:, :-1].select_dtypes(["number", "bool"], exclude="timedelta")
-        obs = frame.drop(columns=numbers.columns)
+        obs = frame.drop(columns=numbers.columns).rename(columns=_hdf5_name)
         for name in obs.columns[:-1]:
-            obs[name] = obs[name].astype(object).map(str, na_action="ignore").astype("category")
+            obs[name] = obs[name].astype(object).map(_as_text, "ignore").astype("category")
         rows = anndata.AnnData(numbers.astype("float64"), obs=obs)
     rows.uns["dcoreset"] = MARK
     rows.write_h5ad(path)
@@ -86,23 +91,56 @@ def _write_netcdf(rows: Any, coreset: Coreset, path: Path) -> None:
     if isinstance(rows, np.ndarray) or issparse(rows):
         values = rows.toarray() if issparse(rows) else rows
         dims = ["row", *(f"axis_{i}" for i in range(1, values.ndim))]
-        rows = xarray.DataArray(values, {"row": coreset.indices}, dims)
+        rows = xarray.DataArray(_widened(values), {"row": coreset.indices}, dims)
         rows = rows.assign_coords(weight=("row", coreset.weights))
     elif not isinstance(rows, xarray.DataArray | xarray.Dataset):
         frame = _with_labels(_frame(rows, coreset), coreset)
-        columns = {name: ("row", _for_netcdf(column)) for name, column in frame.items()}
+        columns = {_hdf5_name(name): _variable(column) for name, column in frame.items()}
         rows = xarray.Dataset(columns).set_coords(frame.columns[-1])
     rows = _dataset(rows).drop_encoding()  # which describes the source's shape and packing
     stacked = [dim for dim in rows.dims if dim in rows.indexes and rows.indexes[dim].nlevels > 1]
     rows.reset_index(stacked).assign_attrs(dcoreset=MARK).to_netcdf(path)
 
 
-def _for_netcdf(column: Any) -> Any:
+def _variable(column: Any) -> tuple[Any, Any]:
+    """The dimensions and values of a column in NetCDF."""
+    if (lists := _matrix(column)) is not None:
+        return ("row", f"{_hdf5_name(column.name)}_axis"), _widened(lists)
     if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
-        return column.to_numpy()
+        return "row", _widened(column.to_numpy())
     if column.dtype.kind in "biuf":
-        return column.to_numpy("float64", na_value=np.nan) if column.hasnans else column.to_numpy()
-    return column.astype(object).fillna("").map(str).to_numpy(object)
+        return "row", column.to_numpy(
+            "f8", na_value=np.nan
+        ) if column.hasnans else column.to_numpy()
+    return "row", column.astype(object).fillna("").map(_as_text).to_numpy(object)
+
+
+def _widened(values: Any) -> Any:
+    return values.astype("f4") if values.dtype == "f2" else values  # NetCDF has no half floats
+
+
+def _hdf5_name(name: object) -> str:
+    """A slash would begin a group, as in "km/h", and NetCDF refuses a sign at the start."""
+    return re.sub(r"^(?=\W)", "_", str(name).strip()).replace("/", "\N{DIVISION SLASH}")
+
+
+def _matrix(column: Any) -> Any:
+    """The lists of a column as rows, if they hold numbers and have one length; or else None."""
+    are_numbers = (isinstance(cell, np.ndarray) and cell.dtype.kind in "biuf" for cell in column)
+    fits = all(are_numbers) and len(set(map(len, column))) == 1
+    return np.stack(list(column)) if fits else None
+
+
+def _spread(frame: Any) -> Any:
+    """The frame with a column for each place in its lists of numbers, named like `e[0]`."""
+    import pandas
+
+    parts = []
+    for name, column in frame.items():
+        lists = _matrix(column)
+        names = [] if lists is None else [f"{name}[{place}]" for place in range(lists.shape[1])]
+        parts.append(pandas.DataFrame(lists, frame.index, names) if names else column)
+    return pandas.concat(parts, axis=1)
 
 
 def _write_npy(rows: Any, coreset: Coreset, path: Path) -> None:
@@ -164,8 +202,8 @@ def _with_labels(frame: Any, coreset: Coreset) -> Any:
 
 
 WRITERS: dict[str, Callable[[Any, Coreset, Path], None]] = {
-    ".csv": partial(_write_text, ","),
-    ".tsv": partial(_write_text, "\t"),
+    **dict.fromkeys((".csv", ".csv.gz"), partial(_write_text, ",")),
+    **dict.fromkeys((".tsv", ".tsv.gz"), partial(_write_text, "\t")),
     ".parquet": _write_parquet,
     ".h5ad": _write_h5ad,
     ".nc": _write_netcdf,
