@@ -16,12 +16,13 @@ import remote
 import scale
 import speed
 import text
+import uses
 from threadpoolctl import threadpool_info
 
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(accuracy.accuracy, accuracy.sizes, speed.speed, speed.layouts, speed.rivals),
+        *(accuracy.accuracy, accuracy.sizes, uses.uses, speed.speed, speed.layouts, speed.rivals),
         *(speed.columns, speed.stream, speed.kde, text.text),
         *(scale.memory, scale.workers, scale.graph, scale.width),
         *(remote.remote, remote.row_groups),
