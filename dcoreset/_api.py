@@ -13,9 +13,9 @@ from dcoreset._execution.scheduling import Runner
 from dcoreset._jobs.arguments import goal_of, weighted_rows
 from dcoreset._jobs.job import Job
 from dcoreset._jobs.summarize import SummaryJob
-from dcoreset._result.coreset import Coreset, reading_of, stored_rows
-from dcoreset._result.merging import merge_coresets, require_same_columns
-from dcoreset._sources.labelled.grid import require_same_grid
+from dcoreset._result.checking import error_on
+from dcoreset._result.coreset import Coreset, reading_of
+from dcoreset._result.merging import merge_coresets
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import judge
 
@@ -138,13 +138,11 @@ def certify(
     with runner.as_current():
         job = Job.open(data, objective, weights, columns, nan_policy, need_lengths=is_pair)
     if isinstance(subset, Coreset):
-        known, found = (subset._width, subset.columns), (job.plan.n_columns, job.plan.columns)
-        require_same_columns(known, found, "The data", "the coreset")
-        require_same_grid(reading_of(subset).grid, job.plan.grid, "The data")
+        reading_of(subset).header.joined(job.plan.header, "The data", "the coreset")
         job = job.fixed(runner)
         node, _ = job.measure(runner, None, len(subset))
         with runner.clock("finding the error"):
-            return judge(node, job.objective, stored_rows(subset), subset.weights).most
+            return error_on(node, job.objective, subset).most
 
     indices, subset_weights = weighted_rows(subset, job.plan.n_rows or 0)
     job = job.fixed(runner)

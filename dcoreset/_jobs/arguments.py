@@ -7,6 +7,7 @@ import numpy as np
 
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._selection.goal import Goal
+from dcoreset._sources.notices import warn
 from dcoreset._tree.objective import Objective
 
 
@@ -16,7 +17,7 @@ def check_objective(objective: object) -> None:
     if not isinstance(objective, Objective):
         raise TypeError(
             "objective must be one of dcoreset's Mean(), OneMean(), PCA(k), SVD(k), "
-            f"LeastSquares(), KDE(bandwidth) or Queries(loss), not {objective!r}."
+            f"LeastSquares(), KDE() or Queries(loss), not {objective!r}."
         )
 
 
@@ -67,9 +68,15 @@ def weighted_rows(subset: object, n_rows: int) -> tuple[Ints, Floats]:
             f"The subset has {len(indices)} indices, and needs as many real weights, not "
             f"{weights.dtype} values of shape {weights.shape}."
         )
+    labels = subset[1].index.tolist() if hasattr(subset[1], "iloc") else []
+    if labels and labels != indices.tolist() and set(labels) == set(indices.tolist()):
+        warn(
+            "The subset's weights are labelled with its indices in another order. They are matched "
+            "by position. To match them by label, pass (weights.index, weights)."
+        )
     if len(bad := weights[~((weights >= 0) & np.isfinite(weights))]):
         raise ValueError(f"The subset's weights must be finite and not negative, not {bad[0]}.")
     if not weights.any():
         raise ValueError("The subset is empty or all its weights are zero. One must be positive.")
-    rows, labels = np.unique(indices[weights > 0], return_inverse=True)
-    return rows, np.bincount(labels, weights[weights > 0].astype(float)).astype(np.float64)
+    rows, places = np.unique(indices[weights > 0], return_inverse=True)
+    return rows, np.bincount(places, weights[weights > 0].astype(float)).astype(np.float64)

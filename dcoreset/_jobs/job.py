@@ -16,9 +16,10 @@ from dcoreset._execution.preflight import check_cluster
 from dcoreset._execution.scheduling import Runner
 from dcoreset._execution.settings import Settings
 from dcoreset._jobs.arguments import check_objective, omits
-from dcoreset._result.coreset import Columns, Reading
+from dcoreset._result.coreset import Reading
 from dcoreset._selection.goal import Goal, Place
 from dcoreset._sources import plan_reading
+from dcoreset._sources.header import Labels
 from dcoreset._sources.plan import Plan
 from dcoreset._tree.node import Node
 from dcoreset._tree.objective import Objective
@@ -61,12 +62,7 @@ class Job:
         )
         objective = objective._matched(plan.columns)
         objective._check(plan.n_columns)
-        return cls(
-            plan,
-            objective,
-            settings,
-            Reading(nan_policy, weights is not None, recipe=dict(plan.recipe)),
-        )
+        return cls(plan, objective, settings, Reading(plan.header, nan_policy, weights is not None))
 
     def fixed(self, runner: Runner, checkpoint: Checkpoint | None = None) -> "Job":
         """With the divisors and the bandwidth that its objective takes from the data."""
@@ -117,7 +113,7 @@ def warn_of_notices(top: Branch[object]) -> None:
             warnings.warn(str(notice), stacklevel=4)
 
 
-def warn_of_dominant(summary: Summary, columns: Columns, stacklevel: int = 4) -> None:
+def warn_of_dominant(summary: Summary, columns: Labels, stacklevel: int = 4) -> None:
     if summary.dominant is not None:
         column = columns[summary.dominant] if columns else summary.dominant
         warnings.warn(

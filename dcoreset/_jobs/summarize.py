@@ -63,8 +63,8 @@ class SummaryJob:
             top = tree.compute(partial(finish, objective=job.objective, goal=tree.goal), runner)
         warn_of_notices(top)
         warn_of_dominant(top.value, job.plan.columns)
-        reading = job.reading.of_plan(job.plan, top.value)
-        return deliver(top.value, self.goal, job.objective, job.plan.columns, reading, stacklevel=4)
+        reading = job.reading.labelled(job.plan, top.value)
+        return deliver(top.value, self.goal, job.objective, reading)
 
 
 def check_output(out: str, checkpoint: str | None, *, overwrite: bool) -> Path:

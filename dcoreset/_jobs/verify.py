@@ -1,30 +1,21 @@
 """Does a saved coreset tell the truth about this data?"""
 
-import math
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING
 
-from scipy.linalg import norm
-
-from dcoreset._blocks.matrix import Matrix, differing_rows
 from dcoreset._execution.progress import showing
 from dcoreset._execution.scheduling import Runner
 from dcoreset._jobs.job import Job
-from dcoreset._moments.moments import Moments
-from dcoreset._result.coreset import Coreset, load, reading_of, stored_rows
+from dcoreset._result.checking import confirm
+from dcoreset._result.coreset import load, reading_of
 from dcoreset._result.saving import Altered
-from dcoreset._sources import as_summarized, table_shape
+from dcoreset._sources import table_shape
 from dcoreset._sources.options import Options
-from dcoreset._sources.table.request import Request
-from dcoreset._tree.node import Node
-from dcoreset._tree.steps import judge, require_weight
+from dcoreset._sources.table.request import Request, as_summarized
 
 if TYPE_CHECKING:
     from distributed import Client
-
-# Another pass may cut the table elsewhere, and so round its sums otherwise. All are relative.
-_WEIGHT_TOLERANCE, _MOMENT_TOLERANCE, _ERROR_TOLERANCE = 1e-9, 1e-8, 1e-4
 
 
 def verify(
@@ -49,9 +40,9 @@ def verify(
         raise ValueError("This coreset was made with input weights. Give them with --weights PATH.")
 
     remote = Options(storage_options=storage_options or {})
-    data = as_summarized(Request(source, None, remote), reading.recipe, coreset.columns)
+    data = as_summarized(Request(source, None, remote), reading.header.recipe, coreset.columns)
     given = Request(weights, None, remote) if weights and "://" in weights else weights
-    made_from = coreset.n_rows, coreset._width
+    made_from = coreset.n_rows, reading.header.width
     try:
         # A NaN that was not there before is a mismatch, of the total weight, and no bad input.
         job = Job.open(data, coreset.objective, given, None, "omit", need_lengths=True)
@@ -68,41 +59,5 @@ def verify(
         runner = Runner.of(client, progress)
         node, picked = job.measure(runner, coreset.indices, len(coreset))
     with showing("finding the error", progress):
-        return _compare(coreset, node, picked)
-
-
-def _compare(coreset: Coreset, node: Node, picked: Matrix) -> tuple[bool, str]:
-    if len(changed := coreset.indices[differing_rows(picked, stored_rows(coreset))]):
-        return False, (
-            f"MISMATCH: {len(changed):,} of the coreset's rows differ from the source's, "
-            f"first row {changed[0]}."
-        )
-    total, claimed = require_weight(node).weight, float(coreset.weights.sum())
-    if not math.isclose(total, claimed, rel_tol=_WEIGHT_TOLERANCE):
-        return False, (
-            f"MISMATCH: the source's total weight is {total:.12g}, the coreset's {claimed:.12g}."
-        )
-    verdict = judge(node, coreset.objective, stored_rows(coreset), coreset.weights)
-    found = f"{verdict.most:.6g}"
-    if verdict.least < verdict.most:
-        found = f"between {verdict.least:.6g} and {found}"
-    slack = _ERROR_TOLERANCE * coreset.error + verdict.rounding
-    if verdict.least > coreset.error + slack or (
-        not coreset._is_bound and verdict.most < coreset.error - slack
-    ):
-        return (
-            False,
-            f"MISMATCH: the error on this data is {found}, not the saved {coreset.error:.6g}.",
-        )
-    # A bound holds for many tables, so it says little about whether this one is the same.
-    if coreset._is_bound and not _agree(require_weight(node), coreset._moments):
-        return False, "MISMATCH: the source's mean or variance is not the one that was summarized."
-    return True, (
-        f"OK: the {len(coreset):,} rows are the source's, and the error is {found} "
-        f"(saved: {coreset.error:.6g}{', an upper bound' * coreset._is_bound})."
-    )
-
-
-def _agree(found: Moments, saved: Moments) -> bool:
-    shift = norm((found.origin - saved.origin) + (found.offset - saved.offset))
-    return bool(max(shift, abs(found.spread - saved.spread)) <= _MOMENT_TOLERANCE * saved.spread)
+        confirmed, reason = confirm(coreset, node, picked)
+    return confirmed, f"{'OK' if confirmed else 'MISMATCH'}: {reason}"

@@ -1,22 +1,22 @@
 """The result of a summary."""
 
 import os
-import warnings
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from dcoreset._blocks.block import Floats, Ints
-from dcoreset._blocks.matrix import Matrix, as_csr, as_floats
+from dcoreset._blocks.matrix import as_csr, as_floats
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives import describe
 from dcoreset._result import display, formats, saving, taking
 from dcoreset._result.formats import Contents
 from dcoreset._result.pca import PrincipalAxes, principal_axes, weighted_mean
 from dcoreset._selection.goal import Goal
-from dcoreset._sources.labelled.grid import Grid
+from dcoreset._sources.header import Header, Labels
+from dcoreset._sources.notices import warn
 from dcoreset._sources.plan import Plan
 from dcoreset._system.extras import require
 from dcoreset._tree.arrays import from_arrays, to_arrays
@@ -28,29 +28,26 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
-Columns = tuple[str | int, ...] | None
-
 _MOST_LABELS, _LABEL_LENGTH = 2**17, 60  # they are only for the card, so they stay small
+_SAVED_READING = "nan_policy", "weighted", "weights_path", "row_labels"
 
 
 @dataclass(frozen=True)
 class Reading:
-    """How the input was read, so that `dcoreset verify` can read it the same way."""
+    """What a coreset knows of its input, so that the same or other data can be read alike."""
 
+    header: Header
     nan_policy: str = "raise"
     weighted: bool = False
     weights_path: str | None = None
-    recipe: Contents = field(default_factory=dict)  # the options of its `Table`, as JSON values
-    grid: Grid | None = None  # which points of a grid its columns are
     row_labels: list[str] | None = None  # of the coreset's rows, for the card
 
-    def of_plan(self, plan: Plan, summary: Summary) -> "Reading":
-        """With what the opened table knows of itself, and of the rows that were chosen."""
+    def labelled(self, plan: Plan, summary: Summary) -> "Reading":
+        """With the labels of the rows that were chosen."""
         assert summary.node.rows is not None
         rows = summary.node.rows.indices
         labels = plan.row_labels(rows) if len(rows) <= _MOST_LABELS else None
-        labels = labels and [label[:_LABEL_LENGTH] for label in labels]
-        return replace(self, grid=plan.grid, row_labels=labels)
+        return replace(self, row_labels=labels and [label[:_LABEL_LENGTH] for label in labels])
 
 
 class Coreset:
@@ -61,14 +58,13 @@ class Coreset:
     shows it as a card.
     """
 
-    def __init__(self, node: Node, objective: Objective, columns: Columns, reading: Reading):
+    def __init__(self, node: Node, objective: Objective, reading: Reading):
         assert node.rows is not None
         assert node.moments is not None
-        self._node = node
+        self._node, self._objective, self._reading = node, objective, reading
         self._rows: Rows = node.rows
         self._moments: Moments = node.moments
-        self._objective, self._columns, self._reading = objective, columns, reading
-        self._width: int = node.rows.points.shape[1]
+        self._header = reading.header
         self._points: Floats | None = None
         self.indices.flags.writeable = self.weights.flags.writeable = False
 
@@ -123,9 +119,9 @@ class Coreset:
         return self._node.n_omitted
 
     @property
-    def columns(self) -> Columns:
+    def columns(self) -> Labels:
         """The columns' names; if they have none, the positions chosen, or None for all."""
-        return self._columns
+        return self._header.columns
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -149,10 +145,9 @@ class Coreset:
             coreset they pass through the origin, as its error does, so `mean_` is zero.
         """
         if n_components is None:
-            n_components = self.objective._n_components() or min(len(self), self._width)
+            n_components = self.objective._n_components() or min(len(self), self._header.width)
         axes = self._axes(n_components, affine=not self.objective._through_origin)
-        reading = self._reading
-        return replace(axes, _columns=self.columns, _recipe=reading.recipe, _grid=reading.grid)
+        return replace(axes, _header=vars(self._header))
 
     def to_sparse(self) -> csr_array:
         """Return a copy of the rows as a float64 CSR array. Sparse rows are never made dense."""
@@ -165,7 +160,8 @@ class Coreset:
         ----------
         source : path, URL, list of paths, array, DataFrame, Table or tuple
             The data that was summarized. It is read with the same options, so a `Table` is needed
-            only for `storage_options`.
+            only for `storage_options`. A tuple may add parts after it that have as many rows, such
+            as the texts beside embeddings. Only their length can be checked.
 
         Returns
         -------
@@ -179,7 +175,7 @@ class Coreset:
         ValueError
             If the source has another length than the one summarized, or its rows are not `points`.
         """
-        return taking.take(source, self._rows, self.n_rows, self.columns, self._reading.recipe)
+        return taking.take(source, self._rows, self.n_rows, self._header)
 
     def to_dataframe(self) -> "DataFrame":
         """Return `points` as a DataFrame, indexed by row number. It needs the extra `dataframe`.
@@ -191,10 +187,7 @@ class Coreset:
         index = pandas.Index(self.indices, name="row")
         points = as_floats(self._rows.points)
         frame = pandas.DataFrame(points, index=index, columns=self.columns, copy=True)
-        name = "weight"
-        while name in frame.columns:
-            name += "_"
-        frame[name] = self.weights
+        frame[taking.free_name(frame.columns)] = self.weights
         return frame
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
@@ -244,7 +237,9 @@ class Coreset:
     def _is_bound(self) -> bool:
         """Whether `error` may be above the true one. A scatter that lost nothing makes it exact."""
         scatter = self._moments.scatter
-        return self.objective._is_bound(self._width) and (scatter is None or bool(scatter.lost))
+        return self.objective._is_bound(self._header.width) and (
+            scatter is None or bool(scatter.lost)
+        )
 
     def _axes(self, k: int, *, affine: bool) -> PrincipalAxes:
         count = max(self._moments.weight, self.n_rows - self.n_omitted)
@@ -260,7 +255,9 @@ class Coreset:
         values["error"] = values.pop("bound")
         values["objective"] = describe(self.objective)
         values["columns"] = self.columns and list(self.columns)
-        return {"lost_variance": 0.0, "slack": 0.0} | values | vars(self._reading)
+        values |= {"grid": self._header.grid, "recipe": self._header.recipe}
+        values |= {name: getattr(self._reading, name) for name in _SAVED_READING}
+        return {"lost_variance": 0.0, "slack": 0.0} | values
 
     def __getstate__(self) -> Contents:
         loss = self.objective._code()
@@ -277,22 +274,9 @@ def reading_of(coreset: Coreset) -> Reading:
     return coreset._reading
 
 
-def stored_rows(coreset: Coreset) -> Matrix:
-    """The rows in the type that their source gave them, and sparse if they were."""
-    return coreset._rows.points
-
-
-def deliver(
-    summary: Summary,
-    goal: Goal,
-    objective: Objective,
-    columns: Columns,
-    reading: Reading,
-    *,
-    stacklevel: int = 3,
-) -> Coreset:
+def deliver(summary: Summary, goal: Goal, objective: Objective, reading: Reading) -> Coreset:
     """The coreset, with a warning for each way in which it falls short."""
-    coreset = Coreset(summary.node, objective, columns, reading)
+    coreset = Coreset(summary.node, objective, reading)
     if summary.missed:
         cause = (
             f"size={goal.size} allows no better; raise it"
@@ -300,27 +284,23 @@ def deliver(
             else "the rows at hand allow no better in float64; if they came from other coresets, "
             "make those with a smaller eps"
         )
-        message = (
-            f"eps={goal.eps:g} was missed: the error reached is {coreset.error:.3g}, as {cause}."
-        )
-        warnings.warn(message, stacklevel=stacklevel)
+        warn(f"eps={goal.eps:g} was missed: the error reached is {coreset.error:.3g}, as {cause}.")
     if not summary.resolved:
-        warnings.warn(
+        warn(
             "float64 cannot resolve this table: most rows differ by less than 1e-12 of its largest "
             "values, and the error ignores those differences. Mask extreme outliers, such as fill "
-            "values, or subtract the offset.",
-            stacklevel=stacklevel,
+            "values, or subtract the offset."
         )
     return coreset
 
 
 def _from_contents(values: Contents, what: str) -> Coreset:
     columns = values["columns"] and tuple(values["columns"])
+    header = Header(values["n_columns"], columns, values["grid"], values["recipe"])
     return Coreset(
         from_arrays(values | {"bound": values["error"]}),
         formats.saved_objective(values["objective"], values.get("loss"), what)._matched(columns),
-        columns,
-        Reading(**{entry.name: values[entry.name] for entry in fields(Reading)}),
+        Reading(header, *(values[name] for name in _SAVED_READING)),
     )
 
 

@@ -23,7 +23,7 @@ _CELL = "padding:2px 8px;text-align:right;white-space:nowrap"
 
 def headline(coreset: "Coreset") -> str:
     omitted = f" ({coreset.n_omitted:,} omitted)" if coreset.n_omitted else ""
-    width = coreset._width
+    width = coreset._header.width
     columns = "1 column" if width == 1 else f"{width:,} columns"
     return f"{len(coreset):,} of {coreset.n_rows:,} rows{omitted}, {columns}"
 
@@ -39,7 +39,7 @@ def meaning(coreset: "Coreset") -> str:
     if coreset.error >= 1:
         return "An error of 1 or more gives no guarantee. Allow more rows, or give a smaller eps."
     sentence = objective._meaning(coreset.error)
-    if objective._is_bound(coreset._width) and not coreset._is_bound:
+    if objective._is_bound(coreset._header.width) and not coreset._is_bound:
         sentence += " The error is exact here, though on larger tables it is an upper bound."
     return sentence
 
@@ -64,7 +64,7 @@ def facts(coreset: "Coreset") -> dict[str, object]:
         "size": len(coreset),
         "n_rows": coreset.n_rows,
         "n_omitted": coreset.n_omitted,
-        "n_columns": coreset._width,
+        "n_columns": coreset._header.width,
         "columns": coreset.columns,
         "total_weight": coreset._moments.weight,
     }
@@ -74,7 +74,7 @@ def card(coreset: "Coreset") -> str:
     heaviest = np.argsort(-coreset.weights, kind="stable")[:_CARD_ROWS]
     values = as_floats(coreset._rows.points[:, :_CARD_COLUMNS][heaviest])
     labels = coreset._reading.row_labels
-    more = ["…"] * (coreset._width > _CARD_COLUMNS)
+    more = ["…"] * (coreset._header.width > _CARD_COLUMNS)
     head = _line("th", ["row", *["label"] * bool(labels), "weight", *_names(coreset), *more])
     body = ""
     for i, row in zip(heaviest, values, strict=True):
@@ -123,7 +123,7 @@ def plot(coreset: "Coreset", ax: "Axes | None") -> "Axes":
 
 def _names(coreset: "Coreset") -> list[str]:
     """Those of the first few columns."""
-    columns = (coreset.columns or range(coreset._width))[:_CARD_COLUMNS]
+    columns = (coreset.columns or range(coreset._header.width))[:_CARD_COLUMNS]
     return [name if isinstance(name, str) else f"column {name}" for name in columns]
 
 

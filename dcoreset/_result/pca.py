@@ -9,8 +9,8 @@ from scipy.sparse.linalg import ArpackError, aslinearoperator, svds
 
 from dcoreset._blocks.block import Floats
 from dcoreset._blocks.matrix import Matrix, as_floats, take_columns
-from dcoreset._result.transforming import Projection, transform
-from dcoreset._sources.labelled.grid import Grid
+from dcoreset._result.transforming import transform
+from dcoreset._sources.header import Header
 from dcoreset._system.threads import tuned_process
 
 _SMALL_VALUES = 2**21  # up to here, a full SVD takes about a second at most
@@ -41,9 +41,8 @@ class PrincipalAxes:
     explained_variance_: Floats
     explained_variance_ratio_: Floats
     _divisors: Floats | None = field(default=None, repr=False)
-    _columns: tuple[str | int, ...] | None = field(default=None, repr=False)
-    _recipe: dict[str, object] | None = field(default=None, repr=False)
-    _grid: Grid | None = field(default=None, repr=False)
+    # The fields of the coreset's `Header`, so that a pickle names no class that may move.
+    _header: dict[str, Any] | None = field(default=None, repr=False)
 
     def transform(self, X: object) -> Any:
         """Return the coordinates of rows along the components.
@@ -62,9 +61,8 @@ class PrincipalAxes:
             A row with a missing value has NaN.
         """
         k, n_columns = self.components_.shape
-        score = replace(self, _columns=None)._scores  # goes into tasks, which need no names
-        known = self._columns, self._recipe or {}, self._grid
-        return transform(X, Projection(score, k, n_columns, *known))
+        header = Header(**self._header) if self._header else Header(n_columns)
+        return transform(X, header, replace(self, _header=None)._scores, k)  # tasks need no names
 
     def _scores(self, rows: Matrix) -> Floats:
         """`transform` for rows in memory that hold just the components' columns."""

@@ -1,11 +1,11 @@
 """What the tree needs to know of an input: how to read it, a leaf at a time."""
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from dcoreset._blocks.block import Block, Floats, Ints
-from dcoreset._sources.labelled.grid import Grid
+from dcoreset._sources.header import Header, Labels
 from dcoreset._sources.notices import Notice
 
 if TYPE_CHECKING:
@@ -39,15 +39,20 @@ class Plan:
 
     parts: Sequence[Part]
     graph: Mapping[Key, object]  # the tasks and data behind the parts' keys
-    n_columns: int
+    header: Header
     row_values: int  # the float64 values that take as much memory as a row: fewer if it is sparse
-    columns: tuple[str | int, ...] | None  # their names, or the positions chosen, if either
     read_bytes: int  # peak memory of reading the largest part; 0 if unknown
     fingerprint: Callable[[], str]  # changes when the data does, as far as can be told
     probes: Sequence[Callable[[], None]] = ()  # picklable; raise where the data cannot be seen
-    recipe: Mapping[str, object] = field(default_factory=dict)  # a Table's options, as JSON values
-    grid: Grid | None = None
     row_labels: Callable[[Ints], list[str] | None] = lambda rows: None
+
+    @property
+    def n_columns(self) -> int:
+        return self.header.width
+
+    @property
+    def columns(self) -> Labels:
+        return self.header.columns
 
     @property
     def n_rows(self) -> int | None:

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any, Literal
 
 import numpy as np
-from scipy.sparse import issparse
 
 from dcoreset._blocks.block import Chosen, Floats, Held, tiles
 from dcoreset._blocks.matrix import Matrix
@@ -13,11 +12,10 @@ from dcoreset._blocks.screening import BadValue, check_weights, find_usable_rows
 from dcoreset._execution.settings import Settings
 from dcoreset._jobs.arguments import check_objective, goal_of, omits, row_numbers
 from dcoreset._jobs.job import warn_of_dominant
-from dcoreset._result.coreset import Columns, Coreset, Reading, deliver
+from dcoreset._result.coreset import Coreset, Reading, deliver
 from dcoreset._result.formats import Contents
-from dcoreset._result.merging import require_same_columns
-from dcoreset._sources import load_batch
-from dcoreset._sources.labelled.grid import require_same_grid
+from dcoreset._sources.header import Header, Labels
+from dcoreset._sources.table.reading import load_batch, lone_row_as_table
 from dcoreset._stream.buffer import REMOVED, Batch, Buffer
 from dcoreset._stream.state import State, from_contents, to_contents
 from dcoreset._stream.tree import GrowingTree
@@ -78,7 +76,7 @@ class Stream:
         rows : path, URL, list of paths, array, DataFrame, Table or tuple
             Anything that `summarize` takes and that fits in memory, with the same columns in the
             same order each time. One dimension is one row, unless the stream already has a single
-            column.
+            column. So is one map, such as a day's, of the xarray grid of the earlier rows.
         weights : array or float, optional
             One weight for each row.
 
@@ -88,21 +86,19 @@ class Stream:
             The row numbers given to the batch.
         """
         state = self._state
-        if state.width != 1 and _is_one_row(rows):
-            rows = _as_batch(rows)
-            weights = None if weights is None else np.atleast_1d(weights)
-        values, given, columns, grid, recipe = load_batch(rows, weights=weights)
+        if state.header.width != 1 and (row := lone_row_as_table(rows, state.header)) is not None:
+            rows, weights = row, None if weights is None else np.atleast_1d(weights)
+        values, given, header = load_batch(rows, weights=weights)
         start = state.n_rows
         if n_rows := values.shape[0]:
-            tree = self._tree_for(values.shape[1], columns)
-            require_same_grid(state.grid, grid, "The batch")
-            n_features = self._check(tree.objective, values, given, columns)
+            if start:
+                header = state.header.joined(header, "The batch", "the stream")
+            tree = self._tree_for(header)
+            n_features = self._check(tree.objective, values, given, header.columns)
             batch = Batch(values, np.ones(n_rows) if given is None else given)
             tree.extend(state.buffer.full_leaves(batch))
             state.buffer.keep_rest(batch)
-            state.tree, state.n_rows, state.width = tree, start + n_rows, values.shape[1]
-            state.columns, state.grid = state.columns or columns, state.grid or grid
-            state.recipe = state.recipe if start else recipe
+            state.tree, state.n_rows, state.header = tree, start + n_rows, header
             state.n_features, state.weighted = n_features, state.weighted or weights is not None
         return range(start, state.n_rows)
 
@@ -147,10 +143,9 @@ class Stream:
         summary = finish(nodes, tree.objective, tree.goal)
         if summary.dominant is not None and not state.warned:
             state.warned = True
-            warn_of_dominant(summary, state.columns, stacklevel=3)
-        nan_policy = "omit" if tree.omit else "raise"
-        reading = Reading(nan_policy, state.weighted, recipe=state.recipe or {}, grid=state.grid)
-        return deliver(summary, tree.goal, tree.objective, state.columns, reading)
+            warn_of_dominant(summary, state.header.columns, stacklevel=3)
+        reading = Reading(state.header, "omit" if tree.omit else "raise", state.weighted)
+        return deliver(summary, tree.goal, tree.objective, reading)
 
     def __repr__(self) -> str:
         return f"<Stream for {self._state.tree.objective!r}: {self._state.n_rows:,} rows inserted>"
@@ -161,24 +156,21 @@ class Stream:
     def __setstate__(self, values: Contents) -> None:
         self._state = from_contents(values)
 
-    def _tree_for(self, width: int, columns: Columns) -> GrowingTree:
+    def _tree_for(self, header: Header) -> GrowingTree:
         """The tree, if it can take these columns, with labelled divisors put in their order."""
         state, tree = self._state, self._state.tree
-        if state.n_rows:
-            known = state.width, state.columns
-            require_same_columns(known, (width, columns), "The batch", "the stream")
-        if columns and not state.columns:
-            tree = replace(tree, objective=tree.objective._matched(columns))
+        if header.columns and not state.header.columns:
+            tree = replace(tree, objective=tree.objective._matched(header.columns))
             if state.n_rows and tree.objective != state.tree.objective:
                 raise ValueError(
                     "The batch's columns are in another order than the labels of scale, in which "
                     "the earlier rows were taken. Give them in the same order."
                 )
-        tree.objective._check(width)
+        tree.objective._check(header.width)
         return tree
 
     def _check(
-        self, objective: Objective, batch: Matrix, weights: Floats | None, columns: Columns
+        self, objective: Objective, batch: Matrix, weights: Floats | None, columns: Labels
     ) -> int:
         """Refuse now whatever would fail once the batch is in a leaf; count its features."""
         state, held = self._state, Held(batch)
@@ -207,21 +199,3 @@ class Stream:
                 f"{state.n_features} before. It must return the same columns for all rows."
             )
         return features.shape[1]
-
-
-def _is_one_row(rows: Any) -> bool:
-    if isinstance(rows, list | tuple):
-        return bool(rows) and np.isscalar(rows[0])
-    return getattr(rows, "ndim", None) == 1 and rows.shape[0] > 0
-
-
-def _as_batch(row: Any) -> object:
-    if hasattr(row, "to_frame"):  # a pandas Series, whose index names the columns
-        return row.to_frame().T.infer_objects()
-    if hasattr(row, "expand_dims"):  # xarray, whose coordinate may name them
-        return row.expand_dims(f"row of {row.dims[0]}")
-    if isinstance(row, list | tuple):
-        return [list(row)]
-    if isinstance(row, np.ndarray) or issparse(row):
-        return row.reshape(1, -1)
-    return load_batch(row).rows.T  # read and decoded as a column

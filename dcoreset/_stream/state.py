@@ -4,14 +4,13 @@ To add a field: add it to `State`, and add to `_UPGRADES` a function that gives 
 """
 
 import math
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 
 from dcoreset._execution.settings import Settings
 from dcoreset._jobs.arguments import goal_of
 from dcoreset._objectives import describe
-from dcoreset._result.coreset import Columns
 from dcoreset._result.formats import Contents, Upgrade, check_version, saved_objective, upgraded
-from dcoreset._sources.labelled.grid import Grid
+from dcoreset._sources.header import Header
 from dcoreset._stream.buffer import Batch, Buffer
 from dcoreset._stream.tree import GrowingTree
 from dcoreset._tree.arrays import from_arrays, to_arrays
@@ -24,16 +23,13 @@ class State:
     tree: GrowingTree
     buffer: Buffer
     n_rows: int = 0
-    width: int = 0  # until the first rows arrive
-    columns: Columns = None
-    grid: Grid | None = None
-    recipe: Contents | None = None  # the options of the first batch's `Table`
+    header: Header = field(default_factory=lambda: Header(0))  # until the first rows arrive
     n_features: int = 0  # of an objective that maps rows, once it has mapped some
     weighted: bool = False
     warned: bool = False  # of a column that decides the result
 
 
-_PLAIN = [one.name for one in fields(State) if one.name not in ("tree", "buffer")]
+_PLAIN = [one.name for one in fields(State) if one.name not in ("tree", "buffer", "header")]
 
 
 def to_contents(state: State) -> Contents:
@@ -51,6 +47,7 @@ def to_contents(state: State) -> Contents:
         "kept": [tuple(leaf) for leaf in tree.kept],
         "waiting": [tuple(batch) for batch in state.buffer.waiting()],
         "waiting_bytes": state.buffer.n_bytes,
+        "header": vars(state.header),
         **{name: getattr(state, name) for name in _PLAIN},
     }
 
@@ -59,10 +56,10 @@ def from_contents(values: Contents) -> State:
     """Rows are copied: the stream writes to them, and they may be shared or read-only."""
     version = check_version(values["format_version"], max(_UPGRADES), _WHAT)
     values = upgraded(values, version, _UPGRADES)
+    header = Header(**values["header"])
+    objective = saved_objective(values["objective"], values["loss"], _WHAT)
     tree = GrowingTree(
-        objective=saved_objective(values["objective"], values["loss"], _WHAT)._matched(
-            values["columns"]
-        ),
+        objective=objective._matched(header.columns),
         goal=goal_of(values["goal"]["eps"], values["goal"]["size"]),
         settings=Settings(**values["settings"]),
         omit=values["omit"],
@@ -74,36 +71,27 @@ def from_contents(values: Contents) -> State:
     waiting = [Batch(*batch).copy() for batch in values["waiting"]]
     n_waiting = sum(len(batch.weights) for batch in waiting)
     buffer = Buffer(tree.settings.leaf_bytes, waiting, n_waiting, values["waiting_bytes"])
-    return State(tree, buffer, **{name: values[name] for name in _PLAIN})
+    return State(tree, buffer, header=header, **{name: values[name] for name in _PLAIN})
 
 
-def _name_the_fields(values: Contents) -> Contents:
-    """Version 1 held tuples, and worked out the rows of a leaf by this rule."""
-    goal = dict(zip(("eps", "size"), values["goal"], strict=True))
+def _from_version_1(values: Contents) -> Contents:
+    """It held tuples and leaves of one height, and only KDE's nodes knew a bound on their error."""
     settings = dict(zip(("leaf_bytes", "fan_in", "spare_rows"), values["settings"], strict=True))
-    width = values["rows"].shape[1]
-    leaf_rows = width and min(
-        max(2**16, 2**19 // width), max(1, settings["leaf_bytes"] // (8 * width))
-    )
-    return values | {"goal": goal, "settings": settings, "leaf_rows": leaf_rows}
-
-
-def _size_leaves_by_bytes(values: Contents) -> Contents:
-    """Version 2 had leaves of one height, and only the nodes of KDE knew a bound on their error."""
-    rows, nodes = values["rows"], values["nodes"]
+    rows, nodes, width = values["rows"], values["nodes"], values["rows"].shape[1]
+    fitting = width and max(1, settings["leaf_bytes"] // (8 * width))
+    leaf_rows = width and min(max(2**16, 2**19 // width), fitting)
     if values["objective"]["name"] != "kde":
         nodes = {place: node | {"bound": math.inf} for place, node in nodes.items()}
     return values | {
+        "goal": dict(zip(("eps", "size"), values["goal"], strict=True)),
+        "settings": settings,
         "nodes": nodes,
         "waiting": [(rows, values["weights"])] if len(rows) else [],
         "waiting_bytes": rows.nbytes,
-        "n_rows": values["n_leaves"] * values["leaf_rows"] + len(rows),
-        "width": rows.shape[1],
-        "grid": None,
-        "recipe": None,
+        "n_rows": values["n_leaves"] * leaf_rows + len(rows),
+        "header": {"width": width, "columns": values["columns"]},
         "warned": False,
     }
 
 
-# By the version that each one leads to.
-_UPGRADES: dict[int, Upgrade] = {2: _name_the_fields, 3: _size_leaves_by_bytes}
+_UPGRADES: dict[int, Upgrade] = {2: _from_version_1}  # by the version that each one leads to

@@ -15,7 +15,6 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 
 import dcoreset as dc
 from dcoreset._result import pca
-from dcoreset._result.coreset import stored_rows
 
 
 def counts(n_rows, width, per_row=12, seed=0):
@@ -90,7 +89,7 @@ def test_sparse_rows_stay_sparse_in_files_pickles_checkpoints_and_merges(objecti
     first.save(tmp_path / "c.zarr")
     for copy in first, resumed, dc.load(tmp_path / "c.zarr"), pickle.loads(pickle.dumps(first)):
         assert_same_bits(copy, first)
-        assert (type(stored_rows(copy)), stored_rows(copy).dtype) == (sp.csr_array, np.int16)
+        assert (type(copy._rows.points), copy._rows.points.dtype) == (sp.csr_array, np.int16)
     merged = dc.merge([first, dc.summarize(x.toarray(), objective, size=8)], size=8)
     assert_contract(merged, sp.vstack([x, x]).toarray())
 

@@ -42,6 +42,7 @@ def test_objectives(kind, arguments):
     assert_contract(dc.summarize(X, objective, eps=0.2), X, eps=0.2)
 
 
+@pytest.mark.filterwarnings("ignore:The columns 2, 0, 1 meet unnamed")  # X could be in either order
 def test_functions_and_the_coreset(client, tmp_path):
     shared = {"data": X, "objective": dc.PCA(1), "weights": W, "columns": [2, 0, 1]}
     shared |= {"nan_policy": "omit", "client": client, "progress": False}

@@ -15,7 +15,6 @@ from hypothesis import strategies as st
 from oracles import assert_contract, assert_same_bits
 
 import dcoreset as dc
-from dcoreset._result.coreset import stored_rows
 
 pytestmark = pytest.mark.filterwarnings("error")
 RANDOM = np.random.default_rng(0)
@@ -42,7 +41,7 @@ def test_cutting_and_pickling_change_nothing_of_a_sparse_stream(cuts, removed, l
     coreset = cut.coreset()
     assert_same_bits(coreset, whole.coreset())
     assert_contract(coreset, RAGGED, ~np.isin(np.arange(60), list(removed)), eps=0.05)
-    assert sp.issparse(stored_rows(coreset))
+    assert sp.issparse(coreset._rows.points)
     assert np.array_equal(given.toarray(), RAGGED)
 
 
@@ -50,7 +49,7 @@ def test_batches_of_other_types_lose_nothing(deep_tree, table):
     parts = [abs(table[:300]).astype(np.uint8), table[300:600].astype(np.float16), table[600:900]]
     stream = dc.Stream(dc.PCA(2), eps=0.05)
     stream.insert(parts[0])
-    assert stored_rows(stream.coreset()).dtype == np.uint8
+    assert stream.coreset()._rows.points.dtype == np.uint8
     stream.insert(parts[1])
     stream.insert(sp.coo_array(parts[2]))
     assert_contract(stream.coreset(), np.vstack(parts), eps=0.05)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -48,6 +48,17 @@ def open_array(data: object, label: str, options: Options | None = None) -> Nump
     if options is not None:
         array = samples_first(array, options.sample_axes(label, array.ndim))
     shape = array.shape[1:]
-    return NumpyArray(
+    source = NumpyArray(
         label=label, n_rows=len(array), width=math.prod(shape), row_shape=shape, array=array
     )
+    if not (isinstance(data, list) and data and shape == (len(names := _names(data[0])),)):
+        return source
+    if any(_names(row) != names for row in data):
+        raise ValueError(f"The rows of {label} have different labels. Pass them as a DataFrame.")
+    return replace(source, names=names or None)
+
+
+def _names(row: Any) -> tuple[str, ...]:
+    """Those of a named tuple or a pandas Series, as `itertuples` and `iterrows` give rows."""
+    labels = row.index if hasattr(row, "iloc") else getattr(row, "_fields", ())
+    return tuple(labels) if all(isinstance(label, str) for label in labels) else ()

@@ -1,4 +1,12 @@
-"""`Table`, and the way from what a user passes to the rows and columns that are read."""
+"""`Table`, and the way from what a user passes to the rows and columns that are read.
+
+1. `request` opens each source in a tuple or Table, with all its columns.
+2. `columns` and `masks` turn the argument `columns` into positions.
+3. `inputs` selects those and adds the weights, and `row_labels` checks that their rows agree.
+4. `leaves` cuts the inputs into the leaves of the tree, each of which confirms the `empty` columns.
+
+`reading` runs these steps for the rest of the package.
+"""
 
 import operator
 import warnings
@@ -12,9 +20,10 @@ from scipy.sparse import issparse
 
 from dcoreset._blocks.block import Floats
 from dcoreset._sources.errors import listing
+from dcoreset._sources.labelled.grid import layout_of, require_same_grid
 from dcoreset._sources.options import Options
-from dcoreset._sources.table.inputs import Inputs, inputs_of, left_out_of
-from dcoreset._sources.table.parts import without_empty
+from dcoreset._sources.table.inputs import Inputs, inputs_of
+from dcoreset._sources.table.reading import without_empty
 from dcoreset._sources.table.request import Request, open_request, paths_in
 
 _SHOWN_COLUMNS = 8  # as many as fit a line or two
@@ -32,8 +41,9 @@ class Table(Request):
         Anything that `summarize` takes. The options apply to every part of a tuple.
     columns : sequence of str or int, or boolean mask, optional
         The names or positions of the columns to use, in that order. The name of a variable or of a
-        column of lists stands for all its columns. A mask with labels (a Series or a DataArray) is
-        matched by them. By default all are used but those of text or dates, which a warning names.
+        column of lists stands for all its columns. A mask with labels (a Series, a DataArray, or a
+        Dataset with a mask for each variable) is matched by them. By default all are used but those
+        of text or dates, which a warning names.
     sample_dims : str, int or sequence of them, optional
         The names or numbers of the axes that are the rows, by default the first. The other axes,
         and the variables of a Dataset, are the columns.
@@ -90,13 +100,12 @@ class Table(Request):
     @property
     def shape(self) -> tuple[int | None, int]:
         """The numbers of rows and columns. That of rows is None where only reading would tell."""
-        lengths = (source.n_rows for source in self._found.data if source.n_rows is not None)
-        return next(lengths, None), self._inputs.n_columns
+        return self._n_rows, self._inputs.header.width
 
     @property
     def columns(self) -> tuple[str | int, ...] | None:
         """The columns' names; if they have none, the positions chosen, or None for all."""
-        return self._inputs.columns
+        return self._inputs.header.columns
 
     def unflatten(self, values: ArrayLike) -> Any:
         """Put one value for each column back on the source's own axes and coordinates.
@@ -122,20 +131,24 @@ class Table(Request):
         return shaped if len(shaped) > 1 else shaped[0]
 
     def __repr__(self) -> str:
-        inputs = self._found  # `drop_empty` would read rows
-        n_rows = next((one.n_rows for one in inputs.data if one.n_rows is not None), None)
-        rows = "an unknown number of" if n_rows is None else f"{n_rows:,}"
-        labels = " and ".join(source.label for source in inputs.opened.sources)
-        facts = [f"{rows} rows and {inputs.n_columns:,} columns"]
-        if inputs.opened.names:
-            facts[0] += f" ({listing(map(str, inputs.columns or ()), _SHOWN_COLUMNS)})"
-        if inputs.opened.left_out:
-            facts.append(f"left out: {left_out_of(inputs.opened)}")
+        opened, header = self._found.opened, self._found.header  # `drop_empty` would read rows
+        rows = "an unknown number of" if self._n_rows is None else f"{self._n_rows:,}"
+        at_most = "at most " if any(options.drop_empty for options in opened.options) else ""
+        facts = [f"{rows} rows and {at_most}{header.width:,} columns"]
+        if opened.names:
+            facts[0] += f" ({listing(map(str, header.columns or ()), _SHOWN_COLUMNS)})"
+        if opened.left_out:
+            facts.append(f"left out: {opened.listed_left_out()}")
         facts += [f"{name}={value!r}" for name, value in self._options.recipe().items()]
+        labels = " and ".join(source.label for source in opened.sources)
         return f"<Table of {labels}: {'; '.join(facts)}>"
 
     def __getstate__(self) -> dict[str, object]:
         return {name: vars(self)[name] for name in ("_source", "_columns", "_options")}
+
+    @property
+    def _n_rows(self) -> int | None:
+        return next((one.n_rows for one in self._found.data if one.n_rows is not None), None)
 
     @cached_property
     def _found(self) -> Inputs:
@@ -168,21 +181,26 @@ def _dims(sample_dims: Any) -> tuple[str | int, ...] | None:
 
 
 def _in_table_order(values: Any, inputs: Inputs) -> Floats:
-    """`values` as an array. Those of a Series or DataFrame are found by the columns' names."""
-    if hasattr(values, "iloc") and inputs.opened.names:
+    """`values` as an array. Those with labels are found by the columns' names."""
+    header = inputs.header
+    if inputs.opened.names and hasattr(values, "dims") and values.ndim in (1, 2):
+        values = values.to_pandas()
+    if inputs.opened.names and hasattr(values, "iloc"):
         named = values.rename(str, axis=values.ndim - 1)
         labels = named.axes[-1].tolist()
-        if set(inputs.columns or ()) <= set(labels):
-            values = named[list(inputs.columns or ())]
+        if set(header.columns or ()) <= set(labels):
+            values = named[list(header.columns or ())]
         elif labels != [str(number) for number in range(len(labels))]:
             raise ValueError(
                 f"The values are labelled {listing(map(repr, labels))}, which are not the table's "
                 "columns. Rename them, or pass an array to match them by position."
             )
+    elif hasattr(values, "dims") and len(header.grid or ()) == 1:
+        require_same_grid(header.grid, [layout_of(values, values.dims[:-1], False)], "values")
     array: Floats = values.toarray() if issparse(values) else np.ma.filled(values, np.nan)
-    if array.shape[-1:] != (inputs.n_columns,):
+    if array.shape[-1:] != (header.width,):
         raise ValueError(
-            f"The values have shape {array.shape}, but the table has {inputs.n_columns} columns. "
+            f"The values have shape {array.shape}, but the table has {header.width} columns. "
             "Pass one value for each column, along the last axis."
         )
     return array

@@ -1,7 +1,7 @@
 """Names of columns, and the user's choice among them."""
 
 import operator
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from itertools import chain
 from typing import Any
 
@@ -11,8 +11,6 @@ from dcoreset._blocks.block import Ints
 from dcoreset._sources.errors import listing
 from dcoreset._sources.source import Source
 from dcoreset._sources.table.masks import is_mask, masked_positions
-
-Labels = tuple[str | int, ...] | None  # the columns' names, else the positions chosen, else None
 
 
 def joint_names(sources: Sequence[Source]) -> tuple[str, ...] | None:
@@ -42,12 +40,12 @@ def positions_of(columns: Any, names: Sequence[str] | None, sources: Sequence[So
         raise TypeError(f"columns={columns!r} is a set, which has no order. Pass a list.")
     if isinstance(columns, str) or not isinstance(columns, Iterable):
         columns = [columns]
-    elif not hasattr(columns, "shape"):
+    elif not hasattr(columns, "__array__") and not isinstance(columns, Mapping):
         columns = list(columns)
     if is_mask(columns):
         positions = masked_positions(columns, names, sources)
     else:
-        wanted = np.atleast_1d(columns).tolist() if hasattr(columns, "shape") else columns
+        wanted = np.atleast_1d(columns).tolist() if hasattr(columns, "__array__") else list(columns)
         positions = _listed(wanted, names or (), sources)
     if not len(positions):
         raise ValueError("columns is empty, which leaves no columns. Name some, or pass None.")
@@ -109,7 +107,8 @@ def _position(column: object, names: Sequence[str], groups: Collection[str], wid
         position = int(column)
     elif isinstance(column, bool | np.bool_) or not hasattr(column, "__index__"):
         raise TypeError(
-            f"columns holds {column!r}, a {type(column).__name__}. Give names or integer positions."
+            f"columns holds {column!r}, a {type(column).__name__}. Give names, integer positions, "
+            "or a mask of type bool with no missing values."
         )
     else:
         position = operator.index(column)

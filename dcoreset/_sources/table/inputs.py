@@ -2,63 +2,66 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
-from dcoreset._blocks.block import Ints
+from dcoreset._blocks.block import Block, Ints
+from dcoreset._blocks.views import Reordered
 from dcoreset._sources.dask.collection import with_lengths
 from dcoreset._sources.dask.frame import DaskFrame
 from dcoreset._sources.errors import listing
-from dcoreset._sources.labelled.grid import Grid
-from dcoreset._sources.labelled.rows import require_same_sample_dims
+from dcoreset._sources.header import Header
 from dcoreset._sources.notices import warn
 from dcoreset._sources.source import Source, select_among
-from dcoreset._sources.table.alignment import check_row_labels
-from dcoreset._sources.table.arrangement import Arrangement, Mask
-from dcoreset._sources.table.columns import Labels
+from dcoreset._sources.table.empty import EmptyColumns, Mask
 from dcoreset._sources.table.request import Opened, open_request, open_weights
+from dcoreset._sources.table.row_labels import check_row_labels
 
 _LIKE_AN_ID = re.compile(r"(.*[_ .-])?(id|ID|Id)|.*[a-z](Id|ID)")
 
 
 @dataclass(frozen=True)
+class Arrangement:
+    """Takes the columns that are read, which are in the sources' order, to those of the table."""
+
+    order: Ints | None = None
+    empty: EmptyColumns | None = None
+
+    def __call__(self, block: Block) -> Block:
+        if self.empty is not None:
+            self.empty.confirm(block)
+        return block if self.order is None else Reordered(block, self.order)
+
+
+@dataclass(frozen=True)
 class Inputs:
-    """Sources side by side, and their weights."""
+    """Sources side by side that are ready to be read, and their weights."""
 
     opened: Opened
     data: tuple[Source, ...]  # those that hold a chosen column
     weights: Source | None
     positions: Ints | None  # of the table's columns among those of `opened`; None for all
-    arrangement: Arrangement = field(default_factory=Arrangement)
+    arrangement: Arrangement
 
-    @property
-    def columns(self) -> Labels:
-        return self.opened.labels(self.positions)
-
-    @property
-    def recipe(self) -> dict[str, Any]:
-        """How the sources were read. Positions mean little without the width that they are in."""
-        by_position = self.positions is not None and self.opened.names is None
-        return self.opened.recipe() | ({"width": self.opened.width} if by_position else {})
+    @cached_property
+    def header(self) -> Header:
+        opened, recipe = self.opened, self.opened.recipe()
+        if self.positions is not None and opened.names is None:
+            recipe["width"] = opened.width  # without which the positions would mean little
+        grid = [layout for source in self.data for layout in source.grid or ()]
+        width = opened.width if self.positions is None else len(self.positions)
+        return Header(width, opened.labels(self.positions), grid or None, recipe)
 
     @property
     def sources(self) -> tuple[Source, ...]:
         return self.data if self.weights is None else (*self.data, self.weights)
 
     @property
-    def n_columns(self) -> int:
-        return self.opened.width if self.positions is None else len(self.positions)
-
-    @property
     def row_values(self) -> int:
         return sum(source.row_values for source in self.data)
-
-    @property
-    def grid(self) -> Grid | None:
-        return [layout for source in self.data for layout in source.grid or ()] or None
 
     @property
     def n_rows(self) -> int:
@@ -79,11 +82,11 @@ class Inputs:
 
     def without(self, empty: Mask) -> "Inputs":
         """The same less those of the table's columns that are marked."""
-        numbers = np.arange(self.n_columns)
+        numbers = np.arange(len(empty))
         positions = numbers if self.positions is None else self.positions
         order = numbers if self.arrangement.order is None else self.arrangement.order
         labels = np.array(self.opened.labels(positions[empty]))
-        arrangement = Arrangement(order[~empty], order[empty], labels)
+        arrangement = Arrangement(order[~empty], EmptyColumns(order[empty], labels))
         return replace(self, positions=positions[~empty], arrangement=arrangement)
 
     def require_rows(self) -> None:
@@ -97,25 +100,22 @@ def open_inputs(data: object, weights: object = None, columns: object = None) ->
     if isinstance(weights, tuple) and all(isinstance(weight, Real) for weight in weights):
         weights = list(weights)
     opened = open_request(data).choose(columns)
-    inputs = inputs_of(
-        opened, None if weights is None else open_weights(weights, opened.sources[0])
-    )
-    inputs = _with_indexes(inputs)
+    weighing = None if weights is None else open_weights(weights, opened.sources[0])
+    inputs = _with_indexes(inputs_of(opened, weighing))
     warn_of_doubts(inputs)
     return inputs
 
 
 def inputs_of(opened: Opened, weights: Source | None = None) -> Inputs:
+    """Each source is told which of its columns to read. It reads them in its own order."""
     _check_lengths(opened.sources, weights)
-    positions = opened.positions
-    if positions is None:
-        kept = select_among(opened.sources, None)
-        return Inputs(opened, kept, weights, None)
-    increasing = np.sort(positions)
-    in_order = np.array_equal(positions, increasing)
-    order = None if in_order else np.searchsorted(increasing, positions)
-    kept = select_among(opened.sources, increasing)
-    return Inputs(opened, kept, weights, positions, Arrangement(order))
+    positions = increasing = opened.positions
+    order = None
+    if positions is not None and (np.diff(positions) < 0).any():
+        increasing = np.sort(positions)
+        order = np.searchsorted(increasing, positions)
+    data = select_among(opened.sources, increasing)
+    return Inputs(opened, data, weights, positions, Arrangement(order))
 
 
 def _with_indexes(inputs: Inputs) -> Inputs:
@@ -130,27 +130,17 @@ def _with_indexes(inputs: Inputs) -> Inputs:
 
 def warn_of_doubts(inputs: Inputs) -> None:
     """Say what was left out, and which row labels disagree."""
-    require_same_sample_dims(inputs.sources)
     check_row_labels(inputs.sources)
     if not inputs.opened.left_out:
         return
     message = (
-        f"Left out the columns that are not numbers: {left_out_of(inputs.opened)}. "
+        f"Left out the columns that are not numbers: {inputs.opened.listed_left_out()}. "
         "Choose the others with columns= (--columns) to silence this."
     )
-    if ids := [repr(name) for name in inputs.columns or () if _LIKE_AN_ID.fullmatch(str(name))]:
+    used = map(str, inputs.header.columns or ())
+    if ids := [repr(name) for name in used if _LIKE_AN_ID.fullmatch(name)]:
         message += f" Used as numbers, though named like an ID: {listing(ids)}."
     warn(message)
-
-
-def left_out_of(opened: Opened) -> str:
-    """The names and kinds of the columns that were left out for not being numbers."""
-    kinds, first = dict[int, str](), 0
-    for source in opened.sources:
-        kinds |= {first + position: kind for position, kind in source.non_numeric.items()}
-        first += source.width
-    labels = opened.names or range(opened.width)
-    return listing(f"{labels[position]!r} ({kinds[position]})" for position in opened.left_out)
 
 
 def _check_lengths(data: Sequence[Source], weights: Source | None) -> None:

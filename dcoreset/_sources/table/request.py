@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import count
 from typing import Any
@@ -11,10 +11,12 @@ import numpy as np
 
 from dcoreset._blocks.block import Ints
 from dcoreset._sources.detect import open_source
+from dcoreset._sources.errors import listing
+from dcoreset._sources.header import Labels
 from dcoreset._sources.labelled.rows import weights_by_label
 from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
-from dcoreset._sources.table.columns import Labels, joint_names, positions_of
+from dcoreset._sources.table.columns import joint_names, positions_of
 
 _MOST_ROWS = 10**12  # one column of as many is 8 TB
 _MOST_COLUMNS = 2**26  # one row of as many is 512 MB
@@ -34,7 +36,7 @@ class Opened:
     sources: tuple[Source, ...]
     options: tuple[Options, ...]  # of each source
     chosen: Ints | None = None  # as the user ordered them; None if no choice was made
-    left_out: tuple[int, ...] = ()  # for not being numbers, where no choice was made
+    left_out: Mapping[int, str] = field(default_factory=dict)  # position: "text", "dates"...
 
     @property
     def width(self) -> int:
@@ -48,7 +50,7 @@ class Opened:
     def positions(self) -> Ints | None:
         """The columns to read; None for all."""
         if self.chosen is None and self.left_out:
-            return np.delete(np.arange(self.width), self.left_out)
+            return np.delete(np.arange(self.width), list(self.left_out))
         return self.chosen
 
     def labels(self, positions: Ints | None) -> Labels:
@@ -58,9 +60,13 @@ class Opened:
         numbers = positions.tolist()
         return tuple(map(self.names.__getitem__, numbers) if self.names else numbers)
 
+    def listed_left_out(self) -> str:
+        labels = self.names or range(self.width)
+        return listing(f"{labels[at]!r} ({kind})" for at, kind in sorted(self.left_out.items()))
+
     def only(self, positions: Ints | None) -> "Opened":
         """These columns, in place of any earlier choice."""
-        return replace(self, chosen=positions, left_out=())
+        return replace(self, chosen=positions, left_out={})
 
     def choose(self, columns: object) -> "Opened":
         """The same, with the user's argument `columns` applied."""
@@ -90,7 +96,8 @@ def open_request(data: object) -> Opened:
     if not opened.width:
         label = opened.sources[0].label
         raise ValueError(f"There are no columns in {label}. Pass at least one column.")
-    return opened
+    # Where no column is numeric none is left out, so that the reader refuses them by name.
+    return opened.only(None) if len(opened.left_out) == opened.width else opened
 
 
 def open_weights(weights: object, data: Source) -> Source:
@@ -108,9 +115,8 @@ def open_weights(weights: object, data: Source) -> Source:
     return opened.sources[0].select(None if opened.width == 1 else positions)
 
 
-def as_summarized(source: object, recipe: Mapping[str, Any] | None, columns: Labels) -> Request:
-    """`source`, to be read with a coreset's columns and options, but for those that it gives."""
-    recipe = recipe or {}
+def as_summarized(source: object, recipe: Mapping[str, Any], columns: Labels = None) -> Request:
+    """`source`, to be read with a coreset's options, but for those that it gives itself."""
     if "parts" not in recipe:
         return Request(source, columns, replace(Options.from_recipe(recipe), drop_empty=False))
     parts = list(_requests(source, Options()))
@@ -120,7 +126,7 @@ def as_summarized(source: object, recipe: Mapping[str, Any] | None, columns: Lab
             f"{len(parts)}. Pass the same tuple."
         )
     saved = zip(parts, recipe["parts"], strict=True)
-    return Request(tuple(as_summarized(*pair, None) for pair in saved), columns, Options())
+    return Request(tuple(as_summarized(*pair) for pair in saved), columns, Options())
 
 
 def bare_sources(data: object) -> Iterator[Any]:
@@ -152,25 +158,23 @@ def _open(data: object, options: Options, labels: Iterator[str]) -> Opened:
         return _beside([_open(part, options, labels) for part in data])
     source = open_source(data, next(labels), options)
     _check_size(source)
-    # Where no column is numeric none is left out, so that the reader refuses them by name.
-    left_out = sorted(source.non_numeric) if len(source.non_numeric) < source.width else []
-    return Opened((source,), (options,), None, tuple(left_out))
+    return Opened((source,), (options,), None, source.non_numeric)
 
 
 def _beside(parts: Sequence[Opened]) -> Opened:
     has_choice = any(part.chosen is not None for part in parts)
-    chosen, left_out, first = [], list[int](), 0
+    chosen, left_out, first = [], dict[int, str](), 0
     for part in parts:
         if has_choice:
             positions = part.positions
             chosen.append(first + (np.arange(part.width) if positions is None else positions))
-        left_out += [first + position for position in part.left_out]
+        left_out |= {first + position: kind for position, kind in part.left_out.items()}
         first += part.width
     return Opened(
         tuple(source for part in parts for source in part.sources),
         tuple(options for part in parts for options in part.options),
         np.concatenate(chosen) if has_choice else None,
-        tuple(left_out),
+        left_out,
     )
 
 

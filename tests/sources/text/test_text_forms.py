@@ -32,8 +32,8 @@ def saved(tmp_path):
 
 
 def read(path, **options):
-    values, _, names, *_ = load_batch(dc.Table(path, **options))
-    return values, names
+    values, _, header = load_batch(dc.Table(path, **options))
+    return values, header.columns
 
 
 def whole(path, rows, **options):

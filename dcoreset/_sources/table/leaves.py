@@ -2,7 +2,6 @@
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,47 +9,21 @@ import numpy as np
 from dcoreset._blocks.views import beside
 from dcoreset._sources.dask.collection import Collection, collection_graph
 from dcoreset._sources.digest import digest
-from dcoreset._sources.internals import needed_tasks
 from dcoreset._sources.notices import Notice, summed
 from dcoreset._sources.plan import Loaded, Part, Plan
-from dcoreset._sources.source import Graph, InMemory, Span, add_task, compute, read_together
-from dcoreset._sources.table.alignment import is_reordered, reordered_rows
-from dcoreset._sources.table.arrangement import Arrangement, Mask, filled_columns
-from dcoreset._sources.table.inputs import Inputs, open_inputs
+from dcoreset._sources.source import Graph, Span, read_together
+from dcoreset._sources.table.inputs import Arrangement, Inputs
+from dcoreset._sources.table.row_labels import is_reordered, reordered_rows
 
 # The limits of one run. As float64, that many values are 70 TB, and make that many default leaves.
 _MOST_VALUES, _MOST_LEAVES = 2**43, 2**20
-_GUESSED_FROM = 2**22  # values, at least a chunk, in which `drop_empty` looks for empty columns
-
-
-def plan_reading(
-    data: object,
-    *,
-    weights: object = None,
-    columns: object = None,
-    leaf_rows: Callable[[int], int],
-    need_lengths: bool = False,
-) -> Plan:
-    """Open an input and plan how to read it, each chunk once.
-
-    Parameters
-    ----------
-    data, weights
-        Any supported input. A tuple of inputs puts their columns side by side.
-    columns
-        Names or positions of the columns to keep.
-    leaf_rows
-        Gives the most rows that a part should have, from the number of columns. Parts end where
-        chunks of the widest source do, so a longer chunk makes a longer part.
-    need_lengths
-        Compute the lengths of Dask chunks that are not known, in a pass of its own.
-    """
-    inputs = open_inputs(data, weights, columns)
-    inputs = without_empty(inputs.with_lengths() if need_lengths else inputs)
-    return plan_inputs(inputs, leaf_rows)
 
 
 def plan_inputs(inputs: Inputs, leaf_rows: Callable[[int], int]) -> Plan:
+    """`leaf_rows` gives the most rows of a leaf from the values in a row.
+
+    Leaves end where chunks of the widest source do, so a longer chunk makes a longer leaf.
+    """
     graph: Graph = {}
     lengths: Sequence[int | None]
     is_lone = len(inputs.sources) == 1 and inputs.data[0].n_rows is None
@@ -75,45 +48,13 @@ def plan_inputs(inputs: Inputs, leaf_rows: Callable[[int], int]) -> Plan:
     return Plan(
         parts=[Part(leaf.read, leaf.keys, n) for leaf, n in zip(leaves, lengths, strict=True)],
         graph=graph,
-        n_columns=inputs.n_columns,
+        header=inputs.header,
         row_values=inputs.row_values,
-        columns=inputs.columns,
         read_bytes=max(leaf.n_bytes for leaf in leaves) + weight_bytes,
         fingerprint=lambda: digest(_identity(inputs, lengths)),
         probes=[probe for source in inputs.sources for probe in source.probes()],
-        grid=inputs.grid,
-        recipe=inputs.recipe,
         row_labels=inputs.data[0].row_labels,
     )
-
-
-def without_empty(inputs: Inputs) -> Inputs:
-    """Apply `drop_empty`, by all rows if they are in memory, and else by the first that has any."""
-    opened = inputs.opened
-    if not any(options.drop_empty for options in opened.options):
-        return inputs
-    may_drop = np.repeat(
-        [options.drop_empty for options in opened.options], [one.width for one in opened.sources]
-    )
-    empty = may_drop if inputs.positions is None else may_drop[inputs.positions]
-    all_empty = empty.sum()
-    in_memory = all(isinstance(one, InMemory) for source in inputs.data for one in source.readers())
-    plan = plan_inputs(replace(inputs, weights=None), lambda width: _GUESSED_FROM // width)
-    for number, part in enumerate(plan.parts):
-        graph, key = dict(plan.graph), (f"filled-{inputs.data[0].token}", number)
-        add_task(graph, key, partial(_filled, part.read), part.keys)
-        empty &= ~compute(needed_tasks(graph, [key]), [key], here=in_memory)[0]
-        if not empty.any() or (empty.sum() < all_empty and not in_memory):
-            break
-    if empty.all():
-        raise ValueError(
-            f"Every value of {inputs.data[0].label} is missing, so drop_empty leaves no columns."
-        )
-    return inputs.without(empty) if empty.any() else inputs
-
-
-def _filled(read: Callable[..., Loaded], *values: object) -> Mask:
-    return filled_columns(read(*values).block)
 
 
 def _paired(inputs: Inputs) -> list[Collection]:
@@ -178,8 +119,8 @@ def _join(labels: Sequence[str], n_data: int, arrange: Arrangement, loaded: list
 
 
 def _identity(inputs: Inputs, lengths: Sequence[int | None]) -> Iterator[object]:
-    yield from (lengths, inputs.columns, inputs.arrangement.order, len(inputs.data))
-    yield inputs.recipe
+    yield from (lengths, inputs.header.columns, inputs.arrangement.order, len(inputs.data))
+    yield inputs.header.recipe
     for source in inputs.sources:
         yield from (type(source).__name__, source.n_rows, source.width, source.chosen)
         yield from source.identity()

@@ -1,45 +1,39 @@
 """Find the columns of a coreset in other data: by name if both have names, else by position."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from dcoreset._sources.errors import listing
-from dcoreset._sources.notices import warn
-from dcoreset._sources.table.columns import Labels
+from dcoreset._sources.header import Header, warn_if_shuffled
 from dcoreset._sources.table.request import Opened
 
 
-def match_columns(
-    opened: Opened, columns: Labels, n_columns: int, recipe: Mapping[str, Any], *, is_source: bool
-) -> Opened:
-    """`opened` with a coreset's `n_columns` chosen, in the coreset's order.
+def match_columns(opened: Opened, header: Header, *, is_source: bool) -> Opened:
+    """`opened` with the columns of a coreset's header chosen, in the coreset's order.
 
     With `is_source`, unnamed columns are known to be in the order of the table that was summarized,
     and not already in that of the coreset.
     """
+    columns, recipe = header.columns, header.recipe
     if columns and opened.names and (found := _by_name(opened, columns)):
         return found
     if columns and isinstance(columns[0], int):
         positions = np.array(columns, np.int64)
         is_source = is_source or opened.chosen is not None
-        width = recipe.get("width", opened.width if is_source else n_columns)
-        if opened.width == width > positions.max() and (is_source or width > n_columns):
+        width = recipe.get("width", opened.width if is_source else header.width)
+        if opened.width == width > positions.max() and (is_source or width > header.width):
             return opened.only(positions)
     count = opened.width if opened.positions is None else len(opened.positions)
-    if count != n_columns:
+    if count != header.width:
         chosen = f", chosen from {recipe['width']}" if "width" in recipe else ""
+        labels = " and ".join(source.label for source in opened.sources)
         raise ValueError(
-            f"There are {count} columns in {opened.sources[0].label}, but the coreset has "
-            f"{n_columns}{chosen}. Pass the same columns, or choose them with Table(columns=)."
+            f"There are {count} columns in {labels}, but the coreset has {header.width}{chosen}. "
+            "Pass the same columns, or choose them with Table(columns=)."
         )
-    if opened.chosen is None and _is_shuffled(columns or opened.names or ()):
-        warn(
-            f"The columns {listing(map(str, columns or opened.names or ()))} meet unnamed columns, "
-            "and are matched by position, not by these labels. To be sure of the order, choose "
-            "them with Table(columns=)."
-        )
+    if opened.chosen is None:
+        warn_if_shuffled(columns or opened.names)
     return opened
 
 
@@ -57,9 +51,3 @@ def _by_name(opened: Opened, columns: Sequence[str | int]) -> Opened | None:
         f"The coreset's columns {listing(missing)} are not in {opened.sources[0].label}, which has "
         f"{listing(map(repr, places))}. Rename them, or pass an array to match them by position."
     )
-
-
-def _is_shuffled(labels: Sequence[str | int]) -> bool:
-    """Whether these are the labels that unnamed columns have, 0, 1, 2..., in another order."""
-    texts, numbers = list(map(str, labels)), list(map(str, range(len(labels))))
-    return texts != numbers and set(texts) == set(numbers)

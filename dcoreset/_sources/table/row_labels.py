@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
+from dcoreset._sources.labelled.rows import require_same_sample_dims
 from dcoreset._sources.notices import warn
 from dcoreset._sources.source import Source
 
@@ -12,6 +13,7 @@ def check_row_labels(sources: Sequence[Source]) -> None:
     """Refuse the same labels in another order, or only warn where a pandas index is one side."""
     if len(sources) < 2:
         return
+    require_same_sample_dims(sources)
     labelled = [(one, index) for one in sources if (index := one.row_index()) is not None]
     for (one, index), (other, other_index) in combinations(labelled, 2):
         by_position = one.by_position or other.by_position

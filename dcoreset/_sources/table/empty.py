@@ -1,0 +1,43 @@
+"""The columns that `drop_empty` leaves out.
+
+They are guessed from the first rows. Every leaf still reads them, and stops the run if the guess
+was wrong.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dcoreset._blocks.block import Block, Ints, tile_rows
+from dcoreset._blocks.matrix import as_csr
+
+Mask = NDArray[np.bool_]
+
+
+@dataclass(frozen=True)
+class EmptyColumns:
+    places: Ints  # among the columns that are read
+    labels: NDArray[Any]  # an array, which Dask hashes for each task far quicker than a tuple
+
+    def confirm(self, block: Block) -> None:
+        if len(wrong := self.labels[filled_columns(block)[self.places]]):
+            raise ValueError(
+                f"drop_empty took column {wrong[0].item()!r} for empty, as it is in the first "
+                "rows, but a later row has a value there. Choose the columns with columns= "
+                "instead, which takes a mask: for xarray, data.notnull().all('time') keeps those "
+                "that are never missing."
+            )
+
+
+def filled_columns(block: Block) -> Mask:
+    """For each column, whether any row has a value in it."""
+    n_rows, n_columns = block.shape
+    if block.is_sparse:
+        rows = as_csr(block.stored(slice(0, n_rows)))
+        return np.bincount(rows.indices[np.isnan(rows.data)], minlength=n_columns) < n_rows
+    empty, height = np.ones(n_columns, bool), tile_rows(n_columns)
+    for start in range(0, n_rows, height):
+        empty &= np.isnan(block.stored(slice(start, start + height))).all(axis=0)
+    return ~empty
