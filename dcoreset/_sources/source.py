@@ -46,6 +46,7 @@ class Source(ABC):
     groups: Mapping[str, range] = field(default_factory=dict)  # the columns of a variable or list
     grid: Grid | None = None  # which points of a grid its unnamed columns are
     n_entries: int | None = None  # the stored values, if it is sparse and they are known
+    value_bytes: int = 8  # of a value in the type that it is read as
     chosen: Ints | None = None  # increasing positions; None for all
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # sets its graph keys apart
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -45,17 +45,21 @@ def open_array(data: object, label: str, options: Options | None = None) -> Nump
             "to put tables side by side, pass a tuple instead of a list."
         ) from error
     check_array(label, array.shape, array.dtype)
-    if options is not None:
-        array = samples_first(array, options.sample_axes(label, array.ndim))
+    axes = (options or Options()).sample_axes(label, array.ndim)
+    array = samples_first(array, axes)
     shape = array.shape[1:]
-    source = NumpyArray(
-        label=label, n_rows=len(array), width=math.prod(shape), row_shape=shape, array=array
-    )
-    if not (isinstance(data, list) and data and shape == (len(names := _names(data[0])),)):
-        return source
-    if any(_names(row) != names for row in data):
+    names = _names(data[0]) if isinstance(data, list) and data else ()
+    if names and isinstance(data, list) and any(_names(row) != names for row in data):
         raise ValueError(f"The rows of {label} have different labels. Pass them as a DataFrame.")
-    return replace(source, names=names or None)
+    return NumpyArray(
+        label=label,
+        n_rows=len(array),
+        width=math.prod(shape),
+        names=names if names and shape == (len(names),) and axes == (0,) else None,
+        row_shape=shape,
+        value_bytes=8 if np.ma.isMaskedArray(array) else array.itemsize,
+        array=array,
+    )
 
 
 def _names(row: Any) -> tuple[str, ...]:

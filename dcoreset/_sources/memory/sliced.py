@@ -142,6 +142,7 @@ def open_sliced(array: Any, label: str, options: Options) -> Sliced:
         n_rows=math.prod(shape[axis] for axis in axes),
         width=math.prod(row_shape),
         row_shape=row_shape,
+        value_bytes=array.dtype.itemsize if is_instance(array, "h5py", "Dataset") else 8,
         slicer=Slicer(label, array, file, shape, axes),
         chunk_length=chunks[axes[0]] if regular and chunks else 1,
     )

@@ -134,7 +134,7 @@ class Table(Request):
         opened, header = self._found.opened, self._found.header  # `drop_empty` would read rows
         rows = "an unknown number of" if self._n_rows is None else f"{self._n_rows:,}"
         at_most = "at most " if any(options.drop_empty for options in opened.options) else ""
-        facts = [f"{rows} rows and {at_most}{header.width:,} columns"]
+        facts = [f"{rows} rows and {at_most}{header.width:,} column{'s' * (header.width > 1)}"]
         if opened.names:
             facts[0] += f" ({listing(map(str, header.columns or ()), _SHOWN_COLUMNS)})"
         if opened.left_out:

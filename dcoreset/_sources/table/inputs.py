@@ -64,6 +64,12 @@ class Inputs:
         return sum(source.row_values for source in self.data)
 
     @property
+    def row_bytes(self) -> int:
+        if any(source.n_entries is not None for source in self.data):
+            return 8 * self.row_values
+        return self.header.width * max(source.value_bytes for source in self.data)
+
+    @property
     def n_rows(self) -> int:
         n_rows = self.data[0].n_rows
         assert n_rows is not None, "lengths are computed first"

@@ -50,6 +50,7 @@ def plan_inputs(inputs: Inputs, leaf_rows: Callable[[int], int]) -> Plan:
         graph=graph,
         header=inputs.header,
         row_values=inputs.row_values,
+        row_bytes=inputs.row_bytes,
         read_bytes=max(leaf.n_bytes for leaf in leaves) + weight_bytes,
         fingerprint=lambda: digest(_identity(inputs, lengths)),
         probes=[probe for source in inputs.sources for probe in source.probes()],

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sources_support import TABLE, assert_reads, opened, rows_of
 
 import dcoreset as dc
-from dcoreset._sources import load_batch
+from dcoreset._sources import load_batch, plan_reading
 
 FRAME = pd.DataFrame(TABLE, columns=list("abcdef"))
 
@@ -144,3 +144,9 @@ def test_planning_a_sparse_matrix_copies_nothing():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < matrix.data.nbytes / 50
+
+
+def test_a_plan_knows_the_bytes_of_a_row():
+    pixels = np.zeros((5, 100), np.uint8)
+    for data, n_bytes in (pixels, 100), ((pixels, np.ones(5, np.float32)), 404):
+        assert plan_reading(data, leaf_rows=lambda width: 5).row_bytes == n_bytes
