@@ -14,11 +14,12 @@ import dask
 import dask.array as da
 import numpy as np
 import psutil
+import realdata
 import zarr
 from harness import STORES, against, heading, race, row, scheduler, store
 
 import dcoreset as dc
-from dcoreset._execution.preflight import IDLE_WORKER_BYTES
+from dcoreset._execution.memory import IDLE_WORKER_BYTES
 
 PCA_FLAGS = ["--objective", "pca", "--k", "5", "--eps", "0.05"]
 
@@ -53,11 +54,11 @@ def command(source: str, *flags: str) -> tuple[float, int, int, int, bool]:
     return measured
 
 
-def worker_formula(chunk_rows: int, d: int, m: int) -> float:
-    """A worker's bytes for PCA on Zstandard chunks, as docs/performance.md gives them."""
-    leaf = 16 * chunk_rows * d + 40 * chunk_rows
-    node = 2**18 * min(d, 400) + 1024 * m * d + 200_000 * m
-    return IDLE_WORKER_BYTES + max(leaf, node) + 128 * d**2
+def worker_formula(block_bytes: int, d: int, m: int, row_bytes: int, k: int = 0) -> float:
+    """A worker's bytes, as docs/performance.md gives them. `k` is that of a PCA, if it is one."""
+    rows = 2**27 + 30 * m * row_bytes + 150_000 * min(m, 2560)
+    moments = 96 * d * (min(12 * k + 128, max(2**23 // d, 2 * k + 8)) if d > 4096 else d)
+    return IDLE_WORKER_BYTES + max(2.5 * block_bytes, rows) + moments * bool(k)
 
 
 def memory(_: int) -> None:
@@ -71,7 +72,7 @@ def memory(_: int) -> None:
     ]:
         flags = [*PCA_FLAGS, "--workers", "2", "--memory-limit", limit]
         seconds, total, single, n_workers, spilled = command(store(name), *flags)
-        formula = worker_formula(STORES[name][2]["chunks"][0], 69, 50)
+        formula = worker_formula(STORES[name][2]["chunks"][0] * 552, 69, 50, 552, k=5)
         megabytes = [f"{size / 1e6:.0f}" for size in (total, single, formula)]
         row(
             name,
@@ -139,35 +140,38 @@ def graph(_: int) -> None:
     print(f"\nThe client and scheduler together spend {busy / 4:.2f} ms on each of 4,000 leaves.")
 
 
-def width(_: int) -> None:
-    from dcoreset._objectives.shared.whitening import MOST_COLUMNS as d
+def _low_rank(n_rows: int, n_columns: int, chunk_rows: int, dtype: str) -> str:
+    """A store of twenty directions of falling variance, plus noise. Built once."""
+    path = realdata.CACHE / "stores" / f"low-rank-{n_rows}x{n_columns}.zarr"
+    if not path.exists():
+        random, draft = np.random.default_rng(0), path.with_suffix(".partial")
+        axes = 0.8 ** np.arange(20)[:, None] * random.normal(size=(20, n_columns))
+        shape, chunks = (n_rows, n_columns), (chunk_rows, n_columns)
+        array = zarr.create_array(draft, shape=shape, chunks=chunks, dtype=dtype, overwrite=True)
+        for start in range(0, n_rows, chunk_rows):
+            rows = random.normal(size=(chunk_rows, 20)) @ axes
+            array[start : start + chunk_rows] = rows + 0.1 * random.normal(size=chunks)
+        draft.rename(path)
+    return str(path)
 
-    n_rows, random = 3 * d, np.random.default_rng(0)
-    rows = random.normal(size=(n_rows, 20)) * 0.8 ** np.arange(20) @ random.normal(size=(20, d))
-    rows += 0.1 * random.normal(size=rows.shape)
-    heading(
-        f"{n_rows:,} x {d:,}, size 100",
-        "job",
-        "error",
-        "seconds",
-        "MB of a worker",
-        "by the formula",
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        zarr.create_array(f"{folder}/x.zarr", data=rows, chunks=(2048, d))
-        del rows
-        for flags in ["pca", "--k", "5"], ["svd", "--k", "5"], ["least-squares"]:
-            line = [
-                sys.executable,
-                "-m",
-                "dcoreset",
-                "summarize",
-                "x.zarr",
-                "c.zarr",
-                "--overwrite",
-            ]
-            line += ["--objective", *flags, "--size", "100", "--workers", "2"]
+
+def width(_: int) -> None:
+    """A worker's peak beside the formula, for many columns and for large coresets."""
+    columns = ["error", "seconds", "MB of a worker", "by the formula"]
+    heading("Two workers", "store", "job", *columns)
+    for path, k, size in [
+        (_low_rank(12_288, 4096, 2048, "f8"), 5, 100),
+        (_low_rank(2400, 250_000, 32, "f4"), 5, 100),
+        (store("pictures"), 10, 10_000),
+        (store("wide, zstd"), 5, 2000),
+    ]:
+        array = zarr.open_array(path, mode="r")
+        (n_rows, d), row_bytes = array.shape, array.shape[1] * array.dtype.itemsize
+        with tempfile.TemporaryDirectory() as folder:
+            line = [sys.executable, "-m", "dcoreset", "summarize", path, "c.zarr", "--workers", "2"]
+            line += ["--objective", "pca", "--k", str(k), "--size", str(size)]
             seconds, _, single, _, _ = watch(line, folder)
-            coreset = dc.load(f"{folder}/c.zarr")
-            megabytes = [f"{size / 1e6:.0f}" for size in (single, worker_formula(2048, d, 100))]
-            row(f"`{coreset.objective}`", f"{coreset.error:.3g}", f"{seconds:.0f}", *megabytes)
+            error = dc.load(f"{folder}/c.zarr").error
+        formula = worker_formula(array.chunks[0] * row_bytes, d, size, row_bytes, k) / 1e6
+        cells = f"{error:.3g}", f"{seconds:.0f}", against(single / 1e6, formula, ".0f")
+        row(f"{n_rows:,} x {d:,}", f"`PCA({k})`, size {size}", *cells, f"{formula:.0f}")

@@ -200,7 +200,7 @@ def cells(_: int) -> None:
     found = []
     for n_rows in 100_000, 1_000_000:
         seconds, total, single, n_workers, spilled = command(_cells(n_rows), *flags)
-        formula = worker_formula(2**27, 14_053, 200, row_bytes=5600)
+        formula = worker_formula(2**26, 14_053, 200, 5600, k=10)
         megabytes = [f"{size / 1e6:.0f}" for size in (total, single, formula)]
         faults = against(n_workers - 2, 0, "d"), against(spilled, 0, "d")
         row(f"{n_rows:,}", f"{seconds:.0f}", *megabytes, *faults)

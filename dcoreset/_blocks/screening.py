@@ -36,9 +36,12 @@ class BadValue(ValueError):
             return (
                 f"{place}, whose square overflows float64. Rescale the column, or mask the value."
             )
-        kind = "a missing value" if np.isnan(self.value) else "an infinity"
+        omit = 'Pass nan_policy="omit" (--nan-policy omit) to leave such rows out.'
+        if np.isinf(self.value):
+            return f"{place} (an infinity). {omit}"
         return (
-            f'{place} ({kind}). Pass nan_policy="omit" (--nan-policy omit) to leave such rows out.'
+            f"{place} (a missing value). {omit} Columns that are missing in every row are left "
+            "out by Table(data, drop_empty=True) (--drop-empty)."
         )
 
 

@@ -12,12 +12,13 @@ from dcoreset._blocks.matrix import Matrix, concatenate
 from dcoreset._execution.branch import Branch
 from dcoreset._execution.checkpoint import Checkpoint
 from dcoreset._execution.graph import Tree
+from dcoreset._execution.memory import check_memory
 from dcoreset._execution.preflight import check_cluster
 from dcoreset._execution.scheduling import Runner
 from dcoreset._execution.settings import Settings
 from dcoreset._jobs.arguments import check_objective, omits
 from dcoreset._result.coreset import Reading
-from dcoreset._selection.goal import Goal, Place
+from dcoreset._selection.goal import Goal
 from dcoreset._sources import plan_reading
 from dcoreset._sources.header import Labels
 from dcoreset._sources.plan import Plan
@@ -82,25 +83,27 @@ class Job:
 
     def measure(self, runner: Runner, pick: Ints | None, size: int) -> tuple[Node, Matrix]:
         """What `judge` needs to know for a subset of `size` rows, and the rows numbered `pick`."""
-        tree = self.tree(self.objective._measuring_goal or Goal(None, _FINER * size), runner, None)
-        top = gather(replace(tree, pick=pick, label="certify", measuring=True), runner)
+        goal = self.objective._measuring_goal or Goal(None, _FINER * size)
+        tree = self.tree(goal, runner, None, measuring=True)
+        top = gather(replace(tree, pick=pick, label="certify"), runner)
         warn_of_notices(top)
         picked = [rows.stored(slice(None)) for rows in top.picked]
         return top.value, concatenate(picked or [np.empty((0, self.plan.n_columns))])
 
-    def tree(self, goal: Goal, runner: Runner, checkpoint: Checkpoint | None) -> Tree:
+    def tree(
+        self, goal: Goal, runner: Runner, checkpoint: Checkpoint | None, *, measuring: bool = False
+    ) -> Tree:
+        """A pass that the runner's workers have been found fit for."""
+        omit = omits(self.reading.nan_policy)
+        tree = Tree(self.plan, self.objective, goal, omit, self.settings)
+        tree = replace(tree, checkpoint=checkpoint, measuring=measuring)
+        workers = None
         if runner.client is not None:
             probes = [*self.plan.probes, *([checkpoint.probe] if checkpoint else [])]
-            width = self.plan.n_columns
-            side = (
-                0
-                if self.objective._detail(width, Place(goal, 1, None)) is None or width > 4096
-                else width
-            )
             with runner.clock("checking the workers"):
-                check_cluster(runner.client, probes, self.plan.read_bytes, side)
-        omit = omits(self.reading.nan_policy)
-        return Tree(self.plan, self.objective, goal, omit, self.settings, checkpoint=checkpoint)
+                workers = check_cluster(runner.client, probes)
+        check_memory(tree, workers)
+        return tree
 
 
 def gather(tree: Tree, runner: Runner) -> Branch[Node]:

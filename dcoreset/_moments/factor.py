@@ -10,10 +10,12 @@ import numpy as np
 from scipy.linalg import lapack, qr, solve_triangular
 
 from dcoreset._blocks.block import Floats, Ints, squared_norms
+from dcoreset._system.heartbeat import beat
 
 # A tail with at least this share of the variance has 11 good digits in a plain covariance.
 PLAIN_TAIL = 1e-5
 _GOOD_PIVOT = PLAIN_TAIL**0.5
+_STEP_WORK = 2**35  # multiplications that take up to a second
 _EXTRA_AXES = 12  # carried along, they make the wanted ones converge sooner
 
 
@@ -37,14 +39,24 @@ def covariance_factor(
     good, poor = order[:n_good], order[n_good:]
     fit = np.zeros((len(covariance), len(poor)))
     fit[good] = solve_triangular(triangle[:n_good, :n_good], triangle[:n_good, n_good:])
-    gram = np.zeros_like(covariance)
+    residual = np.zeros_like(covariance)
     for tile in rows():
         tile[:, poor] -= tile @ fit
-        gram += tile.T @ tile
-    triangle, order, _ = _pivoted_cholesky(gram)
+        residual += gram(tile)
+    triangle, order, _ = _pivoted_cholesky(residual)
     factor = _unpivot(triangle, order, len(covariance))
     factor[:, poor] += factor @ fit
     return factor
+
+
+def gram(matrix: Floats) -> Floats:
+    """MᵀM, in steps short enough that the work can be stopped between them."""
+    step = max(1, _STEP_WORK // max(1, matrix.shape[1]) ** 2)
+    total: Floats = matrix[:step].T @ matrix[:step]
+    for start in range(step, len(matrix), step):
+        beat()
+        total += matrix[start : start + step].T @ matrix[start : start + step]
+    return total
 
 
 def leading_axes(factor: Floats, k: int, steps: int = 2) -> tuple[Floats, Floats]:
@@ -69,6 +81,7 @@ def _pivoted_cholesky(covariance: Floats) -> tuple[Floats, Ints, Floats]:
         covariance = covariance[np.ix_(varying, varying)]
     correlation = covariance / scale
     correlation /= scale[:, None]
+    beat()
     lower, order, rank, _ = lapack.dpstrf(correlation.T, tol=1e-15, lower=1, overwrite_a=1)
     triangle = np.triu(lower.T[:rank])
     pivots = np.diagonal(triangle).copy()

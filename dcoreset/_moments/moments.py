@@ -22,7 +22,7 @@ from dcoreset._blocks.block import (
 )
 from dcoreset._blocks.centred import Centred, computes_sparse, shifted
 from dcoreset._blocks.matrix import Matrix, as_csr, as_dense, take_columns
-from dcoreset._moments.factor import covariance_factor
+from dcoreset._moments.factor import covariance_factor, gram
 from dcoreset._moments.scan import Scan, gram_height, scan
 from dcoreset._moments.scatter import Detail, Scatter
 from dcoreset._moments.truncation import (
@@ -244,5 +244,5 @@ def _merged(pieces: list[Scatter], detail: Detail, moments: Moments) -> Scatter:
         return Scatter(np.vstack(list(stacked())))
     covariance = np.zeros((n_columns, n_columns))
     for rows in stacked():
-        covariance += rows.T @ rows
+        covariance += gram(rows)
     return Scatter(covariance_factor(covariance, stacked, detail.rank))

@@ -75,7 +75,8 @@ class Queries(MomentObjective):
         code is saved.
     relative : bool
         If false, the error is that of `Mean` on ``loss(rows)``. If true, it is the root mean
-        square over queries of ``cost' / cost - 1``, and the data is read twice.
+        square over queries of ``cost' / cost - 1``, the data is read twice, and a query of
+        zero cost is refused.
     """
 
     loss: Loss | None

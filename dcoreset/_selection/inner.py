@@ -30,7 +30,7 @@ def select(fitter: Fitter, goal: Goal, sample_size: int, n_peers: int) -> Kept:
     if exact := _exact_if_sought(fitter, goal, alone=n_peers == 1):
         return Kept(exact, fitter.sample(_CHEAP_EXACT), node.bound)
     least = max(32, fewer_if_wide(_LEVEL_ROWS, node.row_values // 64 + 1, least=1) // n_peers)
-    for_size = (goal.size or 0) * max(1, _SAMPLED_PER_ROW // n_peers)
+    for_size = sampled_for(goal, fitter.exact_size, n_peers)
     count = max(fewer_if_wide(sample_size, node.row_values, least=least), for_size)
     if goal.eps is None or goal.seeks_exact:
         return _sampled(fitter, count)
@@ -41,6 +41,11 @@ def select(fitter: Fitter, goal: Goal, sample_size: int, n_peers: int) -> Kept:
     carries = dear or (n_peers == 1 and node.moments.scatter)
     carried = _rows_in(fitter, max(_NODE_BYTES, _LEVEL_BYTES // n_peers)) if carries else 0
     return _within(fitter, goal.eps, goal.size, count, max(count, carried))
+
+
+def sampled_for(goal: Goal, exact_size: int, n_peers: int = 1) -> int:
+    """The rows that a node must pass up, for the root to have a choice at the size asked for."""
+    return min(goal.size or 0, 4 * exact_size) * max(1, _SAMPLED_PER_ROW // n_peers)
 
 
 def _sampled(fitter: Fitter, count: int) -> Kept:

@@ -1,5 +1,6 @@
 """What the tree asks of an objective. The underscores keep these methods out of the public API."""
 
+import sys
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, ClassVar, Self
@@ -78,6 +79,10 @@ class Objective(ABC):
         """How much of the covariance a node must keep; None if its trace is enough."""
         return None
 
+    def _exact_size(self, n_features: int) -> int:
+        """The most rows that an exact coreset needs."""
+        return sys.maxsize
+
     def _joined_bound(self, bounds: Floats, fractions: Floats) -> float:
         """On a union's error, from those of its parts. A relative error is at most the worst."""
         return float(bounds.max())
@@ -110,10 +115,6 @@ class MomentObjective(Objective):
 
     @abstractmethod
     def _summands(self, moments: Moments) -> Summands | None: ...
-
-    @abstractmethod
-    def _exact_size(self, n_features: int) -> int:
-        """The most rows that an exact coreset needs."""
 
     def _scores(self, block: Block, moments: Moments, distances: Floats | None) -> Floats:
         """Each row's importance. May overwrite `distances`, as `moments_of` returned them."""

@@ -126,7 +126,8 @@ def require_weight(node: Node) -> Moments:
     if node.n_omitted == node.n_rows:
         raise ValueError(
             f'All {node.n_rows:,} rows hold NaN or infinity, so nan_policy="omit" leaves no rows. '
-            "Leave out the columns that are mostly missing, with columns= (--columns)."
+            "Leave out the columns that are mostly missing with columns= (--columns), or those "
+            "that always are with Table(data, drop_empty=True) (--drop-empty)."
         )
     raise ValueError("All weights are zero, so no row counts. At least one must be positive.")
 

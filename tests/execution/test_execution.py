@@ -145,4 +145,6 @@ def test_a_chunk_too_large_for_the_workers_is_refused_first(tmp_path):
         with pytest.raises(ValueError, match="memory limit is 572.*chunks of fewer rows"):
             dc.summarize(array, dc.Mean(), size=5, client=client)
         with pytest.raises(ValueError, match="moments of 4,096 columns.*fewer columns"):
-            dc.summarize(da.zeros((100, 4096)), dc.PCA(2), size=5, client=client)
+            dc.summarize(
+                da.zeros((10_000, 4096), chunks=(500, -1)), dc.PCA(2), size=5, client=client
+            )

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg import lapack
 
-from dcoreset._blocks.block import Floats
+from dcoreset._blocks.block import Floats, spans
 from dcoreset._moments.krylov import krylov, scrambled
 from dcoreset._solver.geometry import Check
 from dcoreset._system.heartbeat import beat
@@ -19,6 +19,7 @@ _MARGIN = 1e-6  # the error is given this far above the worst query found, where
 _ROUNDING = 1e-15
 _SIGNS = (-1, 1)  # coresets more often fall short of a cost than exceed it
 _NEAR = 1.5  # a step that raises the error by less than this factor ends within a few percent
+_LINES_IN_CACHE = 64
 _EXTRA_VECTORS, _KRYLOV_STEPS = 6, 6  # for matrices so large that all eigenvalues would be dear
 
 
@@ -78,10 +79,12 @@ class Mismatch:
         if error == np.inf or (sign < 0 and error >= 1):
             return 0.0
         beat()
-        matrix = self.covariance * -error
-        matrix += np.outer(self.first, self.first / (error - sign * self.surplus))
-        (np.add if sign > 0 else np.subtract)(matrix, self.second, out=matrix)
-        if 3 * _KRYLOV_STEPS * (self.k + _EXTRA_VECTORS) < len(matrix):
+        matrix, scaled = np.empty_like(self.second), self.first / (error - sign * self.surplus)
+        for span in spans(len(matrix), _LINES_IN_CACHE):
+            matrix[span] = sign * self.second[span] - error * self.covariance[span]
+            matrix[span] += self.first[span, None] * scaled
+        # Each attempt starts where the last ended, and all cost less than the eigenvalues.
+        for _ in range(min(len(matrix) // (3 * _KRYLOV_STEPS * (self.k + _EXTRA_VECTORS)), 3)):
             values, vectors = self._nearly_lowest(matrix, sign)
             found = self._error_at(vectors[:, values < 0], sign)
             room = values.sum() - np.trace(matrix) + (sign + error) * self.unseen[sign]
@@ -125,6 +128,7 @@ def _none_lower(matrix: Floats, values: Floats, vectors: Floats, room: float) ->
         return False
     lifted = (vectors * (values[-1] - values)) @ vectors.T
     lifted += matrix
+    beat()
     lifted.flat[:: len(matrix) + 1] -= values[-1] - room / len(values)
     return not lapack.dpotrf(lifted.T, overwrite_a=1, clean=0)[1]
 

@@ -25,6 +25,8 @@ class Scalable(Objective):
 
     def __post_init__(self) -> None:
         scale: Any = self.scale
+        if hasattr(scale, "to_series") and scale.ndim == 1 and getattr(scale, "indexes", None):
+            scale = scale.to_series()  # an xarray DataArray
         if hasattr(scale, "to_dict") and getattr(scale, "ndim", 0) == 1 and hasattr(scale, "index"):
             scale = scale.to_dict()  # a pandas Series
         if isinstance(scale, Mapping):

@@ -16,10 +16,12 @@ from dcoreset._blocks.block import Block, Floats, Ints, spans, squared_norms
 from dcoreset._blocks.centred import Centred, computes_sparse
 from dcoreset._blocks.matrix import Matrix, as_floats, take_columns
 from dcoreset._blocks.views import Reordered
+from dcoreset._moments.factor import gram
 from dcoreset._moments.scatter import Scatter
 from dcoreset._objectives.shared.certificate import Mismatch
 from dcoreset._objectives.shared.polynomial import QuadraticKernel, by_tiles, kernel_type
 from dcoreset._solver.geometry import Check, Geometry, Kernel
+from dcoreset._system.heartbeat import beat
 
 # Beyond this many tails, a leading variance changes the error by less than a part in 1e8 and
 # only costs digits, so its axis is shrunk to it.
@@ -78,6 +80,7 @@ class SubspaceGeometry(Geometry):
         target = 1 + self._affine + _TAIL_WEIGHT * energies + _UNSEEN_SHARE * self._slack * outer
         lines = self._rest.astype(dtype, copy=False)
         for span in spans(len(head), 1024):
+            beat()
             products = rest[span].times(lines)
             products += (soft[span] @ data_soft.T).astype(dtype)
             target[span] += squared_norms(products)
@@ -130,7 +133,7 @@ class SubspaceGeometry(Geometry):
             subset *= roots
             covariance = self._covariance
         subset = np.hstack([head * self._shrinking * roots, subset])
-        second = subset.T @ subset
+        second = gram(subset)
         second -= covariance
         first, surplus = (
             self._affine * (roots[:, 0] @ subset),
@@ -144,15 +147,15 @@ class SubspaceGeometry(Geometry):
         """The rests of the factor's lines and of the weighted rows, in a basis of their span."""
         across = rest.times(self._rest) * roots
         among = (rest.inner(rest) - inside @ inside.T) * roots * roots.T
-        gram = np.block([[self._rest_gram, across.T], [across, among]])
-        tolerance = 1e-15 * max(np.diagonal(gram).max(), self._tail)
-        lower, order, rank, _ = lapack.dpstrf(gram.T, tol=tolerance, lower=1, overwrite_a=1)
+        products = np.block([[self._rest_gram, across.T], [across, among]])
+        tolerance = 1e-15 * max(np.diagonal(products).max(), self._tail)
+        lower, order, rank, _ = lapack.dpstrf(products.T, tol=tolerance, lower=1, overwrite_a=1)
         coordinates = np.tril(lower[:, :rank])[np.argsort(order)]
         return coordinates[: len(self._head)], coordinates[len(self._head) :]
 
     def _covariance_of(self, rest: Floats) -> Floats:
         factor = np.hstack([self._head * self._shrinking, rest])
-        return np.asarray(factor.T @ factor)
+        return gram(factor)
 
     @cached_property
     def _covariance(self) -> Floats:
@@ -160,7 +163,7 @@ class SubspaceGeometry(Geometry):
 
     @cached_property
     def _rest_gram(self) -> Floats:
-        return self._rest.T @ self._rest
+        return gram(self._rest)
 
     @cached_property
     def _shrinking(self) -> Floats:
@@ -170,8 +173,8 @@ class SubspaceGeometry(Geometry):
     @cached_property
     def _energy(self) -> float:
         soft = self._head / np.sqrt(self._variances + 1)
-        gram = self._rest_gram + soft @ soft.T
-        return 1 + self._affine + _TAIL_WEIGHT**2 + float(np.vdot(gram, gram))
+        products = self._rest_gram + soft @ soft.T
+        return 1 + self._affine + _TAIL_WEIGHT**2 + float(np.vdot(products, products))
 
 
 class OnColumns(Geometry):

@@ -1,7 +1,5 @@
 """The first pass of an objective that takes its numbers from the data."""
 
-import sys
-
 import numpy as np
 
 from dcoreset._blocks.block import Block, Floats
@@ -22,9 +20,6 @@ class Survey(MomentObjective):
 
     def _scores(self, block: Block, moments: Moments, distances: Floats | None) -> Floats:
         return np.ones(block.shape[0])
-
-    def _exact_size(self, n_features: int) -> int:
-        return sys.maxsize
 
     def _summands(self, moments: Moments) -> None:
         return None

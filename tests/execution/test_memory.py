@@ -1,0 +1,29 @@
+"""What cannot fit is refused before a row is read, and what can is not."""
+
+import dask.array as da
+import numpy as np
+import pytest
+import zarr
+from support import counting, local_client
+
+import dcoreset as dc
+
+
+def test_a_size_too_large_for_the_workers_is_refused_first():
+    table = da.random.default_rng(0).random((10**7, 300), chunks=(10_000, -1))
+    with local_client(1, memory_limit="600MB") as client:
+        with pytest.raises(ValueError, match="size=20000 rows of 300 columns.*a smaller size"):
+            dc.summarize(table, dc.PCA(2), size=20_000, client=client)
+        assert client.run(lambda dask_worker: dask_worker.state.executed_count).popitem()[1] == 0
+        # Neither of these can hold that many rows.
+        assert dc.summarize(table[:100], dc.PCA(2), size=10**6, client=client).error < 1e-8
+        assert len(dc.summarize(table[:300_000, :3], dc.Mean(), size=10**6, client=client)) <= 4
+
+
+def test_chunks_that_span_all_rows_are_refused_without_a_cluster_too(tmp_path):
+    array = zarr.create_array(tmp_path / "x", shape=(10**6, 10**6), chunks=(10**6, 4), dtype="f4")
+    array[0, 0] = np.float32(1)
+    array, reads = counting(tmp_path / "x")
+    with pytest.raises(ValueError, match="TiB in one process.*chunks of fewer rows"):
+        dc.summarize(array, dc.PCA(2), size=50)
+    assert not reads
