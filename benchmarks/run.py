@@ -17,15 +17,18 @@ import scale
 import speed
 import text
 import uses
+import wide
 from threadpoolctl import threadpool_info
 
 SECTIONS = {
     section.__name__: section
     for section in (
-        *(accuracy.accuracy, accuracy.sizes, uses.uses, speed.speed, speed.layouts, speed.rivals),
-        *(speed.columns, speed.stream, speed.kde, text.text),
-        *(scale.memory, scale.workers, scale.graph, scale.width),
-        *(remote.remote, remote.row_groups),
+        *(accuracy.accuracy, accuracy.sizes, accuracy.solver, accuracy.curves, uses.uses),
+        *(speed.speed, speed.layouts, speed.pictures, speed.rivals),
+        *(speed.columns, speed.stream, speed.kde),
+        *(wide.wide, wide.sparse_time, wide.patches, wide.cells),
+        *(scale.memory, scale.width, scale.workers, scale.graph),
+        *(text.text, remote.remote, remote.row_groups),
     )
 }
 

@@ -6,7 +6,7 @@ import paper_experiments
 import pytest
 import samplers
 import zarr
-from paper_methods import mean_methods, svd_methods
+from paper_experiments import mean_methods, svd_methods
 from PIL import Image
 
 

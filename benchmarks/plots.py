@@ -1,4 +1,4 @@
-"""The plots of the paper's experiments: a column a table, a row a figure, a line a method."""
+"""Plots against the size: a column a table, a row a figure, a line a method."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
