@@ -15,10 +15,12 @@ from numpy.typing import NDArray
 from dcoreset._result import chunks, formats
 from dcoreset._result.chunks import OverLimit, StoredArray, check_limit
 from dcoreset._result.formats import Contents, Schema
+from dcoreset._sources.notices import warn
 from dcoreset._system.files import replacing_folder, set_aside
 
 _MARK = "dcoreset"
-_CHUNK_BYTES = 2**25
+_OTHER_FORMATS = ".csv", ".tsv", ".parquet", ".h5ad", ".nc", ".npy"
+_CHUNK_BYTES = 2**25  # large enough to compress well, small enough to read in little memory
 # Attributes are plain text that every reader of the group parses. Longer ones than this, such as
 # a million column names, are compressed in an array instead.
 _LONG, _LONG_BYTES = "long_attributes", 2**18
@@ -64,6 +66,11 @@ def write(path: str | os.PathLike[str], values: Contents, *, overwrite: bool) ->
     from zarr.codecs import ZstdCodec
 
     target = check_target(path, overwrite=overwrite)
+    if target.suffix.lower() in _OTHER_FORMATS:
+        warn(
+            f"{target.name} is saved as a Zarr folder, whatever its name. For a file of the rows, "
+            "write what take(source) returns, or use dcoreset export."
+        )
     version = formats.newest_version()
     schema = formats.SCHEMAS[version]
     assert values.keys() <= {*schema.attributes, *schema.arrays}, "new contents need a new schema"

@@ -2,7 +2,7 @@
 
 from collections.abc import Container
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,7 @@ from dcoreset._sources.source import Source
 from dcoreset._sources.table.inputs import Inputs, inputs_of
 from dcoreset._sources.table.reading import joined
 from dcoreset._sources.table.request import Opened, as_summarized, open_request
+from dcoreset._sources.table.row_labels import check_row_labels
 from dcoreset._system.extras import is_instance
 from dcoreset._tree.node import Rows
 
@@ -26,57 +27,64 @@ _FIX = "Pass the source that was summarized, unchanged and in the same order."
 
 def take(data: object, rows: Rows, n_rows: int, header: Header) -> Any:
     """The whole `rows` of `data`, which must be the table of `n_rows` that they came from."""
-    parts = tuple(_with_weights(part, rows.weights) for part in _parts(data, rows, n_rows, header))
+    found = _Wanted(rows, n_rows, header).in_parts(data)
+    check_row_labels(list(found))
+    parts = tuple(_with_weights(part, rows.weights) for part in found.values())
     return parts if len(parts) > 1 else parts[0]
 
 
-def _parts(data: object, rows: Rows, n_rows: int, header: Header) -> list[object]:
-    """A tuple may end with parts that were not summarized, such as the texts of embeddings."""
-    try:
-        return _found(open_request(as_summarized(data, header.recipe)), rows, n_rows, header)
-    except ValueError as error:
-        if not isinstance(data, tuple) or len(data) < 2:
-            raise
+@dataclass(frozen=True)
+class _Wanted:
+    """A coreset's rows, and the search for them, whole, in each source of some data."""
+
+    rows: Rows
+    n_rows: int  # of their table
+    header: Header
+
+    def in_parts(self, data: object) -> dict[Source, object]:
+        """A tuple may end with parts that were not summarized, such as the texts of embeddings."""
         try:
-            first = _parts(data[:-1], rows, n_rows, header)
+            return self._in_any_table(open_request(as_summarized(data, self.header.recipe)))
+        except ValueError as error:
+            if not isinstance(data, tuple) or len(data) < 2:
+                raise
+            try:
+                first = self.in_parts(data[:-1])
+            except ValueError:
+                raise error from None
+        last = with_lengths([source.counted() for source in open_request(data[-1]).sources])
+        return first | {source: self._whole_rows(source) for source in last}
+
+    def _in_any_table(self, opened: Opened) -> dict[Source, object]:
+        """The table may have been a layer of this AnnData, or a variable of this Dataset."""
+        opened = replace(opened, sources=tuple(source.counted() for source in opened.sources))
+        try:
+            return self._checked(opened)
         except ValueError:
-            raise error from None
-    last = with_lengths([source.counted() for source in open_request(data[-1]).sources])
-    return first + [_whole_rows(source, rows, n_rows) for source in last]
+            for other in () if opened.sources[1:] else opened.sources[0].alternatives():
+                with suppress(ValueError):
+                    return self._checked(Opened((other,), opened.options))
+            raise
 
+    def _checked(self, opened: Opened) -> dict[Source, object]:
+        inputs = inputs_of(match_columns(opened, self.header, is_source=True)).with_lengths()
+        whole = {source: self._whole_rows(source) for source in _unselected(inputs)}
+        by_token, indices = {one.token: rows for one, rows in whole.items()}, self.rows.indices
+        numbers = [_numbers(source, by_token[source.token], indices) for source in inputs.data]
+        if len(changed := indices[differing_rows(joined(inputs, numbers), self.rows.points)]):
+            raise ValueError(
+                f"{len(changed):,} of the coreset's {len(indices):,} rows differ from those of "
+                f"{inputs.data[0].label}, first row {changed[0]}. {_FIX}"
+            )
+        return whole
 
-def _found(opened: Opened, rows: Rows, n_rows: int, header: Header) -> list[object]:
-    """What was summarized may have been a layer of this AnnData, or a variable of this Dataset."""
-    opened = replace(opened, sources=tuple(source.counted() for source in opened.sources))
-    try:
-        return _checked(opened, rows, n_rows, header)
-    except ValueError:
-        for other in () if opened.sources[1:] else opened.sources[0].alternatives():
-            with suppress(ValueError):
-                return _checked(Opened((other,), opened.options), rows, n_rows, header)
-        raise
-
-
-def _checked(opened: Opened, rows: Rows, n_rows: int, header: Header) -> list[object]:
-    """The whole rows of each source, if their numbers are those of the coreset."""
-    inputs = inputs_of(match_columns(opened, header, is_source=True)).with_lengths()
-    whole = {source.token: _whole_rows(source, rows, n_rows) for source in _unselected(inputs)}
-    numbers = [_numbers(source, whole[source.token], rows.indices) for source in inputs.data]
-    if len(changed := rows.indices[differing_rows(joined(inputs, numbers), rows.points)]):
-        raise ValueError(
-            f"{len(changed):,} of the coreset's {len(rows.indices):,} rows differ from those of "
-            f"{inputs.data[0].label}, first row {changed[0]}. {_FIX}"
-        )
-    return list(whole.values())
-
-
-def _whole_rows(source: Source, rows: Rows, n_rows: int) -> object:
-    if source.n_rows != n_rows:
-        raise ValueError(
-            f"There are {source.n_rows:,} rows in {source.label}, but the coreset was made from "
-            f"{n_rows:,}. {_FIX}"
-        )
-    return source.whole_rows(rows.indices)
+    def _whole_rows(self, source: Source) -> object:
+        if source.n_rows != self.n_rows:
+            raise ValueError(
+                f"There are {source.n_rows:,} rows in {source.label}, but the coreset was made "
+                f"from {self.n_rows:,}. {_FIX}"
+            )
+        return source.whole_rows(self.rows.indices)
 
 
 def _unselected(inputs: Inputs) -> list[Source]:

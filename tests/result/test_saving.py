@@ -181,3 +181,9 @@ def test_load_says_what_is_wrong(coreset, tmp_path, harm, message):
         dc.load(tmp_path / "c.zarr")
     with pytest.raises(FileNotFoundError, match="no saved coreset at .*absent"):
         dc.load(tmp_path / "absent")
+
+
+def test_a_name_that_promises_another_format_is_warned_of(coreset, tmp_path):
+    with pytest.warns(UserWarning, match="rows.csv is saved as a Zarr folder"):
+        coreset.save(tmp_path / "rows.csv")
+    assert len(dc.load(tmp_path / "rows.csv")) == len(coreset)

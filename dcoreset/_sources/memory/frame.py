@@ -40,7 +40,8 @@ class PandasFrame(InMemory):
         return frame_block(self.frame)
 
     def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], object, int]:
-        rows = self.frame.iloc[start:stop].reset_index(drop=True)
+        rows = self.frame.iloc[start:stop]
+        rows.index = range(len(rows))  # the labels need not travel; reset_index copies in pandas 2
         return frame_block, rows, 8 * rows.size
 
     def identity(self) -> Iterator[object]:

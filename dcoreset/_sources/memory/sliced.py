@@ -18,12 +18,14 @@ from dcoreset._blocks.views import Window, array_block
 from dcoreset._sources.digest import content, file_version
 from dcoreset._sources.errors import changed, check_array, read_or_explain, unseen
 from dcoreset._sources.memory.sparse import sparse_block
+from dcoreset._sources.notices import warn
 from dcoreset._sources.options import Options, samples_first
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.source import Graph, Piece, Source, Span
 from dcoreset._system.extras import is_instance
 
 _LOCK = threading.Lock()  # netCDF is not safe for threads, and of other libraries we cannot know
+_ENCODING = "scale_factor", "add_offset", "_FillValue", "missing_value"
 _HASHED_VALUES = 2**22  # read at once for a fingerprint: 32 MB as float64
 
 
@@ -128,6 +130,8 @@ def open_sliced(array: Any, label: str, options: Options) -> Sliced:
     shape = tuple(map(int, array.shape or ()))
     dtype = getattr(array, "dtype", None)  # each slice is checked too
     check_array(label, shape, dtype if isinstance(dtype, np.dtype) else np.dtype(float))
+    if is_instance(array, "h5py", "Dataset"):
+        _warn_of_encoding(array, label)
     file, chunks, dims = None, getattr(array, "chunks", None), getattr(array, "dimensions", ())
     if is_instance(array, "h5py", "Dataset") and Path(array.file.filename).is_file():
         array.file.flush()
@@ -146,6 +150,17 @@ def open_sliced(array: Any, label: str, options: Options) -> Sliced:
         slicer=Slicer(label, array, file, shape, axes),
         chunk_length=chunks[axes[0]] if regular and chunks else 1,
     )
+
+
+def _warn_of_encoding(dataset: Any, label: str) -> None:
+    """h5py gives the stored numbers of a NetCDF variable, which are not its values."""
+    given = {name: np.asarray(dataset.attrs.get(name, np.nan)) for name in _ENCODING}
+    if found := [n for n, v in given.items() if v.dtype.kind in "iuf" and not np.isnan(v).all()]:
+        warn(
+            f"h5py does not apply the attributes {', '.join(found)} of {label}, so its stored "
+            "numbers are used as they are. To decode them, pass the path of the NetCDF file, or "
+            "open it with xarray."
+        )
 
 
 def _sendable(array: object) -> object:

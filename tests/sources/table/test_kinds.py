@@ -150,3 +150,13 @@ def test_a_plan_knows_the_bytes_of_a_row():
     pixels = np.zeros((5, 100), np.uint8)
     for data, n_bytes in (pixels, 100), ((pixels, np.ones(5, np.float32)), 404):
         assert plan_reading(data, leaf_rows=lambda width: 5).row_bytes == n_bytes
+
+
+def test_an_encoding_that_h5py_ignores_is_warned_of(tmp_path):
+    h5py = pytest.importorskip("h5py")
+    with h5py.File(tmp_path / "packed.h5", "w") as file:
+        packed = file.create_dataset("x", data=np.arange(6).reshape(3, 2))
+        packed.attrs.update(scale_factor=0.5, _FillValue=np.nan)
+        with pytest.warns(UserWarning, match="not apply the attributes scale_factor of the data"):
+            coreset = dc.summarize(packed, dc.Mean(), eps=0)
+    np.testing.assert_allclose(coreset.mean(), [2, 3])

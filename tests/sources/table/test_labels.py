@@ -130,6 +130,8 @@ def test_texts_come_back_beside_their_embeddings(tmp_path):
         alone.take((X, texts[1:]))
     with pytest.raises(ValueError, match="4 columns in part 0 of the data and part 1"):
         alone.take((X + 1, texts))
+    with pytest.warns(UserWarning, match="same labels in another order"):
+        exact(FRAME).take((FRAME, texts[::-1]))
 
 
 def test_a_list_of_files_is_a_batch(tmp_path):
