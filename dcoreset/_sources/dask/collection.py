@@ -1,6 +1,7 @@
 """What Dask arrays and DataFrames share: one graph, and chunks whose length may be unknown."""
 
 import sys
+import time
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +14,7 @@ from dcoreset._blocks.matrix import Matrix
 from dcoreset._sources.internals import needed_tasks
 from dcoreset._sources.notices import Notice, summed
 from dcoreset._sources.plan import Key, Loaded
+from dcoreset._sources.remote import is_transient, pauses
 from dcoreset._sources.source import Chunked, Graph, Piece, Source, add_task, compute
 
 
@@ -65,7 +67,7 @@ class Collection(Chunked):
     @cached_property
     def _needed(self) -> list[Any]:
         """The chunks of Zarr arrays that it reads. Each leaf makes sure of a share of them."""
-        if not self._stores:
+        if not self.stores:
             return []
         from dask.utils import ensure_dict
 
@@ -85,14 +87,15 @@ class Collection(Chunked):
 
     def identity(self) -> Iterator[object]:
         """The stores that it reads, whose data may change while its name does not."""
-        for location in self._stores:
+        for location in self.stores:
             yield from location.identity()
 
     def probes(self) -> list[Callable[[], None]]:
-        return [location.probe for location in self._stores if not location.in_memory]
+        return [location.probe for location in self.stores if not location.in_memory]
 
     @cached_property
-    def _stores(self) -> list[Any]:
+    def stores(self) -> list[Any]:
+        """The locations of the Zarr arrays that it reads."""
         if "zarr" not in sys.modules:
             return []
         from dcoreset._sources.zarr.in_graph import find_locations
@@ -113,6 +116,7 @@ def collection_graph(sources: Sequence[Source]) -> Graph:
         return {}
     from dask.blockwise import optimize_blockwise
     from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import Task
     from dask.utils import ensure_dict
 
     keys = [key for one in collections for key in one.all_keys()]
@@ -125,7 +129,26 @@ def collection_graph(sources: Sequence[Source]) -> Graph:
     merged = HighLevelGraph.merge(*layered)
     if not tasks:
         merged = optimize_blockwise(merged, keys=keys)
-    return needed_tasks(tasks | ensure_dict(merged), keys)
+    graph = needed_tasks(tasks | ensure_dict(merged), keys)
+    if any(location.is_remote for one in collections for location in one.stores):
+        for key, task in graph.items():
+            if isinstance(task, Task):
+                needs = list(task.dependencies)
+                add_task(graph, key, partial(_patiently, task, needs), needs)
+    return graph
+
+
+def _patiently(task: Callable[..., object], keys: Sequence[Key], *values: object) -> object:
+    """Run a task, and again after a failure of its store that may pass."""
+    arguments = dict(zip(keys, values, strict=True))
+    for pause in pauses():
+        try:
+            return task(arguments)
+        except Exception as error:
+            if not is_transient(error):
+                raise
+        time.sleep(pause)
+    return task(arguments)
 
 
 def with_lengths(sources: Sequence[Source]) -> list[Source]:

@@ -17,7 +17,7 @@ from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 from fsspec.implementations.local import LocalFileSystem
 from zarr.abc.store import Store
 from zarr.errors import NodeTypeValidationError
-from zarr.storage import FsspecStore, LocalStore, MemoryStore, StorePath, ZipStore
+from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, StorePath, ZipStore
 
 from dcoreset._sources.digest import file_version
 from dcoreset._sources.errors import unseen
@@ -59,6 +59,11 @@ class Location:
     @property
     def in_memory(self) -> bool:
         return self.kind == "store" and isinstance(unwrapped(self.base), MemoryStore)
+
+    @property
+    def is_remote(self) -> bool:
+        inner = unwrapped(self.base)
+        return isinstance(inner, FsspecStore | ObjectStore) and locate(inner).kind == "store"
 
     @property
     def folder(self) -> Path | None:

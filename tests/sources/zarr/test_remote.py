@@ -58,6 +58,17 @@ def test_every_request_may_fail_once(tmp_path, web, layout, fault):
         assert notices_of(data) == []
 
 
+def test_the_tasks_of_dask_and_xarray_try_again_too(tmp_path, web):
+    xr.Dataset({"v": (("t", "c"), TABLE)}).chunk(t=60).to_zarr(tmp_path / "g")
+    for data in (xr.open_zarr(f"{web.url}/g").v, da.from_zarr(f"{web.url}/g/v") + 0):
+        web.clear()
+        web.fault = lambda *request: 503 if web.requests.count(request) == 1 else None
+        assert_reads(data, TABLE)
+        web.fault = lambda method, target: 503 if method == "GET" and "/c/2" in target else None
+        with pytest.raises(Exception, match="503"):
+            leaves(opened(data))
+
+
 @pytest.mark.parametrize("fault", [503, 403, 401, "drop"])
 def test_a_lasting_failure_is_an_error_and_never_fill_values(tmp_path, web, fault):
     store(tmp_path / "t")
@@ -141,7 +152,7 @@ def test_anonymous_access_to_a_bucket_that_cannot_be_listed(tmp_path, s3, monkey
     monkeypatch.setattr(s3, "fault", without_listing)
     assert_reads(dc.Table("s3://data/public", storage_options=options), TABLE)
     with pytest.raises(PermissionError, match="Cannot reach the store s3://data/private"):
-        dc.Table("s3://data/private", storage_options=options)
+        opened(dc.Table("s3://data/private", storage_options=options))
 
 
 def test_a_second_run_sees_the_store_as_it_is_then(tmp_path, s3):
