@@ -63,7 +63,7 @@ def _open_array(data: Any, label: str, options: Options) -> Source:
         return open_dask_array(data, label, options)
     if is_instance(data, "xarray", "DataArray", "Dataset"):
         return open_xarray(data, label, options)
-    if is_instance(data, "anndata", "AnnData"):
+    if is_instance(data, "anndata", "AnnData", "Raw"):
         return open_anndata(data, label, options, open_source)
     if is_instance(data, "anndata.abc", "CSRDataset", "CSCDataset"):
         return open_source(data.group, label, options)

@@ -15,7 +15,7 @@ from dcoreset._sources.dask.collection import Collection, misdeclared
 from dcoreset._sources.errors import check_array
 from dcoreset._sources.internals import empty_chunk
 from dcoreset._sources.memory.sparse import sparse_block
-from dcoreset._sources.options import TEXT_OPTIONS, Options, samples_first
+from dcoreset._sources.options import Options, samples_first
 from dcoreset._sources.plan import Key, Loaded
 
 
@@ -56,7 +56,7 @@ class DaskArray(Collection):
     def row_bytes(self) -> int:
         if _is_sparse(empty_chunk(self.array)):
             return 0  # only computing a chunk tells
-        return sum(stripe.width for stripe in self.stripes) * int(self.array.dtype.itemsize)
+        return sum(stripe.width for stripe in self.stripes) * self.value_bytes
 
     def keys(self, chunk: int) -> list[Key]:
         return [(self.array.name, chunk, *stripe.index) for stripe in self.stripes]
@@ -72,9 +72,7 @@ class DaskArray(Collection):
         yield from super().identity()
 
 
-def open_dask_array(array: Any, label: str, options: Options | None = None) -> DaskArray:
-    options = options or Options()
-    options.refuse(label, *TEXT_OPTIONS)
+def open_dask_array(array: Any, label: str, options: Options) -> DaskArray:
     check_array(label, array.shape, array.dtype)
     axes = options.sample_axes(label, array.ndim)
     if math.isnan(math.prod(array.shape[1:] if axes == (0,) else array.shape)):
@@ -89,6 +87,7 @@ def open_dask_array(array: Any, label: str, options: Options | None = None) -> D
         label=label,
         n_rows=int(array.shape[0]) if known else None,
         width=int(math.prod(array.shape[1:])),
+        value_bytes=array.dtype.itemsize,
         row_shape=tuple(map(int, array.shape[1:])),
         starts=list(accumulate(map(int, array.chunks[0]), initial=0)) if known else None,
         array=array,

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from dcoreset._sources.labelled.anndata_store import StoredCells, rows_of
 from dcoreset._sources.labelled.h5ad import open_h5ad, opened
 from dcoreset._sources.labelled.wrapper import Labelled
 from dcoreset._sources.memory.sliced import open_sliced
-from dcoreset._sources.options import TEXT_OPTIONS, Options
+from dcoreset._sources.options import Options
 from dcoreset._sources.remote import address_of
 from dcoreset._sources.source import Source
 
@@ -37,7 +37,7 @@ class Cells(Labelled):
 
     def whole_rows(self, rows: Ints) -> Any:
         whole, cells, genes = viewed(self.adata)  # a backed view allows no view of itself
-        return whole[np.arange(whole.n_obs)[cells][rows], genes].to_memory(copy=True)
+        return whole[np.arange(whole.n_obs)[cells][rows]].to_memory()[:, genes].copy()
 
     def alternatives(self) -> Iterator[Source]:
         adata = self.adata
@@ -50,8 +50,10 @@ class Cells(Labelled):
                 yield _cells(adata, part, names, self.open_matrix)
 
 
-def open_anndata(adata: Any, label: str, options: Options, open_matrix: Opener) -> Cells:
-    options.refuse(label, "sample_dims", *TEXT_OPTIONS)
+def open_anndata(adata: Any, label: str, options: Options, open_matrix: Opener) -> Source:
+    options.refuse(label, "sample_dims")
+    if not hasattr(adata, "obs"):  # its `raw`, which has genes but no cells of its own
+        return replace(open_matrix(adata.X, label, options), names=tuple(map(str, adata.var_names)))
     if adata.isbacked:
         matrix = viewed(adata)[0].X
         stored = open_backed(getattr(matrix, "group", matrix), options)
@@ -67,16 +69,8 @@ def open_anndata(adata: Any, label: str, options: Options, open_matrix: Opener) 
 
 
 def _cells(adata: Any, part: Source, names: Any, open_matrix: Opener) -> Cells:
-    return Cells(
-        label=part.label,
-        n_rows=part.n_rows,
-        width=part.width,
-        names=part.names if names is None else tuple(map(str, names)),
-        n_entries=part.n_entries,
-        parts=(part,),
-        adata=adata,
-        open_matrix=open_matrix,
-    )
+    names = part.names if names is None else tuple(map(str, names))
+    return Cells.around(part, names=names, adata=adata, open_matrix=open_matrix)
 
 
 def open_backed(node: Any, options: Options) -> StoredCells:
@@ -107,12 +101,9 @@ def _view_of(stored: StoredCells, view: Any) -> Source:
     # Whole rows are read before genes are chosen, so those set the size of a leaf.
     offsets = stored.entry_offsets()
     n_entries = len(cells) * whole.n_vars if offsets is None else int(np.diff(offsets)[cells].sum())
-    return Labelled(
-        label=stored.label,
-        n_rows=view.n_obs,
-        width=view.n_vars,
+    return Labelled.around(
+        reader,
         n_entries=None if offsets is None and view.n_vars == whole.n_vars else n_entries,
-        parts=(reader,),
         files=stored.files,
         member=digest([cells, np.arange(whole.n_vars)[genes]]),
     )

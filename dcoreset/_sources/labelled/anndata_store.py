@@ -1,5 +1,6 @@
 """AnnData in an HDF5 file or a Zarr store. Only taking rows back needs the anndata package."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
@@ -45,14 +46,16 @@ class StoredCells(Labelled):
 
     def whole_rows(self, rows: Ints) -> Any:
         anndata = require("anndata", "anndata", "Taking cells with their obs and var")
-        with self.container.opened() as root:
+        # It would warn of each element that its older releases wrote.
+        quietly = warnings.catch_warnings(action="ignore", category=PendingDeprecationWarning)
+        with self.container.opened() as root, quietly:
             if hasattr(root.get("obs"), "dtype") and hasattr(root, "filename"):  # before 0.7
                 return anndata.read_h5ad(root.filename, backed="r")[rows].to_memory()
-            whole = [name for name in ("var", "varm", "uns") if name in root]
+            whole = [name for name in ("var", "varm", "varp", "uns") if name in root]
             elements = {name: anndata.io.read_elem(root[name]) for name in whole}
-            for name in ("X", "obs", "layers", "obsm"):
-                if name in root:
-                    elements[name] = rows_of(root[name], rows)
+            by_cell = [name for name in ("X", "obs", "layers", "obsm", "obsp") if name in root]
+            elements |= {name: rows_of(root[name], rows) for name in by_cell}
+            elements["obsp"] = {k: pairs[:, rows] for k, pairs in elements.get("obsp", {}).items()}
             if "raw/X" in root:
                 genes = anndata.io.read_elem(root["raw/var"])
                 elements["raw"] = {"X": rows_of(root["raw/X"], rows), "var": genes}
@@ -90,31 +93,41 @@ def open_stored_cells(container: Container, member: str, options: Options) -> St
     path = {"": "X", "raw": "raw/X"}.get(member, member)
     with container.opened() as root:
         node = root.get(path)
-        is_matrix = node is not None and (hasattr(node, "dtype") or is_sparse_group(node))
-        if not is_matrix or path.split("/")[0] not in ("X", *FOLDERS) or "categories" in node.attrs:
+        if node is None or path.split("/")[0] not in ("X", *FOLDERS) or not _is_numbers(node):
             raise ValueError(
                 f"There is no matrix of numbers {path!r} with a row for each cell in "
                 f"{container.label}. Add one of these to its path: {listing(_members(root))}."
             )
-        matrix = open_matrix(container, path, node)
         genes = {"X": "var", "layers": "var", "raw": "raw/var"}.get(path.split("/")[0])
-        names = _index(root.get(genes), slice(None)) if genes else None
-    if names is not None and len(names) != matrix.width:
-        raise ValueError(
-            f"There are {len(names)} names in {genes} for the {matrix.width} columns of "
-            f"{matrix.label}. It is damaged: write it again."
-        )
-    return StoredCells(
-        label=matrix.label,
-        n_rows=matrix.n_rows,
-        width=matrix.width,
-        row_shape=matrix.row_shape,
-        names=None if names is None else tuple(names),
-        n_entries=matrix.n_entries,
-        parts=(matrix,),
+        columns = _frame_columns(node)
+        names = _index(root.get(genes), slice(None)) if genes else columns
+        paths = [f"{path}/{column}" for column in columns] or [path]
+        parts = [open_matrix(container, one, root[one]) for one in paths]
+    cells = StoredCells.around(
+        *parts,
+        label=f"{container.label}/{path}",
+        row_shape=None if columns else parts[0].row_shape,
+        names=tuple(names) if names else None,
         member=path,
         container=container,
     )
+    if names and len(names) != cells.width:
+        raise ValueError(
+            f"There are {len(names)} names in {genes} for the {cells.width} columns of "
+            f"{cells.label}. It is damaged: write it again."
+        )
+    return cells
+
+
+def _is_numbers(node: Any) -> bool:
+    """Whether it is a matrix or a data frame, and holds no codes of categories."""
+    if columns := _frame_columns(node):
+        return all(hasattr(node[name], "dtype") and _is_numbers(node[name]) for name in columns)
+    return is_sparse_group(node) or (hasattr(node, "dtype") and "categories" not in node.attrs)
+
+
+def _frame_columns(node: Any) -> list[str]:
+    return list(map(_text, node.attrs.get("column-order", ())))
 
 
 def open_matrix(container: Container, path: str, node: Any) -> Source:
@@ -161,7 +174,7 @@ def rows_of(node: Any, rows: Ints) -> Any:
 def _members(root: Any) -> list[str]:
     """The paths of the matrices that have a row for each cell."""
     found = [f"{folder}/{name}" for folder in ("layers", "obsm") for name in root.get(folder) or ()]
-    return [path for path in ("X", "raw/X") if path in root] + found
+    return [path for path in ("X", "raw/X", *found) if path in root and _is_numbers(root[path])]
 
 
 def _index(frame: Any, rows: slice | Ints) -> list[str] | None:

@@ -48,7 +48,7 @@ def layout_of(field: Any, sample_dims: Sequence[Hashable], by_label: bool) -> La
 
 def _summary(coordinate: Any) -> str:
     values = coordinate.to_numpy().ravel()
-    if values.dtype.kind == "f" and (values % 1).any():
+    if values.dtype.kind == "f" and not (np.isfinite(values) & (values == values.round())).all():
         values = np.nan_to_num(values.astype(np.float32))
         exact = np.rint(values / (np.abs(values).max() or 1) * _STEPS).astype(np.int64)
     elif values.dtype.kind in "biuf":

@@ -5,6 +5,8 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from dcoreset._sources.errors import listing
 from dcoreset._sources.files.discovery import Found
 from dcoreset._sources.files.file import File
@@ -58,27 +60,25 @@ class _RemoteFile(io.BufferedReader):
 def _open(file: File, group: str) -> Any:
     import xarray as xr
 
-    kind, engine = file.read(0, 4), None
+    kind = file.read(0, 4)
+    is_classic, is_local = kind.startswith(b"CDF"), file.address.is_local
+    if is_classic and not is_local and file.size > _LARGEST_DOWNLOAD:
+        raise ValueError(f"Cannot read parts of {file}, a classic NetCDF file. Download it.")
     target: Any = file.address.path
-    if not file.address.is_local and kind.startswith(b"CDF"):
-        if file.size > _LARGEST_DOWNLOAD:
-            raise ValueError(f"Cannot read parts of {file}, a classic NetCDF file. Download it.")
-        target, engine = io.BytesIO(file.read(0, file.size)), "scipy"
-    elif not file.address.is_local:
+    engine = None
+    if is_classic and not is_local:
+        target, engine = file.read(0, file.size), "scipy"
+    elif not is_local:
         require("h5netcdf", "netcdf", "Reading NetCDF-4 from a URL")
         target, engine = _RemoteFile(file), "h5netcdf"
-    settings: dict[str, Any] = {"engine": engine, "cache": False} | (
-        {"group": group} if group else {}
-    )
+    settings: dict[str, Any] = {"group": group} if group else {}
     try:
         try:
-            dataset = xr.open_dataset(target, **settings)
+            dataset = xr.open_dataset(target, engine=engine, cache=False, **settings)
         except (ValueError, OverflowError):  # such as hours since the year 0: they stay numbers
-            target = io.BytesIO(file.read(0, file.size)) if engine == "scipy" else target
-            dataset = xr.open_dataset(target, decode_times=False, **settings)
-        if engine == "scipy":
-            return dataset.load()
-        if kind.startswith(b"CDF"):
+            settings["decode_times"] = False
+            dataset = xr.open_dataset(target, engine=engine, cache=False, **settings)
+        if is_classic and is_local:
             _require_whole(file, kind, dataset)
     except (OSError, ValueError, TypeError, IndexError) as error:
         raise ValueError(
@@ -86,14 +86,15 @@ def _open(file: File, group: str) -> Any:
             "it was copied whole, that it has what the path names, and that the extra "
             "dcoreset[netcdf] is installed."
         ) from None
-    if file.address.is_local:
+    if is_local:
         dataset.close()  # xarray opens it again for each read
-    return dataset
+    return dataset.load() if engine == "scipy" else dataset
 
 
 def _require_whole(file: File, kind: bytes, dataset: Any) -> None:
     """The netCDF library reads what lies beyond the end of a classic file as zeros."""
-    stored = sum(one.size * one.encoding["dtype"].itemsize for one in dataset.variables.values())
+    variables = dataset.variables.values()
+    stored = sum(one.size * np.dtype(one.encoding["dtype"]).itemsize for one in variables)
     if kind != b"CDF\x05":  # which SciPy does not know
         from scipy.io import netcdf_file
 

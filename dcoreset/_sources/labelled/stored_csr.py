@@ -9,6 +9,7 @@ import numpy as np
 from dcoreset._blocks.block import Held, Ints
 from dcoreset._sources.errors import damaged
 from dcoreset._sources.memory.sparse import compressed_block
+from dcoreset._sources.notices import summed
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.source import Graph, Piece, Source, Span, read_together
 
@@ -65,4 +66,4 @@ def _join(width: int, chosen: Ints | None, end: int, loaded: list[Loaded]) -> Lo
         one.block.stored(slice(None))[:, 0] for one in (loaded[0], *arrays)
     )
     block = compressed_block(width, chosen, (values, positions, np.append(starts, end)))
-    return Loaded(block, notices=arrays[0].notices or arrays[1].notices)
+    return Loaded(block, notices=summed(one.notices for one in arrays))

@@ -1,15 +1,15 @@
 """Labels around the sources that read the values."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
 from dcoreset._blocks.block import Ints
 from dcoreset._blocks.matrix import Matrix, concatenate
 from dcoreset._blocks.views import Window, beside
 from dcoreset._sources.files.file import File, probes_of
-from dcoreset._sources.notices import summed
+from dcoreset._sources.notices import Notice, summed
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.source import Graph, Piece, Source, Span, read_together, select_among
 from dcoreset._sources.zarr.validity import Validity
@@ -23,11 +23,26 @@ class Labelled(Source):
 
     parts: tuple[Source, ...]  # after `select`, those that hold a chosen column
     checks: tuple[Check, ...] = ()
+    notices: tuple[Notice, ...] = ()  # of every leaf; choosing some columns ends their warnings
     files: Sequence[File] = ()  # if it was opened from files, whose versions then identify it
     member: str = ""  # what it is of those files
 
+    @classmethod
+    def around(cls, *parts: Source, **fields: Any) -> Self:
+        """What `fields` do not say is as the parts have it."""
+        first = parts[0]
+        own: dict[str, Any] = {
+            "label": first.label,
+            "n_rows": first.n_rows,
+            "width": sum(part.width for part in parts),
+            "n_entries": first.n_entries,
+            "value_bytes": max(part.value_bytes for part in parts),
+        }
+        return cls(parts=parts, **own | fields)
+
     def select(self, chosen: Ints | None) -> Self:
-        return replace(self, chosen=chosen, parts=select_among(self.parts, chosen))
+        notices = tuple(notice for notice in self.notices if notice.quiet or chosen is None)
+        return replace(self, chosen=chosen, parts=select_among(self.parts, chosen), notices=notices)
 
     def readers(self) -> Sequence[Source]:
         return [reader for part in self.parts for reader in part.readers()]
@@ -39,11 +54,11 @@ class Labelled(Source):
         return self.parts[0].entry_offsets()
 
     def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
-        of_parts = [part.pieces(spans, graph) for part in self.parts]
-        return [
-            read_together(partial(_join, [self._checks(one, span) for one in self.parts]), pieces)
-            for span, *pieces in zip(spans, *of_parts, strict=True)
-        ]
+        of_parts, pieces = [part.pieces(spans, graph) for part in self.parts], []
+        for span, *own in zip(spans, *of_parts, strict=True):
+            checks = [self._checks(part, span) for part in self.parts]
+            pieces.append(read_together(partial(_join, checks, self.notices), own))
+        return pieces
 
     def _checks(self, part: Source, span: Span) -> list[Check]:
         """Those that concern some rows of a part, counted from the first of these rows."""
@@ -70,9 +85,10 @@ class Labelled(Source):
         return [probe for part in self.parts for probe in part.probes()]
 
 
-def _join(checks: Sequence[Sequence[Check]], loaded: list[Loaded]) -> Loaded:
-    notices = [item.notices for item in loaded]
+def _join(
+    checks: Sequence[Sequence[Check]], given: Sequence[Notice], loaded: list[Loaded]
+) -> Loaded:
+    notices: list[Iterable[Notice]] = [item.notices for item in loaded]
     for item, own in zip(loaded, checks, strict=True):
-        for span, validity in own:
-            notices.append(validity.checked(Loaded(Window(item.block, *span))).notices)
-    return Loaded(beside([item.block for item in loaded]), notices=summed(notices))
+        notices += [validity.notices(Window(item.block, *span)) for span, validity in own]
+    return Loaded(beside([item.block for item in loaded]), notices=summed([*notices, given]))

@@ -16,10 +16,10 @@ from dcoreset._sources.internals import is_loaded
 from dcoreset._sources.labelled.grid import layout_of
 from dcoreset._sources.labelled.wrapper import Check, Labelled
 from dcoreset._sources.memory.array import open_array
-from dcoreset._sources.notices import warn
+from dcoreset._sources.notices import Notice
 from dcoreset._sources.options import TEXT_OPTIONS, Options, samples_first
-from dcoreset._sources.source import Source
-from dcoreset._sources.zarr.validity import Validity, validity_of
+from dcoreset._sources.source import Source, Span
+from dcoreset._sources.zarr.validity import validity_of
 
 Dims = tuple[Hashable, ...]
 
@@ -76,23 +76,17 @@ class Gridded(Labelled):
     def unflatten(self, values: Floats) -> Any:
         import xarray as xr
 
-        leading = values.shape[:-1]
+        leading, rows = values.shape[:-1], self.sample_dims
         names = ["component"] if len(leading) == 1 else [f"dim_{i}" for i in range(len(leading))]
         maps = {}
         for field, span in zip(self.fields, _spans(self.fields, self.sample_dims), strict=True):
-            if (
-                self.chosen is None
-                or ((self.chosen >= span.start) & (self.chosen < span.stop)).any()
-            ):
-                grid = field.isel(dict.fromkeys(self.sample_dims, 0), drop=True)
-                part = values[..., span.start : span.stop].reshape(leading + grid.shape)
-                dims = [*(_unused(name, self.data) for name in names), *grid.dims]
-                coords = {
-                    name: coordinate.variable.compute()
-                    for name, coordinate in field.coords.items()
-                    if set(coordinate.dims).isdisjoint(self.sample_dims)
-                }
-                maps[field.name] = xr.DataArray(part, coords, dims, field.name)
+            if self.chosen is not None and not np.diff(self.chosen.searchsorted(span)).any():
+                continue
+            along = [name for name, one in field.coords.items() if set(one.dims) & set(rows)]
+            grid = field.drop_vars(along).isel(dict.fromkeys(rows, 0))
+            part = values[..., slice(*span)].reshape(leading + grid.shape)
+            dims = [*(_unused(name, self.data) for name in names), *grid.dims]
+            maps[field.name] = xr.DataArray(part, grid.coords, dims, field.name).compute()
         return xr.Dataset(maps) if hasattr(self.data, "data_vars") else maps.popitem()[1]
 
 
@@ -101,22 +95,23 @@ def open_xarray(data: Any, label: str, options: Options, *, by_label: bool = Fal
     options.refuse(label, *TEXT_OPTIONS)
     dims = sample_dims_of(data, label, options)
     data, is_dataset = in_chunks(data, dims), hasattr(data, "data_vars")
-    fields = _fields(data, label, dims) if is_dataset else [data]
-    labels = [f"{label} (variable {field.name!r})" if is_dataset else label for field in fields]
-    parts = tuple(_values(field, own, dims) for field, own in zip(fields, labels, strict=True))
+    fields = _fields(data, dims) if is_dataset else [data]
+    parts, checks, groups = [], list[Check](), {}
+    for field, span in zip(fields, _spans(fields, dims), strict=True):
+        own = f"{label} (variable {field.name!r})" if is_dataset else label
+        parts.append(_values(field, own, dims))
+        checks += _checks(field, own, dims)
+        groups[str(field.name)] = range(*span)
     by_label = by_label or len(getattr(data, "data_vars", ())) > 1 or bool(options.sample_dims)
-    names, spans = _names(fields, dims), _spans(fields, dims)
-    return Gridded(
+    names = _names(fields, dims)
+    return Gridded.around(
+        *parts,
         label=label,
-        n_rows=parts[0].n_rows,
-        width=spans[-1].stop,
         names=names,
-        groups={str(one.name): span for one, span in zip(fields, spans, strict=True) if is_dataset},
+        groups=groups if is_dataset else {},
         grid=None if names else [layout_of(field, dims, by_label) for field in fields],
-        parts=parts,
-        checks=tuple(
-            c for f, own in zip(fields, labels, strict=True) for c in _checks(f, own, dims)
-        ),
+        checks=tuple(checks),
+        notices=tuple(_notices(data, fields, label, dims)),
         data=data,
         fields=tuple(fields),
         sample_dims=dims,
@@ -161,17 +156,27 @@ def _variables(dataset: Any) -> list[Any]:
     ] or found
 
 
-def _fields(dataset: Any, label: str, dims: Dims) -> list[Any]:
+def _fields(dataset: Any, dims: Dims) -> list[Any]:
     """The variables that give every row a number."""
     along = [one for one in _variables(dataset) if set(dims) <= set(one.dims)]
-    fields = [one for one in along if one.dtype.kind not in "mMOSUT"] or along
+    return [one for one in along if one.dtype.kind not in "mMOSUT"] or along
+
+
+def _notices(data: Any, fields: Sequence[Any], label: str, dims: Dims) -> Iterator[Notice]:
     kept = {field.name for field in fields}
-    if left := [repr(one.name) for one in _variables(dataset) if one.name not in kept]:
-        warn(
+    variables = _variables(data) if hasattr(data, "data_vars") else []
+    if left := [repr(one.name) for one in variables if one.name not in kept]:
+        yield Notice(
             f"Left out the variables of {label} that are not numbers along "
             f"{' and '.join(map(repr, dims))}: {listing(left)}."
         )
-    return fields
+    if len(dims) == 1 and fields[0].ndim > 2:
+        yield Notice(
+            "To leave out points of the grid instead of rows, use Table: drop_empty=True "
+            "(--drop-empty) drops those that are always missing, such as land, and "
+            f"columns=data.notnull().all({dims[0]!r}) keeps only those that never are.",
+            quiet=True,
+        )
 
 
 def in_chunks(data: Any, dims: Dims) -> Any:
@@ -194,13 +199,13 @@ def in_chunks(data: Any, dims: Dims) -> Any:
 def _values(field: Any, label: str, dims: Dims) -> Source:
     check_array(label, field.shape, field.dtype)
     values = samples_first(field.data, field.get_axis_num(dims))
-    return (open_array if field.chunks is None else open_dask_array)(values, label)
+    return (open_array if field.chunks is None else open_dask_array)(values, label, Options())
 
 
-def _spans(fields: Sequence[Any], dims: Dims) -> list[range]:
+def _spans(fields: Sequence[Any], dims: Dims) -> list[Span]:
     """The columns of each field."""
     widths = (math.prod(n for dim, n in one.sizes.items() if dim not in dims) for one in fields)
-    return [range(*ends) for ends in pairwise(accumulate(widths, initial=0))]
+    return list(pairwise(accumulate(widths, initial=0)))
 
 
 def _names(fields: Sequence[Any], dims: Dims) -> tuple[str, ...] | None:
@@ -216,16 +221,12 @@ def _checks(field: Any, label: str, dims: Dims) -> Iterator[Check]:
     """Each of the files that were joined along the rows has limits of its own."""
     start, inner = 0, math.prod(field.sizes[dim] for dim in dims[1:])
     for length, piece in field.encoding.get("pieces", [(field.sizes[dims[0]], field)]):
-        if validity := _validity(piece, label):
+        # What xarray has applied is in the encoding. Packing among the attributes was not applied.
+        limits = {name: value for name, value in piece.attrs.items() if "valid_" in str(name)}
+        stored = piece.encoding.get("dtype", piece.dtype)
+        if validity := validity_of(label, limits | piece.encoding, stored):
             yield (start, start + length * inner), validity
         start += length * inner
-
-
-def _validity(variable: Any, label: str) -> Validity | None:
-    # What xarray has applied is in the encoding. Packing among the attributes was not applied.
-    limits = {name: value for name, value in variable.attrs.items() if "valid_" in str(name)}
-    stored = variable.encoding.get("dtype", variable.dtype)
-    return validity_of(label, limits | variable.encoding, stored)
 
 
 def _unused(name: str, data: Any) -> str:

@@ -4,16 +4,16 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Self
 
 import numcodecs
 import numpy as np
 import zarr
 
 from dcoreset._blocks.block import Block, Ints
-from dcoreset._blocks.matrix import Matrix, concatenate
-from dcoreset._blocks.views import Window, array_block, stack
+from dcoreset._blocks.views import array_block, stack
 from dcoreset._sources.errors import changed, check_array, read_or_explain, unseen
+from dcoreset._sources.notices import summed
 from dcoreset._sources.options import TEXT_OPTIONS, Options, samples_first
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.source import Chunked, Graph, Piece, add_data
@@ -80,18 +80,15 @@ class Stored:
             block, absent = self._fetch_closely(array, start, stop)
         if absent:
             self.check_witness(location)
-        loaded = Loaded(
-            self.decode(block), notices=report(self.label, array, absent, location.strict)
-        )
-        return self.validity.checked(loaded) if self.validity else loaded
-
-    def decode(self, block: Block) -> Block:
-        return block if self.encoding is None else Decoded(block, self.encoding)
+        notices = [*report(self.label, array, absent, location.strict)]
+        block = Decoded(block, self.encoding) if self.encoding else block
+        notices += self.validity.notices(block) if self.validity else ()
+        return Loaded(block, notices=summed([notices]))
 
     def region(self, start: int, stop: int) -> tuple[Region, Ints | None]:
         """What to ask of Zarr for these rows, and where in its answer the chosen columns lie."""
         region: list[range | Ints] = [range(length) for length in self.shape]
-        region[self.axes[0]] = range(start // self.inner_rows, -(-stop // self.inner_rows))
+        region[self.axes[0]] = range(start // self.inner_rows, stop // self.inner_rows)
         if self.chosen is None:
             return region, None
         others, within = [axis for axis in range(len(region)) if axis not in self.axes], []
@@ -105,7 +102,7 @@ class Stored:
         every = len(self.chosen) == math.prod(sizes)
         return region, None if every else np.ravel_multi_index(within, sizes)
 
-    def fetch(self, array: Array, start: int, stop: int) -> tuple[Block, list[Cell]]:
+    def _fetch(self, array: Array, start: int, stop: int) -> tuple[Block, list[Cell]]:
         """Rows as Zarr reads them, before `encoding` is applied, and the absent chunks."""
         (region, places), store = self.region(start, stop), Watched(array)
         index = tuple(slice(at.start, at.stop) if isinstance(at, range) else at for at in region)
@@ -115,19 +112,17 @@ class Stored:
             return values, sync(store.absent(list(cells_in(region, self.chunks))))
 
         values, absent = read_or_explain(self.label, start, stop, read)
-        block = array_block(samples_first(np.asarray(values), self.axes), places)
-        first = start % self.inner_rows
-        return Window(block, first, first + stop - start), absent
+        return array_block(samples_first(np.asarray(values), self.axes), places), absent
 
     def _fetch_closely(self, array: Array, start: int, stop: int) -> tuple[Block, list[Cell]]:
         """After a failure, go a row of chunks at a time, so that the error names its rows."""
         try:
-            return self.fetch(array, start, stop)
+            return self._fetch(array, start, stop)
         except ValueError:
             if stop - start <= self.height:
                 raise
         firsts = range(start, stop, self.height)
-        found = [self.fetch(array, first, min(first + self.height, stop)) for first in firsts]
+        found = [self._fetch(array, first, min(first + self.height, stop)) for first in firsts]
         return stack([block for block, _ in found]), [cell for _, cells in found for cell in cells]
 
 
@@ -135,16 +130,16 @@ class Stored:
 class ZarrArray(Chunked):
     location: Location
     array: Array
-    whole: Stored  # before any columns are chosen
+    stored: Stored
 
-    @cached_property
-    def stored(self) -> Stored:
-        if self.n_columns > _MOST_COLUMNS_AT_ONCE:
+    def select(self, chosen: Ints | None) -> Self:
+        selected = replace(self, chosen=chosen, stored=replace(self.stored, chosen=chosen))
+        if selected.n_columns > _MOST_COLUMNS_AT_ONCE:
             raise ValueError(
-                f"There are {self.n_columns:,} columns in {self.label}, but the limit is "
+                f"There are {selected.n_columns:,} columns in {self.label}, but the limit is "
                 f"{_MOST_COLUMNS_AT_ONCE:,}. Choose some with columns=, or other sample_dims."
             )
-        return replace(self.whole, chosen=self.chosen)
+        return selected
 
     def offsets(self) -> Sequence[int]:
         return self._offsets
@@ -154,7 +149,8 @@ class ZarrArray(Chunked):
         return self._every(self.stored.height)
 
     def cuts(self, leaf_rows: int) -> Sequence[int]:
-        shard = (self.array.shards or self.array.chunks)[self.whole.axes[0]] * self.whole.inner_rows
+        files = self.array.shards or self.array.chunks
+        shard = files[self.stored.axes[0]] * self.stored.inner_rows
         is_short = min(shard, self.n_rows or 0) <= _LEAVES_IN_A_WHOLE_SHARD * leaf_rows
         return self._every(shard) if is_short else self.offsets()
 
@@ -166,54 +162,35 @@ class ZarrArray(Chunked):
 
     def chunks(self, first: int, last: int, graph: Graph) -> Piece:
         read = partial(self.stored.read, self._offsets[first], self._offsets[last])
-        n_bytes = self._peak_bytes(last - first)
+        kept, passing, most_passing = self._row_of_chunks
+        n_bytes = (last - first) * kept + min((last - first) * passing, most_passing)
         if self.location.in_memory:
             return Piece(read, (add_data(graph, f"store-{self.token}", self.location),), n_bytes)
         return Piece(partial(read, self.location), (), n_bytes)
 
     @cached_property
-    def _direct(self) -> DirectReader | None:
-        return self.stored.direct(self.array, self.location)
-
-    @cached_property
-    def _row_of_chunks(self) -> tuple[int, int]:
-        """The bytes of the chunks that a row of them takes, and of the values that are kept."""
+    def _row_of_chunks(self) -> tuple[int, int, int]:
+        """The bytes that reading a row of chunks keeps and needs meanwhile, and the most of the
+        latter for any number of rows. A compressed chunk counts as no smaller than a decoded one.
+        """
         stored, size = self.stored, self.array.dtype.itemsize
         chunk_bytes = math.prod(stored.chunks) * size
-        if self._direct:
+        if direct := stored.direct(self.array, self.location):
             n_chunks = len(stripes_of(stored.shape, stored.chunks, self.chosen).indices)
-            return n_chunks * chunk_bytes, n_chunks * chunk_bytes
+            scratch = direct.scratch_chunks * chunk_bytes
+            return n_chunks * chunk_bytes, scratch, scratch
         region = stored.region(0, self._offsets[1])[0]
-        n_chunks = count_cells(region, stored.chunks)
         copies = min(len(stored.axes), 2)  # merging axes copies
-        return n_chunks * chunk_bytes, copies * math.prod(map(len, region)) * size
-
-    def _peak_bytes(self, n_row_chunks: int) -> int:
-        """Counts a compressed chunk as no smaller than a decoded one."""
-        fetched, kept = (n_row_chunks * n_bytes for n_bytes in self._row_of_chunks)
-        file_bytes = math.prod(self.array.shards or self.array.chunks) * self.array.dtype.itemsize
-        if self._direct:
-            chunk_bytes = math.prod(self.array.chunks) * self.array.dtype.itemsize
-            return kept + self._direct.scratch_chunks * chunk_bytes
         # Beside its output, Zarr holds the chunks in flight both encoded and decoded.
-        return kept + 2 * min(fetched, int(zarr.config.get("async.concurrency")) * file_bytes)
-
-    def take(self, rows: Ints) -> Matrix:
-        return self._rows(self.stored, rows)
-
-    def whole_rows(self, rows: Ints) -> object:
-        return self._rows(self.whole, rows).reshape(len(rows), *self._column_axes)
-
-    def _rows(self, stored: Stored, rows: Ints) -> Matrix:
-        def read(group: Ints) -> Matrix:
-            block, absent = stored.fetch(self.array, int(group[0]), int(group[-1]) + 1)
-            report(self.label, self.array, absent, self.location.strict)
-            return stored.decode(block).stored(group - group[0])
-
-        return concatenate([read(group) for group in self.by_chunk(rows)])
+        file_bytes = math.prod(self.array.shards or self.array.chunks) * size
+        return (
+            copies * math.prod(map(len, region)) * size,
+            2 * count_cells(region, stored.chunks) * chunk_bytes,
+            2 * int(zarr.config.get("async.concurrency")) * file_bytes,
+        )
 
     def identity(self) -> Iterator[object]:
-        yield self.whole.axes, self.whole.encoding
+        yield self.stored.axes, self.stored.encoding
         yield from self.location.identity()
 
     def probes(self) -> list[Callable[[], None]]:
@@ -255,9 +232,10 @@ def open_zarr_array(
         n_rows=n_rows,
         width=width,
         row_shape=row_shape,
+        value_bytes=(encoding or Encoding()).decode(np.empty(0, array.dtype)).itemsize,
         location=location,
         array=array,
-        whole=Stored(label, array.shape, array.chunks, axes, encoding, validity, witness),
+        stored=Stored(label, array.shape, array.chunks, axes, encoding, validity, witness),
     )
 
 

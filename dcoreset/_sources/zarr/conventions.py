@@ -92,9 +92,11 @@ def conventions_of(array: Array, label: str) -> tuple[Encoding | None, Validity 
     unsigned = str(attributes.get("_Unsigned"))
     sign = signs.get((array.dtype.kind, unsigned if for_xarray else unsigned.lower()))
     missing = [*(_as_stored(fills, array.dtype, sign) if sign else fills), *others]
-    # xarray misses some markers, such as a -9.9 beside float32. There we warn, and else we mask.
+    # xarray may miss a marker that is not of the stored type. There we warn, and else we mask.
     missed = [value for value in _as_stored(declared, array.dtype, sign) if value not in missing]
-    markers = _distinct(missing if for_xarray else missing + missed)
+    if missed and (not for_xarray or (array.dtype.kind == "f" and _xarray_rounds_markers())):
+        missing, missed = missing + missed, []
+    markers = _distinct(missing)
     keeps_type = for_xarray and bool(scale + offset and missing and not markers)
     encoding = Encoding(
         sign,
@@ -114,9 +116,19 @@ def conventions_of(array: Array, label: str) -> tuple[Encoding | None, Validity 
             "add_offset": offset,
         }
         validity = validity_of(label, attributes | read, array.dtype) or Validity(label)
-        unmasked = encoding.decode(np.array(_distinct(missed) if for_xarray else ()))
+        unmasked = encoding.decode(np.array(_distinct(missed)))
         validity = replace(validity, markers=markers, unmasked=tuple(unmasked.tolist()))
     return None if encoding == Encoding() else encoding, validity
+
+
+def _xarray_rounds_markers() -> bool:
+    """Whether -9.9 marks a float32 in the xarray at hand, as it does in its later releases."""
+    try:
+        import xarray
+    except ImportError:
+        return True
+    sample = xarray.Dataset({"x": ("i", np.array([-9.9], "f4"), {"missing_value": -9.9})})
+    return bool(xarray.decode_cf(sample)["x"].isnull().item())
 
 
 def _as_stored(markers: list[float], dtype: np.dtype[Any], sign: str | None) -> list[float]:

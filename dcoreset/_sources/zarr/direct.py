@@ -5,7 +5,7 @@ longer on a small chunk than decoding takes. This covers the usual codecs and le
 The only way in is `direct_reader`.
 """
 
-from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from io import FileIO
@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Ints
-from dcoreset._blocks.views import array_block, stack
+from dcoreset._blocks.views import stack
 from dcoreset._sources.errors import read_or_explain
 from dcoreset._sources.zarr.grid import Cell
 from dcoreset._sources.zarr.guard import (
@@ -31,7 +31,7 @@ from dcoreset._sources.zarr.guard import (
     sharding_of,
 )
 from dcoreset._sources.zarr.internals import Array
-from dcoreset._sources.zarr.stripes import Striped, stripes_of
+from dcoreset._sources.zarr.stripes import stripes_of
 
 Bytes = NDArray[np.uint8]
 
@@ -40,43 +40,68 @@ _SCRATCH_CHUNKS = {"zstd": 1, "blosc": 1, "gzip": 4, "zlib": 4, "lz4": 4, "bz2":
 
 
 @dataclass(frozen=True)
-class Layout:
-    """How an array's chunks are written."""
+class DirectReader:
+    """An array's folder, and how its chunks are written."""
 
+    array: Array
+    folder: Path
     dtype: np.dtype[np.generic]  # with the stored byte order
     transposed: bool
     compressor: dict[str, Any] | None
     sharding: Sharding | None = None
 
+    @property
+    def scratch_chunks(self) -> int:
+        """The memory that it needs beside its output."""
+        return _SCRATCH_CHUNKS[self.compressor["id"]] if self.compressor else 0
 
-@dataclass(frozen=True)
-class DirectReader:
-    read: Callable[[str, int, int, Ints | None], tuple[Block, list[Cell]]]  # as `_read_files`
-    scratch_chunks: int  # the memory that it needs beside its output
+    def read(
+        self, label: str, start: int, stop: int, chosen: Ints | None
+    ) -> tuple[Block, list[Cell]]:
+        """Rows `start`, the first of a chunk, to `stop`, and the chunks that were absent."""
+        array, height = self.array, self.array.chunks[0]
+        firsts = range(start, stop, height)
+        stripes = stripes_of(array.shape, array.chunks, chosen)
+        n_stripes, size = len(stripes.indices), height * stripes.width
+        if self.transposed:
+            buffer = np.empty((len(firsts), n_stripes, size), self.dtype)
+            slots = buffer.swapaxes(0, 1)
+        else:
+            slots = buffer = np.empty((n_stripes, len(firsts), size), self.dtype)
+
+        absent = []
+        with closing(_Files(self)) as files:
+            for index, stripe in zip(stripes.indices, slots, strict=True):
+                for first, slot in zip(firsts, stripe, strict=True):
+                    cell = (first // height, *index)
+                    read = partial(files.read, cell, slot.view(np.uint8))
+                    if not read_or_explain(label, first, min(first + height, stop), read):
+                        slot[...] = array.fill_value or 0
+                        absent.append(cell)
+
+        if self.transposed:
+            tables = zip(firsts, buffer.reshape(len(firsts), -1, height), strict=True)
+            blocks = [stripes.block(table.T[None, : stop - first]) for first, table in tables]
+            return stack(blocks), absent
+        rows = buffer.reshape(n_stripes, -1, stripes.width)[:, : stop - start]
+        return stripes.block(rows), absent
 
 
-def direct_reader(array: Array, folder: Path | None) -> DirectReader | None:
+def direct_reader(array: Any, folder: Path | None) -> DirectReader | None:
     """A reader of the array's files in `folder`, or None if it takes Zarr to read them."""
-    if folder is None or (layout := _layout_of(array)) is None:
+    if folder is None:
         return None
-    scratch = _SCRATCH_CHUNKS[layout.compressor["id"]] if layout.compressor else 0
-    return DirectReader(partial(_read_files, array, folder, layout), scratch)
-
-
-def _layout_of(array: Any) -> Layout | None:
-    if array.metadata.zarr_format == 2:
-        metadata = array.metadata
+    metadata = array.metadata
+    if metadata.zarr_format == 2:
         compressor = metadata.compressor and metadata.compressor.get_config()
         transposed = metadata.order == "F" and array.ndim > 1
-        if metadata.filters or (compressor and compressor["id"] not in _SCRATCH_CHUNKS):
+        unknown = compressor and compressor["id"] not in _SCRATCH_CHUNKS
+        if metadata.filters or unknown or (transposed and array.ndim > 2):
             return None
-        return (
-            None if transposed and array.ndim > 2 else Layout(array.dtype, transposed, compressor)
-        )
+        return DirectReader(array, folder, array.dtype, transposed, compressor)
 
     sharding = sharding_of(array)
-    inner = array.metadata.codecs[0].codecs if sharding else array.metadata.codecs
-    codecs = [codec.to_dict() for codec in inner]
+    codecs = [codec.to_dict() for codec in (metadata.codecs[0] if sharding else metadata).codecs]
     transposed = codecs[0]["name"] == "transpose"
     if transposed and tuple(codecs.pop(0)["configuration"]["order"]) != (1, 0):
         return None
@@ -88,61 +113,16 @@ def _layout_of(array: Any) -> Layout | None:
         case _:
             return None
     dtype = array.dtype.newbyteorder(byte_order(codecs[0]))
-    return Layout(dtype, transposed, compressor, sharding)
+    return DirectReader(array, folder, dtype, transposed, compressor, sharding)
 
 
-def _read_files(
-    array: Array,
-    folder: Path,
-    layout: Layout,
-    label: str,
-    start: int,
-    stop: int,
-    chosen: Ints | None,
-) -> tuple[Block, list[Cell]]:
-    """Rows `start`, the first of a chunk, to `stop` of the chosen columns, and what was absent."""
-    height = array.chunks[0]
-    firsts = range(start, stop, height)
-    stripes = stripes_of(array.shape, array.chunks, chosen)
-    n_stripes, size = len(stripes.indices), height * stripes.width
-    if layout.transposed:
-        buffer = np.empty((len(firsts), n_stripes, size), layout.dtype)
-        slots = buffer.swapaxes(0, 1)
-    else:
-        slots = buffer = np.empty((n_stripes, len(firsts), size), layout.dtype)
-
-    reader = _Reader(folder, array.metadata.encode_chunk_key, layout)
-    absent = []
-    try:
-        for index, stripe in zip(stripes.indices, slots, strict=True):
-            for first, slot in zip(firsts, stripe, strict=True):
-                cell = (first // height, *index)
-                read = partial(reader.read, cell, slot.view(np.uint8))
-                if not read_or_explain(label, first, min(first + height, stop), read):
-                    slot[...] = array.fill_value or 0
-                    absent.append(cell)
-    finally:
-        reader.close()
-
-    def columns(table: NDArray[np.generic]) -> Block:
-        if stripes.leading:
-            return array_block(table[:, : len(stripes.places)])
-        return array_block(table, stripes.places)
-
-    if layout.transposed:
-        tables = zip(firsts, buffer.reshape(len(firsts), -1, height), strict=True)
-        return stack([columns(table.T[: stop - first]) for first, table in tables]), absent
-    rows = buffer.reshape(n_stripes, -1, stripes.width)[:, : stop - start]
-    block = columns(rows[0]) if n_stripes == 1 else Striped(rows, stripes.places, stripes.leading)
-    return block, absent
-
-
-class _Reader:
+class _Files:
     """Reads chunks one by one, keeping the open shard and the buffer for compressed bytes."""
 
-    def __init__(self, folder: Path, key_of: Callable[[tuple[int, ...]], str], layout: Layout):
-        self.folder, self.key_of, self.sharding = str(folder), key_of, layout.sharding
-        self.codec = layout.compressor and numcodecs.get_codec(layout.compressor)
+    def __init__(self, reader: DirectReader) -> None:
+        self.folder, self.sharding = str(reader.folder), reader.sharding
+        self.key_of = reader.array.metadata.encode_chunk_key
+        self.codec = reader.compressor and numcodecs.get_codec(reader.compressor)
         self.scratch = np.empty(0, np.uint8)
         self.cell: tuple[int, ...] | None = None
         self.file: FileIO | None = None

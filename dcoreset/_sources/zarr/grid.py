@@ -61,8 +61,7 @@ def check_grid(label: str, array: Any, n_rows: int) -> None:
     if not is_regular(array):
         raise ValueError(
             f"The chunks of {label} vary in size (a rectilinear grid), which cannot be read "
-            "directly. Pass the array from xarray.open_zarr or dask.array.from_zarr, or store it "
-            "in chunks of one size."
+            "directly. Pass the array from xarray.open_zarr, or store it in chunks of one size."
         )
     chunks, shards = grid_of(array)
     if array.size and min(*chunks, *(shards or chunks)) < 1:

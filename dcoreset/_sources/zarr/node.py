@@ -96,7 +96,7 @@ def _with_labels(source: ZarrArray, labels: Labels) -> Source:
     if labels is None or not any(dimensions) or (parent := location.parent()) is None:
         return source
     name = location.name
-    along = Options(sample_dims=tuple(str(dimensions[axis]) for axis in source.whole.axes))
+    along = Options(sample_dims=tuple(str(dimensions[axis]) for axis in source.stored.axes))
     with suppress(Exception):  # an array's neighbours need not be readable, nor make sense
         dataset = _dataset(parent, parent.node(), {name: source.array})
         data = dataset[[name]] if labels == "dataset" else dataset[name]
@@ -170,7 +170,7 @@ def _data_names(nodes: dict[str, Any]) -> list[str]:
 def _coordinate_names(source: ZarrArray) -> tuple[str, ...] | None:
     """The labels that xarray keeps beside a table for the dimension of its columns."""
     dimensions, parent = dimensions_of(source.array), source.location.parent()
-    across = [name for axis, name in enumerate(dimensions) if axis not in source.whole.axes]
+    across = [name for axis, name in enumerate(dimensions) if axis not in source.stored.axes]
     if len(across) != 1 or not across[0] or parent is None:
         return None
     with suppress(OSError, ValueError):  # an array's neighbours need not be readable

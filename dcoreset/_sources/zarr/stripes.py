@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Floats, Index, Ints
+from dcoreset._blocks.views import array_block
 
 # NumPy copies short runs slowly, so few columns in narrow stripes go faster one by one.
 _NARROW_STRIPE = 4
@@ -23,10 +24,14 @@ class Stripes:
     width: int  # of a stripe, flattened, with the padding beyond the array's edge
     places: Ints  # of each wanted column, when those stripes stand side by side
 
-    @property
-    def leading(self) -> bool:
-        """Whether the wanted columns come first, in order."""
-        return np.array_equal(self.places, np.arange(len(self.places)))
+    def block(self, array: NDArray[np.generic]) -> Block:
+        """The wanted columns of an array with the axes stripe, row and column within the stripe."""
+        leading = np.array_equal(self.places, np.arange(len(self.places)))
+        if len(array) > 1:
+            return Striped(array, self.places, leading)
+        if leading:
+            return array_block(array[0, :, : len(self.places)])
+        return array_block(array[0], self.places)
 
 
 def stripes_of(shape: Sequence[int], chunks: Sequence[int], chosen: Ints | None) -> Stripes:
@@ -44,11 +49,9 @@ def stripes_of(shape: Sequence[int], chunks: Sequence[int], chosen: Ints | None)
 
 @dataclass(frozen=True)
 class Striped(Block):
-    """Columns from an array with the axes stripe, row and column within the stripe."""
-
     array: NDArray[np.generic]
     places: Ints
-    leading: bool
+    leading: bool  # whether the wanted columns come first, in order
 
     @property
     def shape(self) -> tuple[int, int]:

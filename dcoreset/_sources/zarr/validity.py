@@ -4,15 +4,14 @@ We read them as xarray does, and warn. This serves NetCDF files and xarray objec
 """
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, tile_rows
-from dcoreset._sources.notices import Notice, summed
-from dcoreset._sources.plan import Loaded
+from dcoreset._sources.notices import Notice
 
 # What netCDF leaves where nothing was written, by stored type. Bytes have no value to spare.
 _DEFAULT_FILLS = {
@@ -35,12 +34,8 @@ class Validity:
     markers: tuple[float, ...] = ()  # the stored values that were decoded as missing
     unmasked: tuple[float, ...] = ()  # the values that were meant to be, but that xarray misses
 
-    def checked(self, loaded: Loaded) -> Loaded:
-        """The same rows, with notices of what they hold."""
-        if loaded.block.is_sparse:
-            return loaded
-        notices = [loaded.notices, self._suspects(loaded.block), self._masked(loaded.block)]
-        return replace(loaded, notices=summed(notices))
+    def notices(self, block: Block) -> list[Notice]:
+        return [] if block.is_sparse else [*self._suspects(block), *self._masked(block)]
 
     def _suspects(self, block: Block) -> Iterator[Notice]:
         if not (self.valid or self.unwritten or self.unmasked):
@@ -74,7 +69,7 @@ class Validity:
         quiet = 0 not in self.markers
         if self.markers and (quiet or any(np.isnan(values).any() for values in _tiles(block))):
             yield Notice(
-                f"In {self.label}, values equal to the fill value "
+                f"In {'the data' if quiet else self.label}, values equal to the fill value "
                 f"{' or '.join(f'{marker:g}' for marker in self.markers)} count as missing, as in "
                 "xarray. To read them as numbers, open it in xarray with mask_and_scale=False "
                 "(which also leaves packed values packed), or store it with another fill value.",

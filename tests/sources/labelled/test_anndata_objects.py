@@ -25,8 +25,11 @@ def cells(matrix=None):
         var=pd.DataFrame({"variable": np.arange(6) % 2 == 0}, list("abcdef")),
         layers={"counts": csr_matrix(COUNTS[::-1], dtype=np.int32)},
         obsm={"X_pca": TABLE[:, :3] / 7},
+        obsp={"similar": csr_matrix(COUNTS @ COUNTS.T)},
+        varp={"similar": COUNTS.T @ COUNTS},
         uns={"note": "kept"},
     )
+    adata.obsm["proteins"] = pd.DataFrame(TABLE[:, 4:], adata.obs_names, ["CD8", "CD4"])
     adata.raw = adata[:, :4].copy()
     return adata
 
@@ -61,8 +64,10 @@ def assert_holds(taken, coreset):
         taken.obs, expected.obs.assign(weight=coreset.weights), check_categorical=False
     )
     pd.testing.assert_frame_equal(taken.var, expected.var)
-    for get in (lambda a: a.X, lambda a: a.layers["counts"], lambda a: a.obsm["X_pca"]):
-        np.testing.assert_array_equal(dense(get(taken)), dense(get(expected)))
+    np.testing.assert_array_equal(dense(taken.X), dense(expected.X))
+    for name in ("layers", "obsm", "obsp", "varp"):
+        for key, matrix in getattr(expected, name).items():
+            np.testing.assert_array_equal(dense(getattr(taken, name)[key]), dense(matrix))
     np.testing.assert_array_equal(dense(taken.raw.X), dense(expected.raw.X))
     assert taken.uns["note"] == "kept"
 
@@ -98,6 +103,20 @@ def test_a_view_is_its_own_cells_and_genes(folder, form, rows):
     assert taken.obs_names.equals(view.obs_names[coreset.indices])
     np.testing.assert_array_equal(dense(taken.X), expected[coreset.indices])
     assert view.is_view and "weight" not in whole.obs
+
+
+@pytest.mark.parametrize("name", ["t.h5ad", "t.zarr"])
+def test_a_data_frame_in_obsm_and_the_raw_object_keep_their_names(folder, name):
+    for source, columns, values in [
+        (folder / name / "obsm/proteins", ("CD8", "CD4"), TABLE[:, 4:]),
+        (cells().raw, tuple("abcd"), COUNTS[:, :4]),
+    ]:
+        coreset = dc.summarize(source, dc.Mean(), eps=0)
+        assert coreset.columns == columns
+        np.testing.assert_array_equal(coreset.points, values[coreset.indices])
+        assert_holds(coreset.take(folder / name), coreset)
+    with pytest.raises(ValueError, match="no matrix of numbers 'obs'"):
+        dc.Table(folder / name / "obs")
 
 
 def test_genes_in_another_order_are_matched_by_name():

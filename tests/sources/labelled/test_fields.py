@@ -1,6 +1,7 @@
 """Gridded data: xarray objects and NetCDF files."""
 
 import pickle
+import warnings
 from functools import partial
 
 import cloudpickle
@@ -109,9 +110,31 @@ def test_what_describes_the_grid_is_no_column(tmp_path):
     assert "crs" in dc.summarize(described, dc.Mean(), size=3).take(described)
     extra = described.assign(land=data.u[0].drop_vars("time"), day=("time", ["Monday"] * 24))
     with pytest.warns(UserWarning, match="not numbers along 'time': 'land', 'day'"):
-        assert_reads(extra, flat(data.u, data.v))
+        coreset = dc.summarize(extra, dc.Mean(), size=3)
+    np.testing.assert_array_equal(coreset.points, flat(data.u, data.v)[coreset.indices])
+    with warnings.catch_warnings(action="error"):
+        assert "land" in coreset.take(extra)
+        dc.summarize(extra, dc.Mean(), size=3, columns=["v"])
     with pytest.raises(ValueError, match="Cannot tell the rows.*sample_dims"):
         dc.Table(xr.Dataset({"u": ("i", [1]), "v": ("j", [2])}))
+
+
+def test_a_classic_file_may_hold_a_mask_of_booleans(tmp_path):
+    data = climate()
+    masked = data.assign(sea=data.u[0].drop_vars("time") > 0)
+    assert_reads(written(tmp_path, masked, format=CLASSIC[0]), flat(data.u, data.v))
+
+
+def test_gaps_in_a_grid_are_explained_once_and_the_advice_works(tmp_path):
+    data = climate().where(lambda fields: fields > -2)
+    for field in data.values():
+        field.encoding["_FillValue"] = -99.0
+    (path,) = written(tmp_path, data)
+    with pytest.raises(ValueError, match=r"columns=data.notnull\(\).all\('time'\)") as caught:
+        dc.summarize(dc.Table(path, drop_empty=True), dc.Mean(), eps=0)
+    assert str(caught.value).count("fill value -99") == 1
+    values = flat(data.u, data.v)
+    assert_reads(path, values[:, ~np.isnan(values).any(axis=0)], columns=data.notnull().all("time"))
 
 
 def test_each_file_is_decoded_and_checked_by_its_own_packing(tmp_path):

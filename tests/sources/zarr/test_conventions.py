@@ -103,7 +103,7 @@ def test_booleans_and_dates_are_what_xarray_takes_them_for():
         ("f4", NETCDF_FILL, {}, "default fill"),
         ("f8", NETCDF_FILL, {"missing_value": -999}, "default fill"),
         ("i2", -32767, {"scale_factor": 0.3}, "default fill"),
-        ("f4", -9.9, {"missing_value": -9.9}, "xarray does not apply"),
+        ("i1", -1, {"missing_value": -1, "_Unsigned": "true"}, "xarray does not apply"),
     ],
 )
 def test_invalid_values_are_read_and_warned_of(dtype, odd, attributes, fault):

@@ -3,10 +3,10 @@
 import json
 import tracemalloc
 
-import dask.array as da
 import numcodecs
 import numpy as np
 import pytest
+import xarray as xr
 import zarr
 from sources_support import TABLE, assert_reads, leaves, opened, store
 from zarr.codecs import BloscCodec, BytesCodec, GzipCodec, ShardingCodec, ZstdCodec
@@ -25,7 +25,6 @@ MOST_BYTES = 20 * 2**20  # of memory, for a store of a few kilobytes
         ((230, 10**6, 10**6), (1, 1, 1), "chunks, but the limit is"),
         ((230, 6), (10**12, 6), "bytes in a chunk, but the limit is"),
         ((230, 5 * 10**7), (20, 6), "columns.*limit is"),
-        ((230, 6), (0, 6), "empty shape|metadata is damaged"),
     ],
 )
 def test_claims_past_the_limits_are_refused(tmp_path, shape, chunks, complaint):
@@ -36,6 +35,15 @@ def test_claims_past_the_limits_are_refused(tmp_path, shape, chunks, complaint):
     with pytest.raises(ValueError, match=complaint) as caught:
         opened(path)
     assert str(path) in str(caught.value)
+
+
+def test_chunks_without_rows_are_an_error(tmp_path):
+    """Later releases of Zarr take them for chunks of one row, which the files are not."""
+    path = store(tmp_path / "t", TABLE[:20], zarr_format=2)
+    metadata = json.loads((path / ".zarray").read_text())
+    (path / ".zarray").write_text(json.dumps(metadata | {"chunks": [0, 6]}))
+    with pytest.raises(ValueError, match="empty shape|metadata is damaged|Cannot read rows"):
+        leaves(opened(path))
 
 
 def test_a_huge_shard_index_and_deep_metadata_are_refused(tmp_path):
@@ -56,15 +64,17 @@ def test_a_store_whose_chunks_span_all_rows_takes_all_its_bytes(tmp_path, throug
     assert opened(data, columns=[0, 9]).read_bytes < 3e7
 
 
-def test_a_rectilinear_grid_is_read_through_dask_and_else_refused(tmp_path):
+def test_a_rectilinear_grid_is_read_through_xarray_and_else_refused(tmp_path):
     pytest.importorskip("zarr", minversion="3.2")
     with zarr.config.set({"array.rectilinear_chunks": True}):
-        path = store(tmp_path / "t", chunks=[[30, 150, 50], [2, 4]])
-        with pytest.raises(ValueError, match="rectilinear grid.*from_zarr"):
+        zarr.create_group(tmp_path)
+        path = store(tmp_path / "t", chunks=[[30, 150, 50], [2, 4]], dimension_names=["i", "j"])
+        with pytest.raises(ValueError, match="rectilinear grid.*open_zarr"):
             opened(path)
-        assert_reads(da.from_zarr(path), TABLE)
+        lazy = xr.open_zarr(tmp_path, consolidated=False).t
+        assert_reads(lazy, TABLE)
         (path / "c" / "1" / "1").unlink()
-        (notice,) = [one for leaf in leaves(opened(da.from_zarr(path))) for one in leaf.notices]
+        (notice,) = [one for leaf in leaves(opened(lazy)) for one in leaf.notices]
         assert (notice.count, notice.first) == (1, "'c/1/1'")
 
 
