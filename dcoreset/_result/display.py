@@ -14,7 +14,8 @@ if TYPE_CHECKING:
 
     from dcoreset._result.coreset import Coreset
 
-_CARD_ROWS, _CARD_COLUMNS = 5, 8
+_CARD_ROWS, _CARD_COLUMNS = 5, 8  # as many as fit a notebook without scrolling
+_LARGEST_DOT, _ALL_DOTS = 500, 12_000  # in square points; all cover about a seventh of a plot
 _LISTED_COLUMNS = 20  # about a line or two of a terminal
 # Text inherits the page's colour and all else is translucent grey, so any theme suits it.
 _LINE = "1px solid rgba(128,128,128,.4)"
@@ -108,7 +109,7 @@ def plot(coreset: "Coreset", ax: "Axes | None") -> "Axes":
         x, y = axes._scores(points).T
         shares = enumerate(axes.explained_variance_ratio_, start=1)
         labels = [f"principal axis {i} ({share:.0%} of the variance)" for i, share in shares]
-    areas = weights / weights.max() * min(500, 12_000 * weights.max() / weights.sum())
+    areas = weights / weights.max() * min(_LARGEST_DOT, _ALL_DOTS * weights.max() / weights.sum())
     # The outline keeps rows of tiny weight, which are often the outliers, in sight.
     ax.scatter(x, y, s=areas, facecolor=("C0", 0.45), edgecolor="C0", linewidth=1.2)
     ax.margins(0.08)

@@ -5,10 +5,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.sparse.linalg import ArpackError, aslinearoperator, svds
+from scipy.sparse.linalg import ArpackError, LinearOperator, svds
 
-from dcoreset._blocks.block import Floats
+from dcoreset._blocks.block import Floats, Held
+from dcoreset._blocks.centred import Centred, shifted
 from dcoreset._blocks.matrix import Matrix, as_floats, take_columns
+from dcoreset._blocks.views import Scaled
 from dcoreset._result.transforming import transform
 from dcoreset._sources.header import Header
 from dcoreset._system.threads import tuned_process
@@ -66,16 +68,13 @@ class PrincipalAxes:
 
     def _scores(self, rows: Matrix) -> Floats:
         """`transform` for rows in memory that hold just the components' columns."""
-        values, offset = _centred(_scaled(rows, self._divisors), self.mean_)
-        scores: Floats = values @ self.components_.T - self.components_ @ offset
-        return scores
+        return _less(_scaled(rows, self._divisors), self.mean_).times(self.components_.T)
 
 
 def weighted_mean(rows: Matrix, weights: Floats) -> Floats:
     """Summed about the first row, so that a constant column gives exactly its value."""
     first = as_floats(rows[:1])[0]
-    values, offset = _centred(_scaled(rows, None), first)
-    mean: Floats = (first - offset) + weights / weights.sum() @ values
+    mean: Floats = first + _less(rows, first).summed(weights / weights.sum())
     return mean
 
 
@@ -97,8 +96,7 @@ def principal_axes(
     if not isinstance(values, np.ndarray):  # empty columns play no part, but k axes need k columns
         used = np.union1d(values.indices, np.arange(k))
         values = take_columns(values, used)
-    roots = np.sqrt(weights / weights.sum())
-    deviations, shares, found = _leading(*_centred(values, centre[used]), roots, k)
+    deviations, shares, found = _leading(_less(values, centre[used]), weights / weights.sum(), k)
     axes = np.zeros((k, n_columns))
     axes[:, used] = found * np.sign(found[np.arange(k), np.abs(found).argmax(axis=1)])[:, None]
     variances = deviations**2 * (count / (count - 1) if count > 1 else 1)
@@ -106,56 +104,39 @@ def principal_axes(
 
 
 def _scaled(rows: Matrix, divisors: Floats | None) -> Matrix:
-    """A float64 copy, in the units of the divisors."""
-    values = rows.astype(np.float64)
-    if divisors is None:
-        return values
-    if isinstance(values, np.ndarray):
-        values /= divisors
-    else:
-        values.data /= divisors[values.indices]
-    return values
+    return rows if divisors is None else Scaled(Held(rows), divisors).stored(slice(None))
 
 
-def _centred(values: Matrix, centre: Floats) -> tuple[Matrix, Floats]:
-    """Subtract `centre` in place where no zero is filled in, and return what is left of it.
-
-    That rest is taken off after each product, as in (x − μ)·v = x·v − μ·v. Few digits are lost,
-    since a column that holds zeros varies about as much as its mean is large.
-    """
-    if isinstance(values, np.ndarray):
-        values -= centre
-        return values, np.zeros(len(centre))
-    is_full = np.bincount(values.indices, minlength=len(centre)) == values.shape[0]
-    values.data -= (centre * is_full)[values.indices]
-    return values, centre * ~is_full
+def _less(rows: Matrix, centre: Floats) -> Centred:
+    """A float64 copy less `centre`, which is subtracted outright where no zero is filled in."""
+    if isinstance(rows, np.ndarray):
+        return Centred(np.subtract(rows, centre, dtype=np.float64))
+    is_full = np.bincount(rows.indices, minlength=len(centre)) == rows.shape[0]
+    return Centred(shifted(rows, centre * is_full), centre * ~is_full)
 
 
-def _leading(
-    values: Matrix, offset: Floats, roots: Floats, k: int
-) -> tuple[Floats, Floats, Floats]:
-    """The first deviations of diag(roots) · (values − offset), their shares and their axes.
-
-    Overwrites `values`.
-    """
-    n_rows, n_columns = values.shape
-    unit = max(values.max(), -values.min()) or 1.0  # so that squares stay within float64
-    offset = offset / unit
-    if isinstance(values, np.ndarray):
-        entries = np.multiply(values, roots[:, None] / unit, out=values).ravel("K")
-    else:
-        entries = values.data = values.data * np.repeat(roots / unit, np.diff(values.indptr))
-    if n_rows * n_columns > _SMALL_VALUES and k < _FEW_AXES * min(n_rows, n_columns):
-        total = entries @ entries - 2 * (roots @ values) @ offset + offset @ offset
-        shift = aslinearoperator(roots[:, None]) @ aslinearoperator(offset[None])
-        start = np.random.default_rng(0).normal(size=min(n_rows, n_columns))
+def _leading(rows: Centred, fractions: Floats, k: int) -> tuple[Floats, Floats, Floats]:
+    """The first deviations of the weighted rows, their shares of the variance, and their axes."""
+    values, shape, roots = rows.values, rows.values.shape, np.sqrt(fractions)
+    unit = max(values.max(), -values.min()) or 1.0  # keeps squares within float64
+    values /= unit  # in place, as `rows` is a copy already
+    rows = Centred(values, None if rows.offset is None else rows.offset / unit)
+    if shape[0] * shape[1] > _SMALL_VALUES and k < _FEW_AXES * min(shape):
+        weighted = LinearOperator(
+            shape,
+            lambda axis: roots * rows.times(axis.ravel()),
+            lambda scores: rows.summed(roots * scores.ravel()),
+            dtype=np.float64,
+        )
+        start = np.random.default_rng(0).normal(size=min(shape))
         with suppress(ArpackError):  # raised where the rows span fewer than k directions
-            _, deviations, axes = svds(aslinearoperator(values) - shift, k, v0=start)
+            _, deviations, axes = svds(weighted, k, v0=start)
             order = np.argsort(-deviations)
             if deviations.min() > _RESOLVED * deviations.max():
-                return deviations[order] * unit, deviations[order] ** 2 / total, axes[order]
-    weighted = np.pad(as_floats(values), ((0, max(k - n_rows, 0)), (0, 0)))
-    weighted[:n_rows] -= np.outer(roots, offset)
-    _, deviations, axes = np.linalg.svd(weighted, full_matrices=False)
+                shares = deviations[order] ** 2 / (fractions @ rows.squared_norms())
+                return deviations[order] * unit, shares, axes[order]
+    dense = (as_floats(values) - (0 if rows.offset is None else rows.offset)) * roots[:, None]
+    padded = np.pad(dense, ((0, max(k - shape[0], 0)), (0, 0)))  # to give k axes
+    _, deviations, axes = np.linalg.svd(padded, full_matrices=False)
     shares = (deviations / (deviations[0] or 1)) ** 2
     return deviations[:k] * unit, shares[:k] / (shares.sum() or 1), axes[:k]

@@ -13,6 +13,7 @@ import numpy as np
 from dcoreset._blocks.block import Block, Floats, Held, Ints
 from dcoreset._blocks.matrix import Matrix, concatenate
 from dcoreset._blocks.views import Window, stack
+from dcoreset._sources.digest import content
 from dcoreset._sources.labelled.grid import Grid
 from dcoreset._sources.notices import summed
 from dcoreset._sources.plan import Key, Loaded
@@ -21,6 +22,7 @@ from dcoreset._system.extras import require
 Graph = dict[Key, object]
 Span = tuple[int, int]
 
+_VALUES_AN_ENTRY = 1.5  # a sparse entry is a float64 and an int32 column number
 _LEAST_SPARSE_ROW = 64  # the work on a sparse leaf keeps about this many values for each row
 
 
@@ -61,7 +63,7 @@ class Source(ABC):
         """The float64 values that take as much memory as a row, on average."""
         if self.n_entries is None or not self.n_rows:
             return self.n_columns
-        entries = 1.5 * self.n_entries / self.n_rows  # each has a column number too
+        entries = _VALUES_AN_ENTRY * self.n_entries / self.n_rows
         return max(int(entries), min(self.n_columns, _LEAST_SPARSE_ROW))
 
     def whole_rows(self, rows: Ints) -> object:
@@ -167,6 +169,9 @@ class InMemory(Source):
 
     def take(self, rows: Ints) -> Matrix:
         return self.block().stored(rows)
+
+    def identity(self) -> Iterator[object]:
+        return content(self.block())
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

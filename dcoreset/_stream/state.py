@@ -43,7 +43,7 @@ def to_contents(state: State) -> Contents:
         "omit": tree.omit,
         "removable": tree.removable,
         "n_leaves": tree.n_leaves,
-        "nodes": {place: to_arrays(node) for place, node in tree.nodes.items()},
+        "nodes": {address: to_arrays(node) for address, node in tree.nodes.items()},
         "kept": [tuple(leaf) for leaf in tree.kept],
         "waiting": [tuple(batch) for batch in state.buffer.waiting()],
         "waiting_bytes": state.buffer.n_bytes,
@@ -65,7 +65,7 @@ def from_contents(values: Contents) -> State:
         omit=values["omit"],
         removable=values["removable"],
         n_leaves=values["n_leaves"],
-        nodes={place: from_arrays(arrays) for place, arrays in values["nodes"].items()},
+        nodes={address: from_arrays(arrays) for address, arrays in values["nodes"].items()},
         kept=[Batch(*leaf).copy() for leaf in values["kept"]],
     )
     waiting = [Batch(*batch).copy() for batch in values["waiting"]]
@@ -81,7 +81,7 @@ def _from_version_1(values: Contents) -> Contents:
     fitting = width and max(1, settings["leaf_bytes"] // (8 * width))
     leaf_rows = width and min(max(2**16, 2**19 // width), fitting)
     if values["objective"]["name"] != "kde":
-        nodes = {place: node | {"bound": math.inf} for place, node in nodes.items()}
+        nodes = {address: node | {"bound": math.inf} for address, node in nodes.items()}
     return values | {
         "goal": dict(zip(("eps", "size"), values["goal"], strict=True)),
         "settings": settings,

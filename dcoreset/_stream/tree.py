@@ -13,7 +13,7 @@ from dcoreset._tree.node import Node
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import Step, combine, reduce_block
 
-Place = tuple[int, int]  # a node's level, and its number on that level
+Address = tuple[int, int]  # a node's level, and its number on that level
 
 
 @dataclass
@@ -24,7 +24,7 @@ class GrowingTree:
     omit: bool
     removable: bool
     n_leaves: int = 0
-    nodes: dict[Place, Node] = field(default_factory=dict)
+    nodes: dict[Address, Node] = field(default_factory=dict)
     kept: list[Batch] = field(default_factory=list)  # each leaf's rows, if removable
 
     def extend(self, leaves: Iterable[Batch]) -> None:
@@ -45,12 +45,12 @@ class GrowingTree:
 
     def tops(self) -> list[Node]:
         """The nodes that have no parent yet, oldest first."""
-        places: list[Place] = []
+        addresses: list[Address] = []
         level, count = 0, self.n_leaves
         while count:
-            places[:0] = [(level, i) for i in range(count - count % self.settings.fan_in, count)]
+            addresses[:0] = [(level, i) for i in range(count - count % self.settings.fan_in, count)]
             level, count = level + 1, count // self.settings.fan_in
-        return [self._node(place) for place in places]
+        return [self._node(address) for address in addresses]
 
     def reduce(self, leaf: Batch, number: int, table_rows: int | None = None) -> Node:
         rows, weights = leaf
@@ -59,30 +59,32 @@ class GrowingTree:
         node = reduce_block(Held(rows), given, step, omit=self.omit)
         return replace(node, n_omitted=node.n_omitted + int(np.count_nonzero(weights == REMOVED)))
 
-    def _with_leaf(self, nodes: dict[Place, Node], number: int, leaf: Node) -> dict[Place, Node]:
+    def _with_leaf(
+        self, nodes: dict[Address, Node], number: int, leaf: Node
+    ) -> dict[Address, Node]:
         """The nodes with one more leaf. Unless rows are removable, full groups become one node."""
-        nodes, place = nodes | {(0, number): leaf}, (0, number)
-        while not self.removable and (place[1] + 1) % self.settings.fan_in == 0:
-            place = place[0] + 1, place[1] // self.settings.fan_in
-            children = [nodes.pop(child) for child in self._children(place)]
-            nodes[place] = combine(children, self._step(*place))
+        nodes, address = nodes | {(0, number): leaf}, (0, number)
+        while not self.removable and (address[1] + 1) % self.settings.fan_in == 0:
+            address = address[0] + 1, address[1] // self.settings.fan_in
+            children = [nodes.pop(child) for child in self._children(address)]
+            nodes[address] = combine(children, self._step(*address))
         return nodes
 
-    def _node(self, place: Place) -> Node:
+    def _node(self, address: Address) -> Node:
         """A node, made again from its children if a removal has discarded it."""
-        if place not in self.nodes:
-            if place[0] == 0:
-                self.nodes[place] = self.reduce(self.kept[place[1]], place[1])
+        if address not in self.nodes:
+            if address[0] == 0:
+                self.nodes[address] = self.reduce(self.kept[address[1]], address[1])
             else:
-                children = [self._node(child) for child in self._children(place)]
-                self.nodes[place] = combine(children, self._step(*place))
-        return self.nodes[place]
+                children = [self._node(child) for child in self._children(address)]
+                self.nodes[address] = combine(children, self._step(*address))
+        return self.nodes[address]
 
     def _step(self, level: int, number: int) -> Step:
         n_peers = 2 * (number + 1)  # as if as many were still to come
         sample_size = self.settings.sample_size(level, n_peers)
         return Step(self.objective, self.goal.at_level(level), sample_size, n_peers)
 
-    def _children(self, place: Place) -> list[Place]:
-        first = place[1] * self.settings.fan_in
-        return [(place[0] - 1, first + i) for i in range(self.settings.fan_in)]
+    def _children(self, address: Address) -> list[Address]:
+        first = address[1] * self.settings.fan_in
+        return [(address[0] - 1, first + i) for i in range(self.settings.fan_in)]

@@ -1,7 +1,7 @@
 """NumPy arrays, masked or not, and whatever converts to one."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Ints
 from dcoreset._blocks.views import array_block
-from dcoreset._sources.digest import content
 from dcoreset._sources.errors import check_array
 from dcoreset._sources.options import Options, samples_first
 from dcoreset._sources.source import InMemory
@@ -30,9 +29,6 @@ class NumpyArray(InMemory):
 
     def whole_rows(self, rows: Ints) -> object:
         return self.array[rows]
-
-    def identity(self) -> Iterator[object]:
-        return content(self.block())
 
 
 def open_array(data: object, label: str, options: Options | None = None) -> NumpyArray:

@@ -1,6 +1,6 @@
 """pandas DataFrames and Series."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Number
 from typing import Any, Self
@@ -9,7 +9,6 @@ import numpy as np
 
 from dcoreset._blocks.block import Block, Floats, Held, Ints
 from dcoreset._blocks.views import Columns
-from dcoreset._sources.digest import content
 from dcoreset._sources.errors import refuse_columns
 from dcoreset._sources.memory.lists import list_lengths, spread_lists, spread_names
 from dcoreset._sources.source import InMemory
@@ -43,9 +42,6 @@ class PandasFrame(InMemory):
         rows = self.frame.iloc[start:stop]
         rows.index = range(len(rows))  # the labels need not travel; reset_index copies in pandas 2
         return frame_block, rows, 8 * rows.size
-
-    def identity(self) -> Iterator[object]:
-        return content(self.block())
 
 
 @dataclass(frozen=True)

@@ -130,12 +130,10 @@ def open_sliced(array: Any, label: str, options: Options) -> Sliced:
     shape = tuple(map(int, array.shape or ()))
     dtype = getattr(array, "dtype", None)  # each slice is checked too
     check_array(label, shape, dtype if isinstance(dtype, np.dtype) else np.dtype(float))
-    if is_instance(array, "h5py", "Dataset"):
-        _warn_of_encoding(array, label)
     file, chunks, dims = None, getattr(array, "chunks", None), getattr(array, "dimensions", ())
-    if is_instance(array, "h5py", "Dataset") and Path(array.file.filename).is_file():
-        array.file.flush()
-        file = InFile(str(Path(array.file.filename).resolve()), partial(_read_hdf5, array.name))
+    if is_hdf5 := is_instance(array, "h5py", "Dataset"):
+        _warn_of_encoding(array, label)
+        file = _hdf5_file(array)
     elif is_instance(array, "netCDF4", "Variable"):
         file, chunks = _netcdf_file(array), array.chunking()
     axes = options.sample_axes(label, len(shape), tuple(dims))
@@ -146,7 +144,7 @@ def open_sliced(array: Any, label: str, options: Options) -> Sliced:
         n_rows=math.prod(shape[axis] for axis in axes),
         width=math.prod(row_shape),
         row_shape=row_shape,
-        value_bytes=array.dtype.itemsize if is_instance(array, "h5py", "Dataset") else 8,
+        value_bytes=array.dtype.itemsize if is_hdf5 else 8,
         slicer=Slicer(label, array, file, shape, axes),
         chunk_length=chunks[axes[0]] if regular and chunks else 1,
     )
@@ -172,6 +170,13 @@ def _sendable(array: object) -> object:
     except (TypeError, NotImplementedError):
         return None
     return array
+
+
+def _hdf5_file(dataset: Any) -> InFile | None:
+    if not (path := Path(dataset.file.filename)).is_file():
+        return None
+    dataset.file.flush()
+    return InFile(str(path.resolve()), partial(_read_hdf5, dataset.name))
 
 
 def _netcdf_file(variable: Any) -> InFile | None:

@@ -20,6 +20,7 @@ from dcoreset._sources.table.empty import EmptyColumns, Mask
 from dcoreset._sources.table.request import Opened, open_request, open_weights
 from dcoreset._sources.table.row_labels import check_row_labels
 
+_LEFTOVER_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0")
 _LIKE_AN_ID = re.compile(r"(.*[_ .-])?(id|ID|Id)|.*[a-z](Id|ID)")
 
 
@@ -77,9 +78,9 @@ class Inputs:
 
     def with_lengths(self) -> "Inputs":
         """The same with every length known, which takes a pass over those that were not."""
-        return self.reading(with_lengths([source.counted() for source in self.sources]))
+        return self.with_sources(with_lengths([source.counted() for source in self.sources]))
 
-    def reading(self, sources: Sequence[Source]) -> "Inputs":
+    def with_sources(self, sources: Sequence[Source]) -> "Inputs":
         """The same with its sources, the weights last, replaced by ones that know more."""
         data = tuple(sources[: len(self.data)])
         weights = None if self.weights is None else sources[-1]
@@ -131,22 +132,28 @@ def _with_indexes(inputs: Inputs) -> Inputs:
         one.row_index() is None for one in sources
     ):
         return inputs
-    return inputs.reading([one.indexed() if isinstance(one, DaskFrame) else one for one in sources])
+    return inputs.with_sources(
+        [one.indexed() if isinstance(one, DaskFrame) else one for one in sources]
+    )
 
 
 def warn_of_doubts(inputs: Inputs) -> None:
-    """Say what was left out, and which row labels disagree."""
+    """Say which row labels disagree, and which columns were left out or perhaps should be."""
     check_row_labels(inputs.sources)
-    if not inputs.opened.left_out:
-        return
-    message = (
-        f"Left out the columns that are not numbers: {inputs.opened.listed_left_out()}. "
-        "Choose the others with columns= (--columns) to silence this."
-    )
-    used = map(str, inputs.header.columns or ())
-    if ids := [repr(name) for name in used if _LIKE_AN_ID.fullmatch(name)]:
-        message += f" Used as numbers, though named like an ID: {listing(ids)}."
-    warn(message)
+    opened = inputs.opened
+    used = list(map(str, inputs.header.columns or ())) if opened.names else []
+    for name in filter(_LEFTOVER_INDEX.fullmatch, used if opened.chosen is None else ()):
+        warn(
+            f"The column {name!r} looks like a leftover pandas index, but is summarized like the "
+            "others. Leave it out with columns= (--columns)."
+        )
+    if opened.left_out:
+        ids = listing(map(repr, filter(_LIKE_AN_ID.fullmatch, used)))
+        warn(
+            f"Left out the columns that are not numbers: {opened.listed_left_out()}. "
+            "Choose the others with columns= (--columns) to silence this."
+            + (f" Used as numbers, though named like an ID: {ids}." if ids else "")
+        )
 
 
 def _check_lengths(data: Sequence[Source], weights: Source | None) -> None:

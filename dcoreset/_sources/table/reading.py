@@ -57,16 +57,10 @@ def table_shape(data: object) -> tuple[int, int]:
 
 
 def read_rows(data: object, rows: Ints) -> Floats:
-    """The rows with these increasing numbers, from only the chunks that hold them."""
+    """The rows with these numbers, from only the chunks that hold them."""
     inputs = _counted(data)
-    rows = np.asarray(rows, dtype=np.int64)
-    if rows.ndim != 1 or (np.diff(rows) < 0).any():
-        raise ValueError(f"Row numbers must form one increasing list, not {rows}. Sort them.")
-    if len(rows) and not 0 <= rows[0] <= rows[-1] < inputs.n_rows:
-        raise ValueError(
-            f"The row numbers run from {rows[0]} to {rows[-1]}, but the data has "
-            f"{inputs.n_rows} rows. Give numbers from 0 to {inputs.n_rows - 1}."
-        )
+    if (np.diff(rows, prepend=0, append=inputs.n_rows - 1) < 0).any():
+        raise ValueError(f"Row numbers must increase from 0 to {inputs.n_rows - 1}, not be {rows}.")
     if not len(rows):
         return np.empty((0, inputs.header.width))
     return as_floats(joined(inputs, [source.take(rows) for source in inputs.data]))

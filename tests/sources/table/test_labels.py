@@ -137,3 +137,11 @@ def test_texts_come_back_beside_their_embeddings(tmp_path):
 def test_a_list_of_files_is_a_batch(tmp_path):
     np.save(tmp_path / "x.npy", X)
     assert dc.Stream(dc.Mean(), size=2).insert([str(tmp_path / "x.npy")]) == range(40)
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, pa.table])
+def test_a_leftover_index_is_warned_of_unless_it_is_chosen(form):
+    table = form({"__index_level_0__": np.arange(40) / 9, "a": X[:, 0]})
+    with pytest.warns(UserWarning, match="'__index_level_0__' looks like a leftover pandas index"):
+        columns = exact(table).columns
+    assert exact(table, columns=columns).columns == ("__index_level_0__", "a")
