@@ -1,6 +1,5 @@
 """The mean and the principal axes of weighted rows. Sparse rows stay sparse."""
 
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,9 +14,11 @@ from dcoreset._result.transforming import transform
 from dcoreset._sources.header import Header
 from dcoreset._system.threads import tuned_process
 
-_SMALL_VALUES = 2**21  # up to here, a full SVD takes about a second at most
+_SMALL_VALUES = 2**18  # up to here, a full SVD is as quick, and a dense copy takes 2 MB
 _FEW_AXES = 0.25  # of all there are: for more, a full SVD is quicker and needs no more memory
 _RESOLVED = 1e-4  # of the largest deviation: ARPACK works on squares, and misses smaller ones
+_ROUGH = 1e-3  # the tolerance of a search that only asks whether a larger deviation was missed
+_TIE = 1 + 1e-9  # the ratio within which two deviations are equal but for rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,22 +122,42 @@ def _leading(rows: Centred, fractions: Floats, k: int) -> tuple[Floats, Floats, 
     unit = max(values.max(), -values.min()) or 1.0  # keeps squares within float64
     values /= unit  # in place, as `rows` is a copy already
     rows = Centred(values, None if rows.offset is None else rows.offset / unit)
-    if shape[0] * shape[1] > _SMALL_VALUES and k < _FEW_AXES * min(shape):
-        weighted = LinearOperator(
-            shape,
-            lambda axis: roots * rows.times(axis.ravel()),
-            lambda scores: rows.summed(roots * scores.ravel()),
-            dtype=np.float64,
-        )
-        start = np.random.default_rng(0).normal(size=min(shape))
-        with suppress(ArpackError):  # raised where the rows span fewer than k directions
-            _, deviations, axes = svds(weighted, k, v0=start)
-            order = np.argsort(-deviations)
-            if deviations.min() > _RESOLVED * deviations.max():
-                shares = deviations[order] ** 2 / (fractions @ rows.squared_norms())
-                return deviations[order] * unit, shares, axes[order]
+    is_large = shape[0] * shape[1] > _SMALL_VALUES and k < _FEW_AXES * min(shape)
+    if is_large and (found := _by_arpack(rows, roots, k)):
+        deviations, axes = found
+        return deviations * unit, deviations**2 / (fractions @ rows.squared_norms()), axes
     dense = (as_floats(values) - (0 if rows.offset is None else rows.offset)) * roots[:, None]
     padded = np.pad(dense, ((0, max(k - shape[0], 0)), (0, 0)))  # to give k axes
     _, deviations, axes = np.linalg.svd(padded, full_matrices=False)
     shares = (deviations / (deviations[0] or 1)) ** 2
     return deviations[:k] * unit, shares[:k] / (shares.sum() or 1), axes[:k]
+
+
+def _by_arpack(rows: Centred, roots: Floats, k: int) -> tuple[Floats, Floats] | None:
+    """The deviations and axes from products with the rows alone, if they can be trusted."""
+    random, shape = np.random.default_rng(0), rows.values.shape
+
+    def largest(count: int, beside: Floats, tolerance: float) -> tuple[Floats, Floats]:
+        def outside(vector: Floats) -> Floats:
+            return vector - (beside @ vector) @ beside
+
+        weighted = LinearOperator(
+            shape,
+            lambda axis: roots * rows.times(outside(axis.ravel())),
+            lambda scores: outside(rows.summed(roots * scores.ravel())),
+            dtype=np.float64,
+        )
+        _, deviations, axes = svds(
+            weighted, count, tol=tolerance, v0=random.normal(size=min(shape))
+        )
+        order = np.argsort(-deviations)
+        return deviations[order], axes[order]
+
+    try:
+        deviations, axes = largest(k, np.empty((0, shape[1])), 0)
+        # From one start, ARPACK can miss the copies of a repeated value. Another start finds them.
+        (next_deviation,), _ = largest(1, axes, _ROUGH)
+    except ArpackError:  # raised where the rows span too few directions
+        return None
+    is_resolved = deviations[-1] > _RESOLVED * deviations[0]
+    return (deviations, axes) if is_resolved and next_deviation <= _TIE * deviations[-1] else None

@@ -67,6 +67,14 @@ def test_axes_are_those_of_the_dense_rows(monkeypatch, kind, form, small):
         np.testing.assert_allclose(axes._scores(form(rows)), scores, atol=1e-9 * abs(scores).max())
 
 
+@pytest.mark.parametrize("affine", [True, False])
+def test_every_copy_of_a_repeated_deviation_is_found(monkeypatch, affine):
+    monkeypatch.setattr(pca, "_SMALL_VALUES", 0)
+    rows, weights = np.diag([*[5.0] * 12, *np.linspace(4.9, 1, 288)]), np.ones(300)
+    axes = pca.principal_axes(sp.csr_array(rows), weights, None, 12, count=300, affine=affine)
+    assert_axes(axes, rows, weights, rows.mean(axis=0) * affine)
+
+
 @pytest.mark.parametrize("form", [np.array, sp.csr_array])
 def test_axes_and_plot_are_about_scaled_values_and_the_mean_is_not(table, form):
     table[table < 0] = 0
