@@ -91,23 +91,22 @@ class Segment:
         return f"Line {line + 1} of the file {self.text.file}"
 
     def _read_alone(self) -> bytes:
-        text, layout = self.text, self.text.layout
-        origin = max(0, self.start - text.reach)
-        data = text.file.read(origin, self.start + self.step)
+        file = self.text.file
+        stop = file.size if self.is_last else self._row_start(self.start + self.step)
+        rows = file.read(self._row_start(self.start), stop)
+        return _Decoder(file, self.text.encoding, False).decode(rows, final=True)
 
-        def cut(at: int) -> int:
-            low = max(0, at - text.reach)
-            before = data[low - origin : at - origin]
-            end = last_row_end(before, layout.sep, layout.width, from_row_start=low == 0)
-            if end is None and low:
-                raise ValueError(
-                    f"The file {text.file} has a row of over {text.reach:,} bytes near byte "
-                    f"{at:,}, too long to cut it there. Gzip it, so that it is read from the start."
-                )
-            return low + (end or 0) - origin
-
-        rows = data[cut(self.start) : None if self.is_last else cut(self.start + self.step)]
-        return _Decoder(text.file, text.encoding, False).decode(rows, final=True)
+    def _row_start(self, at: int) -> int:
+        """Where the row that holds this byte begins."""
+        text, layout, low = self.text, self.text.layout, max(0, at - self.text.reach)
+        before = text.file.read(low, at)
+        end = last_row_end(before, layout.sep, layout.width, from_row_start=low == 0)
+        if end is None and low:
+            raise ValueError(
+                f"The file {text.file} has a row of over {text.reach:,} bytes near byte "
+                f"{at:,}, too long to cut it there. Gzip it, so that it is read from the start."
+            )
+        return low + (end or 0)
 
     def _read_in_turn(self) -> bytes:
         text, layout = self.text, self.text.layout
