@@ -30,17 +30,15 @@ def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Com
     return decorate
 
 
-def _names(_: object, __: object, text: str | None) -> list[str] | None:
-    return None if text is None else [name.strip() for name in text.split(",")]
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
 
 
-def _separator(_: object, __: object, text: str | None) -> str | None:
+def _separator(text: str) -> str:
     return "\t" if text in ("\\t", "tab") else text
 
 
-def _header_row(_: object, __: object, text: str | None) -> int | bool | None:
-    if text is None:
-        return None
+def _header_row(text: str) -> int | bool:
     if text.lower() in _WORDS:
         return bool(_WORDS[text.lower()])
     if not text.isdecimal():
@@ -76,26 +74,24 @@ storage_option = click.option(
 table_options = _together(
     click.option(
         "--columns",
-        callback=_names,
+        type=_names,
         metavar="A,B",
         help="The names or positions of the columns to use (by default, all that hold numbers).",
     ),
     click.option(
         "--sample-dims",
-        callback=_names,
+        type=_names,
         metavar="A,B",
         help="The names or numbers of the dimensions that are the rows (by default, the first).",
     ),
     click.option("--drop-empty", is_flag=True, help="Leave out columns that hold no value at all."),
     storage_option,
-    click.option(
-        "--sep", callback=_separator, metavar="C", help="A text file's separator, or 'tab'."
-    ),
+    click.option("--sep", type=_separator, metavar="C", help="A text file's separator, or 'tab'."),
     click.option("--decimal", metavar="C", help="A text file's decimal mark: '.' or ','."),
     click.option("--encoding", metavar="NAME", help="A text file's encoding, such as cp1252."),
     click.option(
         "--header-row",
-        callback=_header_row,
+        type=_header_row,
         metavar="N",
         help="The number of lines above a text file's column names, or 'none' if it has no names.",
     ),

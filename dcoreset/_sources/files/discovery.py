@@ -70,8 +70,8 @@ def find_files(addresses: Sequence[Address], *, is_list: bool = False) -> Found:
     if kind == "Parquet":
         seen = (path for one in listings for path in one.seen)
         refuse_lakes([file.address for file in files], [one.start for one in listings], seen)
-    for file in files if kind and files[1:] else ():
-        if kind_by_name(file.address.name) != kind != _kind([file]):
+    for file in files:
+        if len(files) > 1 and kind and kind_by_name(file.address.name) != kind != _kind([file]):
             raise ValueError(
                 f"The file {file} is among {kind} files, but is truncated or of another format. "
                 "Move it away, or choose the files with a pattern, such as 'folder/part-*'."
@@ -91,13 +91,14 @@ def is_pattern(address: Address) -> bool:
 def _kind(files: Sequence[File]) -> str | None:
     """The format that the names show, or else the first bytes. Parquet goes before others."""
     likely = [file for file in files if not _NOTES.fullmatch(file.address.name)]
-    for group in (likely, files):
+    for group in filter(None, (likely, files)):
         named = {kind_by_name(file.address.name) for file in group}
         kind = next((kind for kind in _SUFFIXES if kind in named), None)
-        if group and (kind is None or (group[0].address.is_local and not group[1:])):
+        if kind is None or (len(group) == 1 and group[0].address.is_local):
             head = group[0].read(0, 4)
             shown = next((_FIRST_BYTES[key] for key in _FIRST_BYTES if head.startswith(key)), None)
-            kind = kind if kind and shown == "NetCDF" else shown or kind  # others use HDF5 too
+            if kind is None or shown not in (None, "NetCDF"):  # other formats use HDF5 too
+                kind = shown
         if kind:
             return kind
     return None
@@ -181,12 +182,16 @@ def _beneath(folder: Address) -> tuple[list[File], list[str]]:
         stores = tuple(
             p.rpartition("/")[0] + "/" for p in seen if folder.at(p).name in ZARR_METADATA
         )
+        # Some tools mark a folder by an empty file of its name, with or without one of these ends.
+        holders = {path.rpartition("/")[0] + "/" for path in seen}
+        folders = {above.path for path in holders for above in folder.at(path).parents()}
         found = [
             described(folder.at(path), info)
             for path, info in listed.items()
             if _is_shown(path[len(folder.path) :].lstrip("/"))
             and not path.startswith(stores)
-            and not path.endswith(("/", "_$folder$"))  # how some tools mark a folder
+            and not path.endswith(("/", "_$folder$"))
+            and (info["size"] or path not in folders)
         ]
     return sorted(filter(None, found), key=_natural), seen
 

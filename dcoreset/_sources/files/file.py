@@ -3,7 +3,7 @@
 import io
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any, BinaryIO, TypeVar
 
 from dcoreset._sources.digest import remote_version
-from dcoreset._sources.errors import changed, unseen
+from dcoreset._sources.errors import changed, listing, unseen
 from dcoreset._sources.remote import Address, at_once
 from dcoreset._sources.source import Span
 
@@ -20,6 +20,7 @@ R = TypeVar("R")
 
 _BYTES_AT_ONCE = 64 << 20  # of the files that one task reads together: as much as a leaf
 _WASTE = 0.25  # the share of unwanted bytes that may be fetched to save requests
+_FREE_BYTES = 16 << 10  # and this many more, which take no time beside that of a request
 _PROBED_FILES = 8  # enough to show that a worker sees the folder; each costs a request
 _LARGEST_WITHOUT_RANGES = 32 << 20  # a server that ignores ranges sends all of it for every read
 _READ_AHEAD = 1 << 20  # about what a store sends in the time that a request takes to start
@@ -141,6 +142,14 @@ def described(address: Address, info: Mapping[str, Any]) -> File | None:
     return File(address, int(info["size"]), tuple(remote_version(info)))
 
 
+def require_columns(file: File, wanted: Iterable[object], present: Container[object]) -> None:
+    if missing := [repr(name) for name in wanted if name not in present]:
+        raise ValueError(
+            f"The file {file} lacks the columns {listing(missing)}, which other files have. Move "
+            "it away, or choose the columns that all files share with columns= (--columns)."
+        )
+
+
 def read_each(read: Callable[[T], R], items: Sequence[T], files: Sequence[File]) -> list[R]:
     """`read` for each item, several at once if their files are remote and small enough."""
     remote = [file.size for file in files if not file.address.is_local]
@@ -160,7 +169,7 @@ def _joined(ranges: Sequence[Span]) -> list[Span]:
     """The ranges in order, with the smallest gaps between them closed."""
     ranges = sorted(ranges)
     gaps = [after[0] - before[1] for before, after in pairwise(ranges)]
-    spare, closed = _WASTE * sum(stop - start for start, stop in ranges), set()
+    spare, closed = _FREE_BYTES + _WASTE * sum(stop - start for start, stop in ranges), set()
     for number in sorted(range(len(gaps)), key=gaps.__getitem__):
         spare -= gaps[number]
         if spare >= 0 and gaps[number] < _READ_AHEAD:

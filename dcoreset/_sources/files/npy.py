@@ -86,18 +86,15 @@ class Shards(Source):
         lengths = (math.prod(shard.shape[axis] for axis in self.axes) for shard in self.shards)
         return list(accumulate(lengths, initial=0))
 
-    @cached_property
-    def _row_bytes(self) -> int:
-        return self.width * max(shard.dtype.itemsize for shard in self.shards)
-
     def _parts(self, rows: RowNumbers) -> list[_Part]:
         return [(self.shards[number], own) for number, own in divided(rows, self._origins)]
 
     def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
         copies = 1 if all(shard.file.address.is_local for shard in self.shards) else 2
+        row_bytes = copies * self.width * self.value_bytes
         read = partial(_read, axes=self.axes, chosen=self.chosen)
         return [
-            Piece(partial(read, self._parts(rows)), (), copies * len(rows) * self._row_bytes)
+            Piece(partial(read, self._parts(rows)), (), len(rows) * row_bytes)
             for rows in starmap(range, spans)
         ]
 
@@ -110,7 +107,7 @@ class Shards(Source):
 
     def _block_of(self, rows: Ints, chosen: Ints | None) -> Block:
         # A stretch at a time, as in Fortran order the rows between them are fetched too.
-        step = max(1, _FETCHED_AT_ONCE // self._row_bytes)
+        step = max(1, _FETCHED_AT_ONCE // (self.width * self.value_bytes))
         stretches = np.split(rows, np.flatnonzero(np.diff(rows // step)) + 1)
         return _read([p for some in stretches for p in self._parts(some)], self.axes, chosen).block
 
@@ -166,6 +163,7 @@ def _open(label: str, shards: Sequence[Shard], options: Options) -> Shards:
         n_rows=sum(math.prod(shard.shape[axis] for axis in axes) for shard in shards),
         width=math.prod(row_shape),
         row_shape=row_shape,
+        value_bytes=max(shard.dtype.itemsize for shard in shards),
         shards=shards,
         axes=axes,
     )

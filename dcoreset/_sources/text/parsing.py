@@ -80,26 +80,26 @@ class Parser:
         columns = self._read_csv(types)
         if b'"' in self._text:
             breaks = np.count_nonzero(np.frombuffer(self._text, np.uint8) == ord("\n"))
+            last_line = self._text.rfind(b"\n", 0, -1) + 1
             # With a row for each line, no quote has swallowed one, but the last may be open.
-            self._check_quotes(
-                self._text.rfind(b"\n", 0, -1) + 1 if breaks == len(columns[0]) else 0
-            )
-
-        def blank(column: Any) -> Any:
-            if column.type != "binary":
-                return column.is_null()
-            # In a lone column, "" is how a missing value is told from an empty line.
-            return pc.match_substring_regex(
-                column, r"^\s*$" if self._layout.width > 1 else r"^\s+$"
-            )
-
-        if not all(pc.any(blank(column)).as_py() for column in columns):
-            return columns
-        if not pc.any(reduce(pc.and_, map(blank, columns))).as_py():
+            self._check_quotes(last_line if breaks == len(columns[0]) else 0)
+        if not pc.any(self._blank(columns[:1])).as_py() or not pc.any(self._blank(columns)).as_py():
             return columns
         whole = self._read_csv(dict.fromkeys(range(self._layout.width), "binary"))
-        filled = pc.invert(reduce(pc.and_, map(blank, whole)))
+        filled = pc.invert(self._blank(whole))
         return [column.filter(filled) for column in columns]
+
+    def _blank(self, columns: Sequence[Any]) -> Any:
+        """For each row, whether all these cells are blank or missing."""
+        import pyarrow.compute as pc
+
+        # In a lone column, "" is how a missing value is told from an empty line.
+        spaces = r"^\s*$" if self._layout.width > 1 else r"^\s+$"
+        blanks = (
+            pc.match_substring_regex(one, spaces) if one.type == "binary" else one.is_null()
+            for one in columns
+        )
+        return reduce(pc.and_, blanks)
 
     def _read_csv(self, types: Mapping[int, str]) -> list[Any]:
         from pyarrow import csv
@@ -160,10 +160,9 @@ class Parser:
                 "thousands. Name the file's decimal mark with decimal='.' or decimal=',' "
                 "(--decimal), or correct the cell."
             )
-        at_top = self._segment.start == 0 and bad < 2
+        is_at_top = self._segment.start == 0 and bad < 2
+        hint = f" Or is the line no data? {HEADER_FIX}" if is_at_top else ""
         raise ValueError(
             f"{found}, a column of {'true or false' if kind is Kind.TRUTH else 'numbers'}. Correct "
-            "or empty the cell, or choose the other columns with columns= (--columns)."
-            + f" Or is the line no data? {HEADER_FIX}"
-            * at_top
+            f"or empty the cell, or choose the other columns with columns= (--columns).{hint}"
         )

@@ -1,6 +1,5 @@
 """A table in text files. Its number of rows is known only once they are read."""
 
-import uuid
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,16 +10,16 @@ import numpy as np
 
 from dcoreset._blocks.block import Ints
 from dcoreset._blocks.views import Columns, stack
-from dcoreset._sources.errors import changed, listing, refuse_columns
+from dcoreset._sources.errors import changed, refuse_columns
 from dcoreset._sources.files.discovery import Found
 from dcoreset._sources.files.dividing import bundled, divided
-from dcoreset._sources.files.file import probes_of
+from dcoreset._sources.files.file import probes_of, require_columns
 from dcoreset._sources.files.keys import add_keys, is_text, key_number
 from dcoreset._sources.notices import summed
 from dcoreset._sources.options import Options
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.remote import at_once
-from dcoreset._sources.source import Chunked, Graph, Piece, add_task, compute
+from dcoreset._sources.source import Chunked, Graph, Piece
 from dcoreset._sources.text.cells import Kind, Notation, decoded, is_code
 from dcoreset._sources.text.layout import HEADER_FIX, Name
 from dcoreset._sources.text.parsing import Parser
@@ -47,12 +46,7 @@ class Text(Chunked):
         text = [(str(name), Kind.TEXT.value) for name in wanted if self.kinds[name] is Kind.TEXT]
         refuse_columns(self.label, text)
         for one in self.files:
-            if missing := set(wanted).difference(one.layout.places, one.keys):
-                raise ValueError(
-                    f"The file {one.file} lacks the columns {listing(sorted(map(repr, missing)))}, "
-                    "which other files have. Move it away, or choose the columns that all files "
-                    "share with columns= (--columns)."
-                )
+            require_columns(one.file, wanted, {*one.layout.places, *one.keys})
         return replace(self, chosen=chosen, wanted=wanted)
 
     def uncounted(self, leaf_rows: int) -> list[Piece]:
@@ -152,12 +146,11 @@ def _check(options: Options) -> None:
         ) from None
 
 
-def _run(calls: Sequence[Callable[[], object]]) -> list[Any]:
-    graph: Graph = {}
-    name = f"text-{uuid.uuid4().hex}"
-    for number, call in enumerate(calls):
-        add_task(graph, (name, number), call, ())
-    return compute(graph, list(graph))
+def _run(calls: Sequence[Callable[[], object]]) -> Sequence[Any]:
+    from dask.base import compute
+    from dask.delayed import delayed
+
+    return list(compute(*(delayed(call)() for call in calls)))
 
 
 def _count(segment: Segment) -> int:

@@ -92,6 +92,12 @@ def test_lists_of_any_length_may_be_left_out_but_files_must_agree(tmp_path):
         leaves(opened(paths, columns="e"))
 
 
+def test_a_list_past_the_limit_is_refused_by_its_footer(tmp_path):
+    write_lists(tmp_path / "t", [], pa.list_(pa.int8(), 2**30))
+    with pytest.raises(TypeError, match="1,073,741,824 values; the limit is"):
+        opened(tmp_path / "t", columns="e")
+
+
 def test_numbers_that_are_text_in_one_file_are_refused(tmp_path):
     FRAME.to_parquet(tmp_path / "0.parquet")
     FRAME.astype({"b": str}).to_parquet(tmp_path / "1.parquet")

@@ -156,7 +156,7 @@ def test_a_column_of_text_is_named_and_can_be_left_out(tmp_path):
     frame = FRAME.assign(city="Haifa", day=pd.Timestamp("2020-01-01"))
     frame.to_parquet(tmp_path / "t.parquet")
     for data in (frame, dd.from_pandas(frame, npartitions=2), tmp_path / "t.parquet"):
-        with pytest.raises(TypeError, match=r"'city' \(.*str.*'day' \(.*columns="):
+        with pytest.raises(TypeError, match=r"'city' \(.*(object|str).*'day' \(.*columns="):
             opened(data, columns=["a", "city", "day"])
         assert_reads(data, TABLE[:, [1, 0]], columns=["b", "a"])
 

@@ -44,8 +44,8 @@ class _Group:
 
 def bands(run: Run, names: Sequence[str]) -> Iterator[tuple[list[str], Iterator[Any]]]:
     """The names, a few at a time and in order, each band with its Arrow record batches."""
-    metadata = run.footer.metadata()
-    columns, groups = leaves(metadata), []
+    parsed = run.footer.parsed()
+    metadata, columns, groups = parsed.metadata, leaves(parsed), []
     described = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
     edges = list(accumulate((group.num_rows for group in described), initial=0))
     for number, rows in divided(run.rows, edges):

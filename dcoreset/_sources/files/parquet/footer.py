@@ -13,6 +13,7 @@ from dcoreset._sources.remote import at_once
 from dcoreset._system.extras import require
 
 _END = 8  # a file ends with the length of its footer, and "PAR1"
+_LONGEST_LIST = 1 << 22  # each place is a column with a name, and these take 300 MB
 _LARGEST_SENT = 16 << 10  # compressed; a worker fetches a larger footer itself, and keeps it
 
 
@@ -25,7 +26,8 @@ class Footer:
     checksum: int
     packed: bytes  # the footer itself, where that saves a request
 
-    def metadata(self) -> Any:
+    def parsed(self) -> Any:
+        """Arrow's `ParquetFile` of the footer alone."""
         if self.packed:
             return _parse(zlib.decompress(self.packed))
         return _fetch(self) if self.file.address.is_local else _fetch_once(self)
@@ -38,6 +40,7 @@ class Column:
     kind: Literal["number", "list", "label", "unreadable", "null"]
     type_name: str
     length: int | None = None  # of each list, if the footer tells
+    value_bytes: int = 8  # as it is read, at most; integers beside a missing one become floats
 
 
 @dataclass(frozen=True)
@@ -66,10 +69,10 @@ def read_layouts(files: Sequence[File]) -> list[Layout]:
     return [first, *at_once(lambda file: _read_layout(file, guess), files[1:])]
 
 
-def leaves(metadata: Any) -> dict[str, list[int]]:
+def leaves(parsed: Any) -> dict[str, list[int]]:
     """The numbers of the stored columns behind each field; a record has several."""
     found: dict[str, list[int]] = {}
-    for number, path in enumerate(_as_file(metadata).reader.column_paths):
+    for number, path in enumerate(parsed.reader.column_paths):
         found.setdefault(path[0], []).append(number)
     return found
 
@@ -81,8 +84,8 @@ def _read_layout(file: File, guess: int) -> Layout:
         if not tail.endswith(b"PAR1") or size > file.size:
             raise ValueError("it does not end with a Parquet footer")
         tail = (file.read(file.size - size, file.size - len(tail)) + tail)[-size:]
-        metadata = _parse(tail)
-        schema = _as_file(metadata).schema_arrow
+        parsed = _parse(tail)
+        metadata, schema = parsed.metadata, parsed.schema_arrow
         lengths = tuple(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
         if min(lengths, default=0) < 0:
             raise ValueError("a row group has a negative length")
@@ -95,7 +98,7 @@ def _read_layout(file: File, guess: int) -> Layout:
     index = [level for level in index if isinstance(level, dict) or level in schema.names]
     if len(set(schema.names)) < len(schema):
         raise ValueError(f"The file {file} has columns of the same name. Rename them.")
-    keys, numbers = dict(file.partition), leaves(metadata)
+    keys, numbers = dict(file.partition), leaves(parsed)
     stored = {
         field.name: _describe(field.type, _chunks(metadata, numbers[field.name]), keys, field.name)
         for field in schema
@@ -113,11 +116,16 @@ def _describe(kind: Any, chunks: Iterator[tuple[int, Any]], keys: Keys, name: st
     if _is_number(kind):
         if name in keys and not all(_holds_only(chunk, keys[name]) for _, chunk in chunks):
             return Column("unreadable", f"other values than its folder's name, {keys[name]!r}")
-        return Column("number", str(kind))
+        return Column("number", str(kind), None, _value_bytes(kind))
     outer = getattr(kind, "storage_type", kind)  # such as a tensor
     is_list = isinstance(outer, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
     if is_list and _is_number(outer.value_type):
-        return Column("list", str(kind), getattr(outer, "list_size", None) or _length(chunks))
+        length = getattr(outer, "list_size", None) or _length(chunks)
+        if length and length > _LONGEST_LIST:
+            return Column(
+                "unreadable", f"lists of {length:,} values; the limit is {_LONGEST_LIST:,}"
+            )
+        return Column("list", str(kind), length, _value_bytes(outer.value_type))
     if pa.types.is_null(kind):
         return Column("null", str(kind))
     return Column("unreadable" if pa.types.is_duration(kind) else "label", str(kind))
@@ -128,6 +136,10 @@ def _is_number(kind: Any) -> bool:
 
     tests = (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)
     return any(test(kind) for test in tests)
+
+
+def _value_bytes(kind: Any) -> int:
+    return {"halffloat": 2, "float": 4}.get(str(kind), 8)
 
 
 def _chunks(metadata: Any, numbers: Sequence[int]) -> Iterator[tuple[int, Any]]:
@@ -162,14 +174,7 @@ def _parse(tail: bytes) -> Any:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    return pq.read_metadata(pa.BufferReader(tail))
-
-
-def _as_file(metadata: Any) -> Any:
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
-    return pq.ParquetFile(pa.BufferReader(b""), metadata=metadata)
+    return pq.ParquetFile(pa.BufferReader(tail))
 
 
 def _fetch(footer: Footer) -> Any:

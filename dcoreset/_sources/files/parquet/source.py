@@ -11,10 +11,10 @@ import numpy as np
 
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._blocks.views import stack
-from dcoreset._sources.errors import listing, refuse_columns
+from dcoreset._sources.errors import refuse_columns
 from dcoreset._sources.files.discovery import Found
 from dcoreset._sources.files.dividing import RowNumbers, divided
-from dcoreset._sources.files.file import probes_of, read_each
+from dcoreset._sources.files.file import probes_of, read_each, require_columns
 from dcoreset._sources.files.keys import add_keys
 from dcoreset._sources.files.parquet import frames
 from dcoreset._sources.files.parquet.batches import BAND_BYTES, Run
@@ -46,9 +46,9 @@ class Parquet(Chunked):
             Wanted(*fields[number], None if len(places) == fields[number][1] else np.array(places))
             for number, places in divided(range(self.width) if chosen is None else chosen, edges)
         ]
-        for layout in self.layouts:
-            _check(layout, wanted)
-        return replace(self, chosen=chosen, wanted=wanted)
+        columns = (column for layout in self.layouts for column in _checked(layout, wanted))
+        value_bytes = max((column.value_bytes for column in columns), default=8)
+        return replace(self, chosen=chosen, wanted=wanted, value_bytes=value_bytes)
 
     @cached_property
     def _origins(self) -> list[int]:
@@ -66,7 +66,7 @@ class Parquet(Chunked):
 
     def chunks(self, first: int, last: int, graph: Graph) -> Piece:
         rows, is_one_group = range(self._offsets[first], self._offsets[last]), last - first == 1
-        decoded = 8 * len(rows) * self.n_columns
+        decoded = self.value_bytes * len(rows) * self.n_columns
         held = min(decoded, HELD_BYTES) if is_one_group else decoded
         n_bytes = held + min(decoded, 3 * BAND_BYTES)  # Arrow holds a band in up to three forms
         notices = () if first else self._notices()
@@ -178,22 +178,19 @@ def _label_kind(columns: Sequence[Column], *, is_key: bool) -> str | None:
     return labels[0] if labels and (only_labels or is_key) else None
 
 
-def _check(layout: Layout, wanted: Sequence[Wanted]) -> None:
-    file, refused, missing = layout.footer.file, [], []
+def _checked(layout: Layout, wanted: Sequence[Wanted]) -> list[Column]:
+    """The wanted columns of one file, which must have them all, as numbers."""
+    file, refused = layout.footer.file, []
+    columns = {one.name: column for one in wanted if (column := layout.column(one.name))}
+    require_columns(file, [one.name for one in wanted], columns)
     for one in wanted:
-        column = layout.column(one.name)
-        if column is None:
-            missing.append(repr(one.name))
-        elif column.kind == "number" and one.length:
+        column = columns[one.name]
+        if column.kind == "number" and one.length:
             refused.append((one.name, f"{column.type_name}, but lists in other files"))
         elif column.kind not in ("null", "list" if one.length else "number"):
             refused.append((one.name, column.type_name))
     refuse_columns(f"the file {file}", refused)
-    if missing:
-        raise ValueError(
-            f"The file {file} lacks the columns {listing(sorted(missing))}, which the other files "
-            "have. Move it away, or choose the columns that all files share with columns=."
-        )
+    return list(columns.values())
 
 
 def _read(
