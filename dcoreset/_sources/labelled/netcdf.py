@@ -10,7 +10,12 @@ import numpy as np
 from dcoreset._sources.errors import listing
 from dcoreset._sources.files.discovery import Found
 from dcoreset._sources.files.file import File
-from dcoreset._sources.labelled.xarray_data import in_chunks, open_xarray, sample_dims_of
+from dcoreset._sources.labelled.xarray_data import (
+    in_chunks,
+    open_dataset,
+    open_xarray,
+    sample_dims_of,
+)
 from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
 from dcoreset._system.extras import require
@@ -58,8 +63,6 @@ class _RemoteFile(io.BufferedReader):
 
 
 def _open(file: File, group: str) -> Any:
-    import xarray as xr
-
     kind = file.read(0, 4)
     is_classic, is_local = kind.startswith(b"CDF"), file.address.is_local
     if is_classic and not is_local and file.size > _LARGEST_DOWNLOAD:
@@ -71,13 +74,8 @@ def _open(file: File, group: str) -> Any:
     elif not is_local:
         require("h5netcdf", "netcdf", "Reading NetCDF-4 from a URL")
         target, engine = _RemoteFile(file), "h5netcdf"
-    settings: dict[str, Any] = {"group": group} if group else {}
     try:
-        try:
-            dataset = xr.open_dataset(target, engine=engine, cache=False, **settings)
-        except (ValueError, OverflowError):  # such as hours since the year 0: they stay numbers
-            settings["decode_times"] = False
-            dataset = xr.open_dataset(target, engine=engine, cache=False, **settings)
+        dataset = open_dataset(target, engine=engine, group=group or None)
         if is_classic and is_local:
             _require_whole(file, kind, dataset)
     except (OSError, ValueError, TypeError, IndexError) as error:

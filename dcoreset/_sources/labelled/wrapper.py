@@ -9,10 +9,10 @@ from dcoreset._blocks.block import Ints
 from dcoreset._blocks.matrix import Matrix, concatenate
 from dcoreset._blocks.views import Window, beside
 from dcoreset._sources.files.file import File, probes_of
+from dcoreset._sources.labelled.validity import Validity
 from dcoreset._sources.notices import Notice, summed
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.source import Graph, Piece, Source, Span, read_together, select_among
-from dcoreset._sources.zarr.validity import Validity
 
 Check = tuple[Span, Validity]  # holds for these rows of the part that has the validity's label
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any
@@ -14,12 +14,12 @@ from dcoreset._sources.dask.array import open_dask_array
 from dcoreset._sources.errors import check_array, listing
 from dcoreset._sources.internals import is_loaded
 from dcoreset._sources.labelled.grid import layout_of
+from dcoreset._sources.labelled.validity import validity_of
 from dcoreset._sources.labelled.wrapper import Check, Labelled
 from dcoreset._sources.memory.array import open_array
 from dcoreset._sources.notices import Notice
 from dcoreset._sources.options import TEXT_OPTIONS, Options, samples_first
 from dcoreset._sources.source import Source, Span
-from dcoreset._sources.zarr.validity import validity_of
 
 Dims = tuple[Hashable, ...]
 
@@ -90,25 +90,37 @@ class Gridded(Labelled):
         return xr.Dataset(maps) if hasattr(self.data, "data_vars") else maps.popitem()[1]
 
 
-def open_xarray(data: Any, label: str, options: Options, *, by_label: bool = False) -> Gridded:
-    """With `by_label`, it never pairs by position with columns that are labelled otherwise."""
+def open_xarray(
+    data: Any,
+    label: str,
+    options: Options,
+    *,
+    by_label: bool = False,
+    open_values: Callable[[str, Options], Source] | None = None,
+) -> Gridded:
+    """With `by_label`, it never pairs by position with columns that are labelled otherwise.
+
+    `open_values` gives, by its name, a reader that decodes and checks a variable without xarray.
+    """
     options.refuse(label, *TEXT_OPTIONS)
-    dims = sample_dims_of(data, label, options)
-    data, is_dataset = in_chunks(data, dims), hasattr(data, "data_vars")
+    dims, is_dataset = sample_dims_of(data, label, options), hasattr(data, "data_vars")
+    data = data if open_values else in_chunks(data, dims)
     fields = _fields(data, dims) if is_dataset else [data]
-    parts, checks, groups = [], list[Check](), {}
-    for field, span in zip(fields, _spans(fields, dims), strict=True):
-        own = f"{label} (variable {field.name!r})" if is_dataset else label
-        parts.append(_values(field, own, dims))
-        checks += _checks(field, own, dims)
-        groups[str(field.name)] = range(*span)
+    parts, checks = [], list[Check]()
+    for field in fields:
+        if open_values:
+            parts.append(open_values(field.name, Options(tuple(map(str, dims)))))
+        else:
+            own = f"{label} (variable {field.name!r})" if is_dataset else label
+            parts.append(_values(field, own, dims))
+            checks += _checks(field, own, dims)
     by_label = by_label or len(getattr(data, "data_vars", ())) > 1 or bool(options.sample_dims)
-    names = _names(fields, dims)
+    names, spans = _names(fields, dims), zip(fields, _spans(fields, dims), strict=True)
     return Gridded.around(
         *parts,
         label=label,
         names=names,
-        groups=groups if is_dataset else {},
+        groups={str(field.name): range(*span) for field, span in spans if is_dataset},
         grid=None if names else [layout_of(field, dims, by_label) for field in fields],
         checks=tuple(checks),
         notices=tuple(_notices(data, fields, label, dims)),
@@ -117,6 +129,16 @@ def open_xarray(data: Any, label: str, options: Options, *, by_label: bool = Fal
         sample_dims=dims,
         by_label=by_label,
     )
+
+
+def open_dataset(target: Any, **settings: Any) -> Any:
+    """xarray's, with nothing loaded or kept. Times that it cannot decode stay numbers."""
+    import xarray as xr
+
+    try:
+        return xr.open_dataset(target, cache=False, **settings)
+    except (ValueError, OverflowError):  # such as hours since the year 0
+        return xr.open_dataset(target, cache=False, decode_times=False, **settings)
 
 
 def sample_dims_of(data: Any, label: str, options: Options) -> Dims:
@@ -172,9 +194,8 @@ def _notices(data: Any, fields: Sequence[Any], label: str, dims: Dims) -> Iterat
         )
     if len(dims) == 1 and fields[0].ndim > 2:
         yield Notice(
-            "To leave out points of the grid instead of rows, use Table: drop_empty=True "
-            "(--drop-empty) drops those that are always missing, such as land, and "
-            f"columns=data.notnull().all({dims[0]!r}) keeps only those that never are.",
+            "To keep only the points of the grid that are never missing, give a mask: "
+            f"columns=data.notnull().all({dims[0]!r}).",
             quiet=True,
         )
 

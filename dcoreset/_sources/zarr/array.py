@@ -13,6 +13,7 @@ import zarr
 from dcoreset._blocks.block import Block, Ints
 from dcoreset._blocks.views import array_block, stack
 from dcoreset._sources.errors import changed, check_array, read_or_explain, unseen
+from dcoreset._sources.labelled.validity import Validity
 from dcoreset._sources.notices import summed
 from dcoreset._sources.options import TEXT_OPTIONS, Options, samples_first
 from dcoreset._sources.plan import Loaded
@@ -25,7 +26,6 @@ from dcoreset._sources.zarr.guard import Watched
 from dcoreset._sources.zarr.internals import Array, sync
 from dcoreset._sources.zarr.location import Location
 from dcoreset._sources.zarr.stripes import stripes_of
-from dcoreset._sources.zarr.validity import Validity
 
 _LEAVES_IN_A_WHOLE_SHARD = 2  # a longer shard is cut between its chunks
 _MOST_COLUMNS_AT_ONCE = 2**24  # planning keeps several numbers for each

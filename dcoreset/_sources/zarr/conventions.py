@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Index
+from dcoreset._sources.labelled.validity import Validity, validity_of
 from dcoreset._sources.zarr.internals import Array
-from dcoreset._sources.zarr.validity import Validity, validity_of
 
 _DATE_UNITS = re.compile(r"\s*\w+ since\s+-?\d")
 

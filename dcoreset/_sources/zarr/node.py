@@ -11,7 +11,7 @@ from zarr.storage import StorePath
 
 from dcoreset._sources.errors import listing
 from dcoreset._sources.labelled.anndata_zarr import is_anndata_group, open_anndata_node
-from dcoreset._sources.labelled.xarray_data import open_xarray
+from dcoreset._sources.labelled.xarray_data import open_dataset, open_xarray
 from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
 from dcoreset._sources.zarr.array import ZarrArray, open_zarr_array
@@ -79,15 +79,13 @@ def _open_variables(
     arrays = {name: node for name, node in nodes.items() if _is_variable(name, node)}
     for name, array in arrays.items():
         check_grid(f"the store {location.child(name)}", array, max(array.shape))
-    label = f"the store {location}"
-    labelled = open_xarray(_dataset(location, group, arrays), label, options)
     location = replace(location, zarr_format=group.metadata.zarr_format)
-    along = Options(sample_dims=tuple(map(str, labelled.sample_dims)))
-    parts = tuple(
-        open_zarr_array(location.child(one.name), arrays[one.name], along, may_be_blank=True)
-        for one in labelled.fields
-    )
-    return replace(labelled, parts=parts, checks=())
+
+    def open_values(name: str, along: Options) -> Source:
+        return open_zarr_array(location.child(name), arrays[name], along, may_be_blank=True)
+
+    dataset = _dataset(location, group, arrays)
+    return open_xarray(dataset, f"the store {location}", options, open_values=open_values)
 
 
 def _with_labels(source: ZarrArray, labels: Labels) -> Source:
@@ -100,23 +98,20 @@ def _with_labels(source: ZarrArray, labels: Labels) -> Source:
     with suppress(Exception):  # an array's neighbours need not be readable, nor make sense
         dataset = _dataset(parent, parent.node(), {name: source.array})
         data = dataset[[name]] if labels == "dataset" else dataset[name]
-        labelled = open_xarray(data, source.label, along)
-        return replace(labelled, parts=(source,), checks=(), names=source.names)
+        return open_xarray(data, source.label, along, open_values=lambda *_: source)
     return source
 
 
 def _dataset(location: Location, group: Any, arrays: dict[str, Any]) -> Any:
     """The group as xarray opens it, of which `arrays` are wanted."""
-    import xarray
-
     listed = group.metadata.consolidated_metadata
     lengths = (zip(dimensions_of(array), array.shape, strict=True) for array in arrays.values())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they concern values, which it will not read for us
-        dataset = xarray.open_zarr(
+        dataset = open_dataset(
             location.store(),
+            engine="zarr",
             group=location.path or None,
-            chunks=None,
             consolidated=listed is not None and location.folder is None,
             zarr_format=group.metadata.zarr_format,
             drop_variables=[str(dim) for pairs in lengths for dim, n in pairs if n > _MOST_LABELS],

@@ -92,6 +92,21 @@ def test_variables_come_in_one_order(tmp_path, zarr_format, consolidated):
     assert_reads(tmp_path, data[names].to_dataarray().to_numpy().T)
 
 
+@pytest.mark.parametrize("rows", ["t", ("t", "y")])
+def test_rows_are_taken_from_only_their_chunks_whatever_the_calendar(tmp_path, rows):
+    hours = "t", np.arange(230.0), {"units": "hour since 0000-01-01 00:00:00"}
+    field = ("t", "y", "x"), TABLE.reshape(230, 2, 3)
+    data = xr.Dataset({"u": field, "v": field}, {"t": hours})
+    data.chunk(t=2).to_zarr(tmp_path)
+    counting = CountingStore(LocalStore(tmp_path))
+    coreset = dc.summarize(dc.Table(counting, sample_dims=rows), dc.Mean(), size=3)
+    counting.fetched.clear()
+    taken = coreset.take(counting)
+    xr.testing.assert_equal(taken.u.variable, data.u.sel(t=taken.t, y=taken.y).variable)
+    fetched = {int(key.split("/")[2]) for key in counting.fetched if key.startswith("u/")}
+    assert fetched == set(taken.t.to_numpy() // 2)
+
+
 def test_one_array_needs_neither_xarray_nor_sound_neighbours(tmp_path, monkeypatch):
     FIELDS.to_zarr(tmp_path)
     (tmp_path / "time" / "c" / "0").write_bytes(b"damaged")
