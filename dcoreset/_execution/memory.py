@@ -71,7 +71,7 @@ def _needs(tree: Tree) -> Iterator[_Need]:
         # The root holds its children's rows, a joined copy, and the solver's pool of half as many.
         n_rows = min(plan.n_rows, sampled_for(tree.goal, objective._exact_size(width)))
         yield _Need(
-            n_rows * 8 * plan.row_values * 9 // 4,
+            n_rows * plan.row_bytes * 9 // 4,
             f"Choosing size={tree.goal.size} rows of {width:,} columns from {n_rows:,} candidates",
             "ask for a smaller size",
         )

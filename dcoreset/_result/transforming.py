@@ -107,7 +107,7 @@ def _scores(inputs: Inputs, score: Score, k: int, *, lazy: bool) -> Any:
     plan = plan_inputs(inputs, lambda width: 1 if keep_chunks else _TASK_VALUES // width)
     graph, name = dict(plan.graph), f"transform-{uuid.uuid4().hex}"
     keys: list[Key] = [(name, number, 0) for number in range(len(plan.parts))]
-    score_leaf = partial(_score_leaf, score, k, max(1, _TILE_VALUES // plan.row_values))
+    score_leaf = partial(_score_leaf, score, k, max(1, _TILE_VALUES // inputs.row_values))
     for key, part in zip(keys, plan.parts, strict=True):
         add_task(graph, key, partial(score_leaf, part.read), part.keys)
     if lazy:

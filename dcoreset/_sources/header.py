@@ -25,6 +25,8 @@ class Header:
 
         Messages call the other table `what`, and this one `beside`.
         """
+        if other == self:  # as for nearly every batch of a stream, which may be a single row
+            return self
         ours, theirs = self.columns or (), other.columns or ()
         if other.width != self.width or (ours and theirs and ours != theirs):
             pairs = zip(theirs, ours, strict=False)

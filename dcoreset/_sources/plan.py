@@ -40,7 +40,6 @@ class Plan:
     parts: Sequence[Part]
     graph: Mapping[Key, object]  # the tasks and data behind the parts' keys
     header: Header
-    row_values: int  # the float64 values that take as much memory as a row: fewer if it is sparse
     row_bytes: int  # of a row as it is read, on average
     read_bytes: int  # peak memory of reading the largest part; 0 if unknown
     fingerprint: Callable[[], str]  # changes when the data does, as far as can be told

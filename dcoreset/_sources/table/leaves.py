@@ -49,7 +49,6 @@ def plan_inputs(inputs: Inputs, leaf_rows: Callable[[int], int]) -> Plan:
         parts=[Part(leaf.read, leaf.keys, n) for leaf, n in zip(leaves, lengths, strict=True)],
         graph=graph,
         header=inputs.header,
-        row_values=inputs.row_values,
         row_bytes=inputs.row_bytes,
         read_bytes=max(leaf.n_bytes for leaf in leaves) + weight_bytes,
         fingerprint=lambda: digest(_identity(inputs, lengths)),

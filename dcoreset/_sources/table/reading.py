@@ -88,6 +88,8 @@ def load_batch(data: object, *, weights: object = None, columns: object = None) 
 
 def lone_row_as_table(row: Any, header: Header) -> Any:
     """A table of just `row`, with its labels. None if that is no single row for this header."""
+    if isinstance(row, np.ndarray) or issparse(row):
+        return row.reshape(1, -1) if row.ndim == 1 and row.shape[0] else None
     if isinstance(row, list | tuple):
         is_row = bool(row) and isinstance(row[0], Number | np.bool_)
         return [row] if is_row else None
@@ -99,8 +101,6 @@ def lone_row_as_table(row: Any, header: Header) -> Any:
         return None
     if hasattr(row, "iloc"):  # a pandas Series, whose index names the columns
         return row.to_frame().T.infer_objects()
-    if isinstance(row, np.ndarray) or issparse(row):
-        return row.reshape(1, -1)
     return load_batch(row).rows.T  # read and decoded as a column
 
 

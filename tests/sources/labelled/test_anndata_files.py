@@ -124,7 +124,7 @@ def test_leaves_are_short_where_the_rows_are_full(tmp_path):
         plan = opened(data, leaf_rows=20)
         entries = [leaf.block.stored(slice(None)).nnz for leaf in leaves(plan)]
         assert sum(entries) == np.count_nonzero(dense)
-        assert max(entries) <= 20 * plan.row_values
+        assert max(entries) <= 20 * plan.row_bytes / 8
 
 
 def test_a_file_is_read_by_any_name_and_at_a_url(tmp_path):
