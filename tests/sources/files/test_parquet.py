@@ -109,15 +109,6 @@ def test_numbers_that_are_text_in_one_file_are_refused(tmp_path):
     ]
 
 
-def test_a_leftover_index_gives_one_notice(tmp_path):
-    table = pa.Table.from_pandas(FRAME[FRAME.a > 40])
-    pq.write_table(table.replace_schema_metadata(), tmp_path / "t", row_group_size=30)
-    notices = [str(one) for leaf in leaves(opened(tmp_path / "t")) for one in leaf.notices]
-    assert len(notices) == 1
-    assert "'__index_level_0__'" in notices[0]
-    assert not any(leaf.notices for leaf in leaves(opened(tmp_path / "t", columns=["a"])))
-
-
 @pytest.mark.parametrize("group_rows", [7, 100, 230])
 def test_the_size_of_row_groups_changes_no_value(tmp_path, tiny_limits, group_rows):
     MIXED.assign(list=list(TABLE.astype("f4"))).to_parquet(

@@ -1,6 +1,5 @@
 """Parquet files as one table. Their columns are matched by name, and a list is many columns."""
 
-import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -20,7 +19,6 @@ from dcoreset._sources.files.parquet import frames
 from dcoreset._sources.files.parquet.batches import BAND_BYTES, Run
 from dcoreset._sources.files.parquet.footer import Column, Layout, read_layouts
 from dcoreset._sources.files.parquet.numbers import HELD_BYTES, Wanted, read_block, usual_length
-from dcoreset._sources.notices import Notice
 from dcoreset._sources.options import TEXT_OPTIONS, Options
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.source import Chunked, Graph, Piece
@@ -28,7 +26,6 @@ from dcoreset._sources.source import Chunked, Graph, Piece
 # A leaf keeps some 50 bytes for each row, so a longer row group is cut, although each piece then
 # has to decode the rows before it. An index of more rows is not read whole to match labels.
 _MOST_ROWS = 1 << 22
-_LEFTOVER_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -69,20 +66,7 @@ class Parquet(Chunked):
         decoded = self.value_bytes * len(rows) * self.n_columns
         held = min(decoded, HELD_BYTES) if is_one_group else decoded
         n_bytes = held + min(decoded, 3 * BAND_BYTES)  # Arrow holds a band in up to three forms
-        notices = () if first else self._notices()
-        return Piece(
-            partial(_read, self._runs(rows), self.wanted, is_one_group, notices), (), n_bytes
-        )
-
-    def _notices(self) -> tuple[Notice, ...]:
-        return tuple(
-            Notice(
-                f"The column {column.name!r} of {self.label} looks like a leftover pandas index, "
-                "but is summarized like the others. Leave it out with columns= (--columns)."
-            )
-            for column in self.wanted
-            if _LEFTOVER_INDEX.fullmatch(column.name)
-        )
+        return Piece(partial(_read, self._runs(rows), self.wanted, is_one_group), (), n_bytes)
 
     def _runs(self, rows: RowNumbers) -> list[Run]:
         return [
@@ -91,7 +75,7 @@ class Parquet(Chunked):
         ]
 
     def take(self, rows: Ints) -> Floats:
-        return _read(self._runs(rows), self.wanted, False, ()).block.tile(0, len(rows))
+        return _read(self._runs(rows), self.wanted, may_spool=False).block.tile(0, len(rows))
 
     def whole_rows(self, rows: Ints) -> Any:
         runs, index = self._runs(rows), frames.stored_index(self.layouts)
@@ -193,8 +177,6 @@ def _checked(layout: Layout, wanted: Sequence[Wanted]) -> list[Column]:
     return list(columns.values())
 
 
-def _read(
-    runs: Sequence[Run], wanted: Sequence[Wanted], may_spool: bool, notices: tuple[Notice, ...]
-) -> Loaded:
+def _read(runs: Sequence[Run], wanted: Sequence[Wanted], may_spool: bool) -> Loaded:
     read = partial(read_block, wanted=wanted, may_spool=may_spool)
-    return Loaded(stack(read_each(read, runs, [run.footer.file for run in runs])), notices=notices)
+    return Loaded(stack(read_each(read, runs, [run.footer.file for run in runs])))
