@@ -54,8 +54,12 @@ def start(stack: ExitStack, workers: int | None, memory_limit: int | None) -> La
 
 def _stop(cluster: LocalCluster) -> None:
     async def stop_workers() -> None:
-        closing = [nanny.close(timeout=_SECONDS_TO_STOP) for nanny in cluster.workers.values()]
-        await asyncio.gather(*closing, return_exceptions=True)
+        # Not `close`: in older versions of Dask, one that times out never lets the cluster close.
+        nannies = list(cluster.workers.values())
+        for nanny in nannies:
+            nanny.close_gracefully()  # so that it starts no new worker
+        killing = [nanny.kill(timeout=_SECONDS_TO_STOP) for nanny in nannies]
+        await asyncio.gather(*killing, return_exceptions=True)
 
     cluster.sync(stop_workers)
     cluster.close()

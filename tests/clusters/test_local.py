@@ -81,6 +81,13 @@ def test_local_workers_follow_flags_and_file_and_fail_quietly(tmp_path, capfd):
     assert capfd.readouterr() == ("", "")
 
 
+def test_workers_that_are_slow_to_die_are_waited_for(monkeypatch):
+    monkeypatch.setattr(cluster_local, "_SECONDS_TO_STOP", 0)
+    with connect(workers=1) as client:
+        (pid,) = client.run(os.getpid).values()
+    assert not is_running(pid)
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
 def test_the_terminals_signals_stop_local_workers_without_a_word(tmp_path, number):
     output = interrupt_busy_cluster(str(CONFIGS / "laptop.yaml"), tmp_path, number)
