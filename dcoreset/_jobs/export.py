@@ -71,8 +71,9 @@ class Export:
             draft.replace(self.target)
         if self.suffix == ".npy":
             return " (without the weights, which .npy has no place for)"
-        if is_instance(rows, "pandas", "DataFrame") and rows.columns[-1] != "weight":
-            return f" (the weights are called {rows.columns[-1]!r}, as 'weight' is the source's)"
+        names = rows.columns.get_level_values(0) if is_instance(rows, "pandas", "DataFrame") else []
+        if len(names) and names[-1] != "weight":
+            return f" (the weights are called {names[-1]!r}, as 'weight' is the source's)"
         return ""
 
     def _check_room(self) -> None:

@@ -55,6 +55,10 @@ def _inert(value: object) -> str:
     return f"'{text}" if _FORMULA.match(text) else text
 
 
+def _texts(column: Any) -> Any:
+    return column.astype(object).map(_as_text, na_action="ignore")
+
+
 def _as_text(value: object) -> str:
     if isinstance(value, np.ndarray | list | dict):  # NumPy would print "..." for a long one
         return json.dumps(value, ensure_ascii=False, default=_plain)
@@ -66,7 +70,15 @@ def _plain(value: object) -> object:
 
 
 def _write_parquet(rows: Any, coreset: Coreset, path: Path) -> None:
-    _frame(rows, coreset).to_parquet(path, engine="pyarrow")
+    import pyarrow
+
+    frame = _frame(rows, coreset)
+    for name, column in frame.items():
+        try:
+            pyarrow.array(column)
+        except pyarrow.ArrowException:  # such as IDs that are text in only some files
+            frame[name] = _texts(column)
+    frame.to_parquet(path, engine="pyarrow")
 
 
 def _write_h5ad(rows: Any, coreset: Coreset, path: Path) -> None:
@@ -75,11 +87,12 @@ def _write_h5ad(rows: Any, coreset: Coreset, path: Path) -> None:
         rows = anndata.AnnData(rows, obs={"weight": coreset.weights})
         rows.obs_names = list(map(str, coreset.indices))
     elif not isinstance(rows, anndata.AnnData):
-        frame = _spread(_frame(rows, coreset)).rename(index=str).rename_axis(None)
+        frame = _spread(_frame(rows, coreset))
+        frame.index = list(map(str, frame.index))
         numbers = frame.iloc[:, :-1].select_dtypes(["number", "bool"], exclude="timedelta")
         obs = frame.drop(columns=numbers.columns).rename(columns=_hdf5_name)
         for name in obs.columns[:-1]:
-            obs[name] = obs[name].astype(object).map(_as_text, "ignore").astype("category")
+            obs[name] = _texts(obs[name]).astype("category")
         rows = anndata.AnnData(numbers.astype("float64"), obs=obs)
     rows.uns["dcoreset"] = MARK
     rows.write_h5ad(path)
@@ -112,7 +125,7 @@ def _variable(column: Any) -> tuple[Any, Any]:
         return "row", column.to_numpy(
             "f8", na_value=np.nan
         ) if column.hasnans else column.to_numpy()
-    return "row", column.astype(object).fillna("").map(_as_text).to_numpy(object)
+    return "row", _texts(column).to_numpy(object, na_value="")
 
 
 def _widened(values: Any) -> Any:
@@ -163,14 +176,20 @@ def _frame(rows: Any, coreset: Coreset) -> Any:
     import pandas
 
     if isinstance(rows, pandas.DataFrame):
-        return rows.rename(columns=lambda name: f"x{name}" if isinstance(name, int) else str(name))
+        return rows.set_axis(list(map(_name, rows.columns)), axis=1)
     if is_instance(rows, "anndata", "AnnData"):
         return pandas.concat([rows.obs.iloc[:, :-1], rows.to_df(), rows.obs.iloc[:, -1:]], axis=1)
     if is_instance(rows, "xarray", "DataArray", "Dataset"):
         return _wide_frame(_dataset(rows), rows.encoding["row_dim"]).set_axis(coreset.indices)
     values = (rows.toarray() if issparse(rows) else rows).reshape(len(coreset), -1)
-    frame = pandas.DataFrame(values, index=coreset.indices).add_prefix("x")
-    return frame.assign(weight=coreset.weights)
+    frame = pandas.DataFrame(values.astype(values.dtype.newbyteorder("=")), coreset.indices)
+    return frame.add_prefix("x").assign(weight=coreset.weights)
+
+
+def _name(label: object) -> str:
+    if isinstance(label, tuple):  # of several levels
+        return " ".join(map(str, label)).strip()
+    return f"x{label}" if isinstance(label, int) else str(label)
 
 
 def _wide_frame(dataset: Any, dim: str) -> Any:

@@ -124,7 +124,7 @@ def test_a_column_called_weight_is_kept_and_the_weights_are_named(cli):
 
 def test_shards_in_every_format(cli):
     for number, shard in enumerate(np.split(VECTORS, 12)):
-        np.save(f"e{number}.npy", shard)
+        np.save(f"e{number}.npy", shard.astype(">f2"))
     coreset = saved("e*.npy")
     for suffix in "csv", "parquet", "nc", "npy":
         cli(f"export c.zarr e*.npy o.{suffix}")
@@ -132,7 +132,7 @@ def test_shards_in_every_format(cli):
     for frame in np.loadtxt("o.csv", delimiter=",", skiprows=1), pd.read_parquet("o.parquet"):
         np.testing.assert_array_equal(frame, np.column_stack([chosen, coreset.weights]))
     np.testing.assert_array_equal(frame.index, coreset.indices)
-    np.testing.assert_array_equal(np.load("o.npy"), chosen, strict=True)
+    np.testing.assert_array_equal(np.load("o.npy").astype("f2", casting="equiv"), chosen)
     array = xr.load_dataarray("o.nc")
     np.testing.assert_array_equal(array, chosen)
     np.testing.assert_array_equal([array.row, array.weight], [coreset.indices, coreset.weights])
@@ -153,6 +153,17 @@ def test_lists_are_written_whole_beside_their_texts(cli, suffix):
     np.testing.assert_array_equal(lists, VECTORS[coreset.indices])
     np.testing.assert_array_equal(rows["note"], FRAME.note[coreset.indices])
     np.testing.assert_allclose(rows["weight"], coreset.weights)
+
+
+@pytest.mark.parametrize("suffix", ["csv", "parquet", "nc"])
+def test_names_of_several_levels_and_a_column_of_mixed_types(cli, suffix):
+    Path("parts").mkdir()
+    for number, key in enumerate([7, "x"]):
+        part = {("key", ""): [key], ("size", "max"): [number + 0.5]}
+        pd.DataFrame(part).to_parquet(f"parts/{number}.parquet")
+    cli(f"summarize parts o.{suffix} {SUMMARY} --columns 1")
+    rows = xr.load_dataset("o.nc").to_dataframe() if suffix == "nc" else read_back(f"o.{suffix}")
+    assert rows.to_dict("list") == {"key": ["7", "x"], "size max": [0.5, 1.5], "weight": [1, 1]}
 
 
 def test_a_field_keeps_its_coordinates(cli):
