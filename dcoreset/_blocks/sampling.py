@@ -5,7 +5,8 @@ import numpy as np
 from dcoreset._blocks.block import Floats, Ints
 
 _GOLDEN = (5**0.5 - 1) / 2
-_RUN = 32
+_RUN = 32  # rows whose importance is summed at once: a few lines of the cache
+_USUAL_COLUMNS = 400  # beyond them, a sample's bytes matter more than its rows
 
 
 def _marks(count: int) -> Floats:
@@ -19,8 +20,8 @@ def _marks(count: int) -> Floats:
 
 
 def fewer_if_wide(count: int, n_columns: int, *, least: int) -> int:
-    """A sample's size, cut so that it holds no more values than it would with 400 columns."""
-    return min(count, max(least, count * 400 // n_columns))
+    """A sample's size, cut so that it holds no more values than at the usual width."""
+    return min(count, max(least, count * _USUAL_COLUMNS // n_columns))
 
 
 def spaced(n_rows: int, count: int) -> Ints:

@@ -163,7 +163,8 @@ class KDE(Scalable, PairwiseObjective):
             return scaled
         assert rows is not None
         sample = scaled._features(Held(rows.points)).stored(slice(None))
-        return replace(scaled, bandwidth=_median_distance(sample, rows.sample_weights) / 2**0.5)
+        bandwidth = _median_distance(sample, rows.sample_weights) / 2**0.5
+        return replace(scaled, bandwidth=float(f"{bandwidth:.4g}"))  # short enough to type again
 
     def _geometry(self, rows: Matrix, fractions: Floats) -> Geometry:
         assert self.bandwidth is not None

@@ -4,6 +4,9 @@ from dataclasses import dataclass, replace
 
 from dcoreset._solver.geometry import ROUNDING
 
+# A leaf leaves this share of eps to the nodes above, and each level passes on this share of that.
+_RESERVE, _PASSED_ON = 0.2, 0.8
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -15,7 +18,7 @@ class Goal:
         """Tighter near the leaves (level 0), so that each node has room above its children."""
         if self.eps is None:
             return self
-        return replace(self, eps=self.eps * (1 - 0.2 * 0.8**level))
+        return replace(self, eps=self.eps * (1 - _RESERVE * _PASSED_ON**level))
 
     @property
     def seeks_exact(self) -> bool:

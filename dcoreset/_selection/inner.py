@@ -17,7 +17,8 @@ from dcoreset._solver.geometry import Choice
 from dcoreset._solver.search import HASTY, SOLVER_ROWS
 
 _CHEAP_EXACT = 256  # up to this many rows, an exact coreset costs about what reading a leaf does
-_POOL = 2048
+_POOL = 2048  # rows that a node solves on: a quarter of the root's, as it need not be sparing
+_LEAST_SAMPLE = 32  # of a node, however wide its rows
 _LEVEL_ROWS = 1024  # sampled by a whole level, even if they are 64 times as wide as is usual
 _SAMPLED_PER_ROW = 8  # in a whole level, for each row of the size asked for
 # With many columns, solving and certifying cost far more than carrying rows up.
@@ -29,7 +30,9 @@ def select(fitter: Fitter, goal: Goal, sample_size: int, n_peers: int) -> Kept:
     node = fitter.node
     if exact := _exact_if_sought(fitter, goal, alone=n_peers == 1):
         return Kept(exact, fitter.sample(_CHEAP_EXACT), node.bound)
-    least = max(32, fewer_if_wide(_LEVEL_ROWS, node.row_values // 64 + 1, least=1) // n_peers)
+    least = max(
+        _LEAST_SAMPLE, fewer_if_wide(_LEVEL_ROWS, node.row_values // 64 + 1, least=1) // n_peers
+    )
     for_size = sampled_for(goal, fitter.exact_size, n_peers)
     count = max(fewer_if_wide(sample_size, node.row_values, least=least), for_size)
     if goal.eps is None or goal.seeks_exact:

@@ -11,7 +11,7 @@ from dcoreset._selection.goal import Goal
 from dcoreset._solver.geometry import ROUNDING, Choice
 from dcoreset._solver.search import SOLVER_ROWS, SPARING, Search
 
-_POOL = 8192
+_POOL = 8192  # rows to choose from: more lower the error little, and each costs a kernel column
 
 Judged = tuple[Choice, float]
 
@@ -26,10 +26,8 @@ def select(fitter: Fitter, goal: Goal) -> Judged:
     )
     if goal.hopeful and goal.eps and not goal.size and fitter.node.bound == np.inf:
         # With little to choose from, a second pass finds fewer rows.
-        return _solved_to_eps(fitter, search, goal.eps, size // 2 + 1, may_give_up=True) or (
-            fitter.given,
-            np.inf,
-        )
+        solved = _solved_to_eps(fitter, search, goal.eps, size // 2 + 1, may_give_up=True)
+        return solved or (fitter.given, np.inf)
     return _solved_to_eps(fitter, search, goal.eps, size) or _solved_to_size(fitter, search, size)
 
 

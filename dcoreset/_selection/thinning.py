@@ -22,9 +22,10 @@ from dcoreset._solver.herding import herd
 from dcoreset._solver.search import HASTY, Search
 
 EXACT_ROWS = 16384  # the root sums the kernel over all pairs of this many rows, in about a second
-_SOLVER_CELL = 2048
-_HERDING_CELL = 8192
-_NEGLIGIBLE = 1e-5
+_SOLVER_CELL, _HERDING_CELL = 2048, 8192  # rows: each method takes a fraction of a second on them
+_NEGLIGIBLE = 1e-5  # as the error of a cell: far below what the root's few rows will add
+_BELOW_ROOT = 0.8  # the share of eps that thinning in cells may spend
+_STALLED = 0.8  # after a round that kept this share of its rows, another would save few
 _ROUGH = 0.01  # where the solver leaves more error, herding on a larger cell leaves less
 
 
@@ -75,7 +76,7 @@ class Thinning:
             # Keeping over a quarter of a cell is slow, for little gain.
             keep = max(1 / 8, min(enough / n_rows, 1 / 4), 2 * (goal.size or 0) / n_rows)
             current = current._round(goal, keep)
-            if len(current.choice) > 0.8 * n_rows:
+            if len(current.choice) > _STALLED * n_rows:
                 break
         return current
 
@@ -94,10 +95,10 @@ class Thinning:
     def _round(self, goal: Goal, keep: float) -> "Thinning":
         """Thin every cell to the share `keep` of its rows.
 
-        A round may spend half of what is left of 80% of eps. Without a size, cells keep as many
-        more rows as that takes.
+        A round may spend half of what is left of its share of eps. Without a size, cells keep as
+        many more rows as that takes.
         """
-        allowed = np.inf if goal.eps is None else max(0.8 * goal.eps - self.bound, 0) / 2
+        allowed = np.inf if goal.eps is None else max(_BELOW_ROOT * goal.eps - self.bound, 0) / 2
         cells = []
         for cell in self._split(Cell(self.choice, 1.0), _HERDING_CELL):
             if goal.size is None and allowed < RESOLUTION:

@@ -21,7 +21,7 @@ from dcoreset._system.heartbeat import beat
 _DEPENDENT = 1e-11  # a row with less of its squared length outside the span adds only rounding
 _NOISE = 200  # roundings, below which a float32 kernel's slopes and remainders mean nothing
 _SHORTLISTED, _FINALISTS = 6, 3  # rows for each one to be picked, before and after projecting
-_LEAST_FINALISTS = 32
+_LEAST_FINALISTS = 32  # fewer would save no time
 _FREE_WORK = 1e7  # multiplications that take about as long as the Python of one round
 _LINES_AT_ONCE = 256  # of the kernel matrix, which bounds the temporaries
 

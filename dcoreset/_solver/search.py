@@ -1,4 +1,9 @@
-"""Driving the solver to an error or a size, over more rows than its pool holds."""
+"""Driving the solver to an error or a size, over more rows than its pool holds.
+
+The solver only lowers a residual that roughly follows the error. So this grows the coreset in
+strides, asks the certificate for the error between them, and takes back the rows that were not
+needed. Its numbers steer the time and the size. None of them bears on the error that is reported.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,14 +19,29 @@ from dcoreset._system.heartbeat import beat
 
 SOLVER_ROWS = 2560  # the most in one active set, whose time grows with their cube
 _MOST_TABULATED = 2048  # one product of so few long rows is quicker than a product in each round
-_FIRST_SIZE = 4
-_TRUSTED_SIZE = 128  # from here on, the error falls steadily enough to extrapolate far
-_EXCHANGE_WORK = 4e9  # multiplications to spend on exchanges: a fifth of a second
-_MOST_EXCHANGES, _MOST_FAILURES = 8, 4
-_CLOSE_ENOUGH = 0.99  # a smaller gain, in rows or in error, is not worth another check
-_TILT_EFFECT = 0.6  # the costs follow only this much of a tilt, as the other features resist it
-_FREE_TRIES, _TRIES_PER_ROW = 500, 1.5  # rows to add in all, where they displace earlier ones
 _EXACT = 1e-14  # a squared residual that is rounding, as a share of the target's
+
+# Predicting the size that meets eps.
+_FIRST_SIZE = 4  # any smaller guess would save no time
+_TRUSTED_SIZE = 128  # from here on, the error falls steadily enough to extrapolate far
+_LEAST_POWER = 0.5  # of the size, as which the error falls: that of plain sampling
+_FAR_ENOUGH = 0.75  # sizes closer than this ratio show the noise, and not the power
+_STRIDE, _LONG_STRIDE = 2, 3  # the most growth between checks; the second while eps is far off
+
+# Growing.
+_FREE_TRIES, _TRIES_PER_ROW = 500, 1.5  # rows to add in all, where they displace earlier ones
+_POOL_SHORTAGE, _POOL_RESERVE = 1.5, 1.25  # a new pool is dear, so it comes late and is generous
+_WORTH_REPRICING = 0.98  # the residual must fall below this share before all rows are priced again
+
+# Exchanging rows for better ones.
+_EXCHANGE_WORK = 4e9  # multiplications to spend on that: a fifth of a second
+_MOST_EXCHANGES, _MOST_FAILURES = 8, 4  # later ones seldom gain a row
+_CLOSE_ENOUGH = 0.99  # a smaller gain, in rows or in error, is not worth another check
+_SAFE_SHRINK = 7 / 8  # dropping more rows at once loses good ones
+
+# Tilting the target, so that costs exceed the data's as far as they fall short of them.
+_TILT_EFFECT = 0.6  # the costs follow only this much of a tilt, as the other features resist it
+_TILTED_SIZE = 16  # fewer rows cannot follow a tilt
 
 
 @dataclass(frozen=True)
@@ -68,15 +88,17 @@ class Search:
             error, found = self._error(eps), len(self._solver.rows)
             if error <= eps or size >= most or not moving:
                 return error <= eps
-            before, earlier = max(entry for entry in history if entry[0] <= 0.75 * found)
+            before, earlier = max(entry for entry in history if entry[0] <= _FAR_ENOUGH * found)
             history.append((found, error))
             power = np.log(earlier / error) / np.log(found / before) if before else 1.0
-            self._power = power if power > 0.5 else 0.5
+            self._power = power if power > _LEAST_POWER else _LEAST_POWER
             growth = np.log(error / eps) / self._power
             if may_give_up and found >= _TRUSTED_SIZE and growth / 2 > np.log(most / found):
                 return False
-            stride = min(self._pace.caution * growth, np.log(2 if growth < np.log(8) else 3))
-            size = min(most, max(size + 1 + size // 30, int(found * np.exp(stride))))
+            longest = _STRIDE if growth < 3 * np.log(_STRIDE) else _LONG_STRIDE
+            stride = min(self._pace.caution * growth, np.log(longest))
+            least = size + 1 + size // 30  # a few percent, so that the last steps do not crawl
+            size = min(most, max(least, int(found * np.exp(stride))))
             self._tilt_to(self._tilt * found / size)
 
     def fill(self, size: int) -> bool:
@@ -85,7 +107,7 @@ class Search:
             return False
         if size > SOLVER_ROWS > len(self._solver.rows):
             return True  # new rows mostly displace others, so more would not fit in either
-        if self._pace.choices * size > 1.5 * self._drawn:
+        if self._pace.choices * size > _POOL_SHORTAGE * self._drawn:
             self._enlarge(size)
         tries = _FREE_TRIES + _TRIES_PER_ROW * max(size - len(self._solver.rows), 0)
         while (found := len(self._solver.rows)) < size and tries > 0:
@@ -110,7 +132,7 @@ class Search:
             aim = int(_CLOSE_ENOUGH * len(best))
             predicted = int(found * (error / eps) ** (1 / max(self._power, 1))) + (error > eps)
             if aim and error <= eps and (predicted <= aim or exchanges > 0):
-                solver.shrink(min(max(predicted, found * 7 // 8, 1), aim))
+                solver.shrink(min(max(predicted, int(_SAFE_SHRINK * found), 1), aim))
             elif error > eps and predicted < aim and failures < _MOST_FAILURES:
                 failures += 1
                 self.fill(predicted)
@@ -146,10 +168,11 @@ class Search:
         """The exchanges that are worth their time."""
         width = row_values(self._block.stored(self._pool[:8]))
         per_row = len(self._pool) * (width + 4 * size) + 20 * size**2
-        return int(_EXCHANGE_WORK / (size / 4 * per_row + 1280 * min(width, len(self._pool)) ** 2))
+        check = 1280 * min(width, len(self._pool)) ** 2  # the factors are fitted to timings
+        return int(_EXCHANGE_WORK / (size / 4 * per_row + check))
 
     def _exchange(self, solver: ActiveSet, size: int, attempt: int) -> None:
-        """Add rows, and then drop the least useful until `size` are left."""
+        """Add a quarter more rows, at times a half, and drop the least useful down to `size`."""
         extra = size // (2 if attempt % 3 == 0 else 4) + attempt
         for _ in range(0, extra, batch := max(1, int(size * self._pace.batch / 2))):
             if not solver.grow(batch):
@@ -160,7 +183,8 @@ class Search:
         """An estimate, at most `eps` only if the error is. Evens out high and low costs first."""
         check = self._check(eps)
         error = check.error
-        if error < 1 and abs(check.imbalance) > 0.01 * error and len(self._solver.rows) >= 16:
+        is_uneven = error < 1 and abs(check.imbalance) > (1 - _CLOSE_ENOUGH) * error
+        if is_uneven and len(self._solver.rows) >= _TILTED_SIZE:
             self._tilt_to(self._tilt + check.imbalance / _TILT_EFFECT)
             error -= abs(check.imbalance)
             if isinstance(self._solver, Relay):  # whose weights follow only as it grows
@@ -201,7 +225,7 @@ class Search:
             self._rough, self._tilt, pool = False, 0.0, self._pool
         elif len(self._pool) == self._block.shape[0] or self._is_exact:
             return False
-        elif residual < 0.98 * self._priced_at:
+        elif residual < _WORTH_REPRICING * self._priced_at:
             self._priced_at, pool = residual, np.union1d(self._pool[rows], self._steepest())
         else:
             return False
@@ -219,7 +243,7 @@ class Search:
         return best_of(slopes, self._drawn, above=-np.inf)
 
     def _enlarge(self, size: int) -> None:
-        self._drawn = self._pace.choices * size * 5 // 4
+        self._drawn = int(_POOL_RESERVE * self._pace.choices * size)
         if len(self._pool) < self._block.shape[0]:
             members, weights = self._pool[self._solver.rows], self._solver.weights
             self._use(np.union1d(members, self._draw(self._drawn)), members, weights)

@@ -78,7 +78,7 @@ def test_the_bandwidth_is_the_median_distance_over_root_two(form, unit):
 
 def test_repeated_rows_do_not_make_the_bandwidth_zero():
     table = np.repeat([[0.0, 0], [3, 4]], [990, 10], axis=0)
-    assert dc.summarize(table, dc.KDE(), size=2).objective.bandwidth == pytest.approx(5 / 2**0.5)
+    assert dc.summarize(table, dc.KDE(), size=2).objective.bandwidth == 3.536
 
 
 @pytest.mark.parametrize("objective", [dc.Mean(), dc.OneMean()], ids=repr)

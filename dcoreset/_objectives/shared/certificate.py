@@ -16,7 +16,7 @@ from dcoreset._solver.geometry import Check
 from dcoreset._system.heartbeat import beat
 
 _MARGIN = 1e-6  # the error is given this far above the worst query found, where no query passes it
-_ROUNDING = 1e-15
+_ROUNDING = 1e-15  # added to that margin, so that a trial error is never zero
 _SIGNS = (-1, 1)  # coresets more often fall short of a cost than exceed it
 _NEAR = 1.5  # a step that raises the error by less than this factor ends within a few percent
 _LINES_IN_CACHE = 64
