@@ -2,12 +2,13 @@
 
 import sys
 import time
+import uuid
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import accumulate
-from typing import Any
+from itertools import accumulate, islice
+from typing import Any, Self
 
 from dcoreset._blocks.block import Ints
 from dcoreset._blocks.matrix import Matrix
@@ -43,7 +44,7 @@ class Collection(Chunked):
 
     @cached_property
     def row_bytes(self) -> int:
-        return 8 * self.n_columns
+        return self.value_bytes * self.n_columns
 
     def chunks(self, first: int, last: int, graph: Graph) -> Piece:
         filled = [chunk for chunk in range(first, last) if self.length(chunk) != 0]
@@ -81,6 +82,10 @@ class Collection(Chunked):
 
     def length(self, chunk: int) -> int | None:
         return None if self.starts is None else self.starts[chunk + 1] - self.starts[chunk]
+
+    def of_lengths(self, lengths: Iterable[int]) -> Self:
+        starts = list(accumulate(lengths, initial=0))
+        return replace(self, starts=starts, n_rows=starts[-1])
 
     def take(self, rows: Ints) -> Matrix:
         return self._take_groups(self.by_chunk(rows), collection_graph([self]))
@@ -156,18 +161,22 @@ def with_lengths(sources: Sequence[Source]) -> list[Source]:
     unknown = [one for one in sources if isinstance(one, Collection) and one.n_rows is None]
     if not unknown:
         return list(sources)
-    graph = collection_graph(unknown)
-    keys = []
-    for source in unknown:
-        for chunk in range(source.n_chunks):
-            keys.append((f"length-{source.token}", chunk))
-            add_task(graph, keys[-1], _length, source.keys(chunk)[:1])
-    lengths = iter(compute(graph, keys))
-    counted: dict[Source, Source] = {}
-    for source in unknown:
-        starts = list(accumulate((next(lengths) for _ in range(source.n_chunks)), initial=0))
-        counted[source] = replace(source, starts=starts, n_rows=starts[-1])
+    calls = [(_length, one.keys(chunk)[0]) for one in unknown for chunk in range(one.n_chunks)]
+    lengths = iter(call_on_chunks(unknown, calls))
+    counted: dict[Source, Source] = {
+        source: source.of_lengths(islice(lengths, source.n_chunks)) for source in unknown
+    }
     return [counted.get(source, source) for source in sources]
+
+
+def call_on_chunks(
+    sources: Sequence[Source], calls: Sequence[tuple[Callable[[Any], object], Key]]
+) -> list[Any]:
+    """What each function gives for the chunk with its key, all in one pass."""
+    graph, name = collection_graph(sources), f"call-{uuid.uuid4().hex}"
+    for number, (function, key) in enumerate(calls):
+        add_task(graph, (name, number), function, [key])
+    return compute(graph, [(name, number) for number in range(len(calls))])
 
 
 def misdeclared(label: str, found: object, declared: object) -> ValueError:

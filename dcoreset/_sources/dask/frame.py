@@ -1,20 +1,18 @@
 """Dask DataFrames and Series."""
 
-from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import accumulate
 from operator import attrgetter, methodcaller
 from typing import Any, Self
 
 from dcoreset._blocks.block import Ints
 from dcoreset._blocks.views import stack
-from dcoreset._sources.dask.collection import Collection, collection_graph, misdeclared
+from dcoreset._sources.dask.collection import Collection, call_on_chunks, misdeclared
+from dcoreset._sources.files.dividing import divided
 from dcoreset._sources.internals import empty_chunk, graph_name
 from dcoreset._sources.memory.frame import check_frame, frame_block, names_of, non_numeric
 from dcoreset._sources.plan import Key, Loaded
-from dcoreset._sources.source import add_task, compute
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -59,13 +57,8 @@ class DaskFrame(Collection):
 
     def indexed(self) -> Self:
         """The same with its index, from the pass that would otherwise only count its rows."""
-        graph = collection_graph([self])
-        keys: list[Key] = [(f"index-{self.token}", chunk) for chunk in range(self.n_chunks)]
-        for key, partition in zip(keys, self.partitions, strict=True):
-            add_task(graph, key, attrgetter("index"), [partition])
-        first, *rest = compute(graph, keys)
-        starts = list(accumulate(map(len, [first, *rest]), initial=0))
-        return replace(self, index=first.append(rest), starts=starts, n_rows=starts[-1])
+        indexes = call_on_chunks([self], [(attrgetter("index"), key) for key in self.partitions])
+        return replace(self.of_lengths(map(len, indexes)), index=indexes[0].append(indexes[1:]))
 
     def row_index(self) -> Any:
         return self.index
@@ -73,14 +66,9 @@ class DaskFrame(Collection):
     def whole_rows(self, rows: Ints) -> object:
         import pandas
 
-        graph, offsets = collection_graph([self]), self.offsets()
-        keys: list[Key] = []
-        for group in self.by_chunk(rows):
-            chunk = bisect_right(offsets, group[0]) - 1
-            keys.append((f"whole-{self.token}", chunk))
-            take = methodcaller("take", group - offsets[chunk])
-            add_task(graph, keys[-1], take, self.keys(chunk))
-        return pandas.concat(compute(graph, keys))
+        parts = divided(rows, self.offsets())
+        calls = [(methodcaller("take", own), self.partitions[number]) for number, own in parts]
+        return pandas.concat(call_on_chunks([self], calls))
 
     def identity(self) -> Iterator[object]:
         yield graph_name(self.frame)

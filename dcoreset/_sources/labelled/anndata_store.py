@@ -17,6 +17,7 @@ from dcoreset._sources.source import Source
 from dcoreset._system.extras import require
 
 FOLDERS = ("layers", "obsm", "raw", "obs")  # whose members have a row for each cell
+_MOST_GENES = 2**24  # their names take about 2 GB
 
 
 @dataclass(frozen=True)
@@ -98,12 +99,12 @@ def open_stored_cells(container: Container, member: str, options: Options) -> St
                 f"There is no matrix of numbers {path!r} with a row for each cell in "
                 f"{container.label}. Add one of these to its path: {listing(_members(root))}."
             )
-        genes = {"X": "var", "layers": "var", "raw": "raw/var"}.get(path.split("/")[0])
         columns = _frame_columns(node)
-        names = _index(root.get(genes), slice(None)) if genes else columns
         paths = [f"{path}/{column}" for column in columns] or [path]
         parts = [open_matrix(container, one, root[one]) for one in paths]
-    cells = StoredCells.around(
+        genes = {"X": "var", "layers": "var", "raw": "raw/var"}.get(path.split("/")[0])
+        names = _gene_names(root.get(genes), parts[0]) if genes else columns
+    return StoredCells.around(
         *parts,
         label=f"{container.label}/{path}",
         row_shape=None if columns else parts[0].row_shape,
@@ -111,12 +112,21 @@ def open_stored_cells(container: Container, member: str, options: Options) -> St
         member=path,
         container=container,
     )
-    if names and len(names) != cells.width:
+
+
+def _gene_names(var: Any, matrix: Source) -> list[str] | None:
+    if matrix.width > _MOST_GENES:
         raise ValueError(
-            f"There are {len(names)} names in {genes} for the {cells.width} columns of "
-            f"{cells.label}. It is damaged: write it again."
+            f"There are {matrix.width:,} columns in {matrix.label}, but the limit is "
+            f"{_MOST_GENES:,}. Check its metadata; if that is right, store fewer."
         )
-    return cells
+    names = _index(var, slice(matrix.width + 1))  # a damaged file may claim any number
+    if names is not None and len(names) != matrix.width:
+        raise ValueError(
+            f"The names in var are not one for each of the {matrix.width} columns of "
+            f"{matrix.label}. It is damaged: write it again."
+        )
+    return names
 
 
 def _is_numbers(node: Any) -> bool:

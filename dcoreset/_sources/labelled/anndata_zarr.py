@@ -33,16 +33,15 @@ def open_anndata_node(location: Location, node: Any, options: Options) -> Source
     if node is None:
         return None
     location = replace(location, zarr_format=node.metadata.zarr_format)
-    *_, folder, name = ["", *str(location).split("/")]
-    steps = [folder, name] if folder in FOLDERS else [name] if name in ("X", *FOLDERS) else []
-    root: Location | None = location
-    for _ in steps:
-        root = root and root.parent()
+    root, member = location.parent(), location.name
+    if root and root.name in FOLDERS:
+        member, root = f"{root.name}/{member}", root.parent()
     group = None
-    with suppress(OSError, ValueError):  # the folders above need not be readable
-        group = root.node() if steps and root else None
+    if root and member.partition("/")[0] in ("X", *FOLDERS):
+        with suppress(OSError, ValueError):  # the folders above need not be readable
+            group = root.node()
     if root and is_anndata_group(group):
-        return open_stored_cells(_container(root, group), "/".join(steps), options)
+        return open_stored_cells(_container(root, group), member, options)
     if not is_anndata_group(node):
         return None
     if not is_sparse_group(node):

@@ -25,6 +25,7 @@ Dims = tuple[Hashable, ...]
 
 _TASK_BYTES = 4 * 2**20  # read by one task from a file: enough to hide what a task costs
 _LEAST_TASKS = 8  # for a small file, so that its leaves can still be short
+_MOST_TASKS = 2**21  # of one variable: 8 TB, and a graph of a few gigabytes
 _BOUNDS = re.compile(r"(^|_)(bnds|bounds)$")  # what cell bounds are called where none links to them
 
 
@@ -213,6 +214,13 @@ def in_chunks(data: Any, dims: Dims) -> Any:
         chunks[row_dim] = height = stored.get(row_dim, 1)
         fitting = _TASK_BYTES // (math.prod(chunks.values()) * variable.dtype.itemsize)
         chunks[row_dim] *= max(1, min(fitting, variable.sizes[row_dim] // (height * _LEAST_TASKS)))
+    n_tasks = math.prod(-(-size // chunks[dim]) for dim, size in variable.sizes.items())
+    if n_tasks > _MOST_TASKS:
+        raise ValueError(
+            f"A variable of {variable.encoding.get('source', 'the data')} claims the shape "
+            f"{dict(variable.sizes)}, or {n_tasks:,} blocks, but the limit is {_MOST_TASKS:,}. "
+            "If that shape is right, summarize it in parts and merge them."
+        )
     chunked = variable.chunk(chunks)
     return chunked if variable is data else data.copy(deep=False, data=chunked.data)
 

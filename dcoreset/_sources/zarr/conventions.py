@@ -14,6 +14,8 @@ from dcoreset._sources.labelled.validity import Validity, validity_of
 from dcoreset._sources.zarr.internals import Array
 
 _DATE_UNITS = re.compile(r"\s*\w+ since\s+-?\d")
+_NUMBERS = ("_FillValue", "missing_value", "scale_factor", "add_offset")
+_SIGNS = {("i", "true"): "u", ("u", "false"): "i"}  # by the stored kind and `_Unsigned`
 
 
 @dataclass(frozen=True)
@@ -66,7 +68,10 @@ def dimensions_of(array: Any) -> list[str | None]:
 
 def conventions_of(array: Array, label: str) -> tuple[Encoding | None, Validity | None]:
     """What the attributes of a Zarr array say about its values, and what to warn of."""
-    attributes, for_xarray = array.attrs.asdict(), bool(dimensions_of(array))
+    attributes: dict[str, Any] = array.attrs.asdict()
+    for_xarray = bool(dimensions_of(array))
+    if not attributes and not for_xarray:  # it follows no convention, and is spared the search
+        return None, None
     units, meant = str(attributes.get("units", "")), str(attributes.get("dtype", ""))
     is_date = _DATE_UNITS.match(units) and (for_xarray or "calendar" in attributes)
     if is_date or meant.startswith("timedelta"):
@@ -75,49 +80,33 @@ def conventions_of(array: Array, label: str) -> tuple[Encoding | None, Validity 
             "the stored counts, pass the array from xarray.open_zarr(..., decode_cf=False)."
         )
     try:
-        fills, others, scale, offset = (
-            _numbers(attributes.get(name))
-            for name in ("_FillValue", "missing_value", "scale_factor", "add_offset")
-        )
-        scale_factor, add_offset = (np.array(x).item() if x else None for x in (scale, offset))
+        numbers = {name: _numbers(attributes.get(name)) for name in _NUMBERS}
+        fills, others, *packing = numbers.values()
+        scale, offset = (np.array(given).item() if given else None for given in packing)
     except (TypeError, ValueError, OverflowError, struct.error) as error:
         raise ValueError(
             f"Cannot understand how {label} is packed ({error}). Its attributes scale_factor, "
             "add_offset, _FillValue and missing_value must be numbers: correct or remove them."
         ) from error
-    declared = fills + others
+    unsigned = str(attributes.get("_Unsigned"))
+    sign = _SIGNS.get((array.dtype.kind, unsigned if for_xarray else unsigned.lower()))
+    declared = _as_stored(fills + others, array.dtype, sign)
     if array.metadata.zarr_format == 2 and for_xarray and array.metadata.fill_value is not None:
         fills = _numbers(array.metadata.fill_value)
-    signs = {("i", "true"): "u", ("u", "false"): "i"}
-    unsigned = str(attributes.get("_Unsigned"))
-    sign = signs.get((array.dtype.kind, unsigned if for_xarray else unsigned.lower()))
     missing = [*(_as_stored(fills, array.dtype, sign) if sign else fills), *others]
-    # xarray may miss a marker that is not of the stored type. There we warn, and else we mask.
-    missed = [value for value in _as_stored(declared, array.dtype, sign) if value not in missing]
-    if missed and (not for_xarray or (array.dtype.kind == "f" and _xarray_rounds_markers())):
-        missing, missed = missing + missed, []
+    rounded, is_float = _as_stored(missing, array.dtype, sign), array.dtype.kind == "f"
+    if not for_xarray:
+        missing += declared
+    elif is_float and _distinct(rounded) != _distinct(missing) and _xarray_rounds_markers():
+        missing = rounded
     markers = _distinct(missing)
-    keeps_type = for_xarray and bool(scale + offset and missing and not markers)
-    encoding = Encoding(
-        sign,
-        markers,
-        scale_factor,
-        add_offset,
-        meant == "bool",
-        keeps_type and array.dtype.kind == "f",
-    )
+    keeps_type = for_xarray and is_float and any(packing) and bool(missing) and not markers
+    encoding = Encoding(sign, markers, scale, offset, meant == "bool", keeps_type)
 
-    validity = None
-    if attributes or for_xarray:  # a bare array follows no convention, and is spared the search
-        read = {
-            "_FillValue": fills,
-            "missing_value": [],
-            "scale_factor": scale,
-            "add_offset": offset,
-        }
-        validity = validity_of(label, attributes | read, array.dtype) or Validity(label)
-        unmasked = encoding.decode(np.array(_distinct(missed)))
-        validity = replace(validity, markers=markers, unmasked=tuple(unmasked.tolist()))
+    validity = validity_of(label, attributes | numbers | {"_FillValue": fills}, array.dtype)
+    missed = [value for value in _distinct(declared) if value not in markers]  # by xarray too
+    unmasked = tuple(encoding.decode(np.array(missed)).tolist())
+    validity = replace(validity or Validity(label), markers=markers, unmasked=unmasked)
     return None if encoding == Encoding() else encoding, validity
 
 

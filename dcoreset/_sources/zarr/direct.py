@@ -5,6 +5,9 @@ longer on a small chunk than decoding takes. This covers the usual codecs and le
 The only way in is `direct_reader`.
 """
 
+import bz2
+import zlib
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +24,6 @@ from dcoreset._blocks.views import stack
 from dcoreset._sources.errors import read_or_explain
 from dcoreset._sources.zarr.grid import Cell
 from dcoreset._sources.zarr.guard import (
-    HEADER_BYTES,
     NOT_WRITTEN,
     Sharding,
     byte_order,
@@ -37,6 +39,8 @@ Bytes = NDArray[np.uint8]
 
 # The compressors that are read here, and the memory of each in chunks: two decode in place.
 _SCRATCH_CHUNKS = {"zstd": 1, "blosc": 1, "gzip": 4, "zlib": 4, "lz4": 4, "bz2": 4, "lzma": 4}
+# These declare no size, and numcodecs would decode any amount.
+_STREAMS: dict[str, Callable[[], Any]] = {"zlib": zlib.decompressobj, "bz2": bz2.BZ2Decompressor}
 
 
 @dataclass(frozen=True)
@@ -188,16 +192,24 @@ class _Files:
 
 
 def _decode(codec: Any, encoded: Bytes, out: Bytes) -> None:
-    declared = declared_size(codec.codec_id, encoded[:HEADER_BYTES].tobytes(), len(encoded))
-    if declared is not None and (declared > len(out) or codec.codec_id != "zstd"):
+    name = codec.codec_id
+    declared = declared_size(name, encoded)
+    if declared is not None and (declared > len(out) or name in ("blosc", "lz4")):
         _check_size(declared, len(out))
     # Given an output that is too long, numcodecs fills its start and says nothing.
-    if declared == len(out) and codec.codec_id != "lz4":
+    if declared == len(out) and name != "lz4":
         codec.decode(encoded, out)
-    else:
-        decoded = np.frombuffer(codec.decode(encoded), np.uint8)
-        _check_size(len(decoded), len(out))
-        out[:] = decoded
+        return
+    decoded = None
+    if name in _STREAMS:
+        stream = _STREAMS[name]()
+        start = stream.decompress(encoded, len(out) + 1)
+        if len(start) > len(out):
+            raise ValueError(f"the chunk holds more than {len(out)} bytes")
+        decoded = start if stream.eof and not stream.unused_data else None
+    values = np.frombuffer(decoded or codec.decode(encoded), np.uint8)
+    _check_size(len(values), len(out))
+    out[:] = values
 
 
 def _check_size(found: int, expected: int) -> None:

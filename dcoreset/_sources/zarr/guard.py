@@ -22,7 +22,7 @@ from dcoreset._sources.zarr.grid import Cell, grid_of
 from dcoreset._sources.zarr.internals import Array, Intercepting, default_buffer_prototype
 
 NOT_WRITTEN = 2**64 - 1  # in a shard's index
-HEADER_BYTES = 18  # the most that Zstandard takes to give a size; the others take fewer
+_HEADER_BYTES = 18  # the most that Zstandard takes to give a size; the others take fewer
 _MOST_GROWTH = 16  # of a chunk, encoded: a filter may store bytes as float64
 _MOST_OVERHEAD = 2**16  # of the headers and tables around a tiny chunk
 
@@ -76,17 +76,18 @@ def byte_order(codec: dict[str, Any]) -> str:
     return ">" if codec.get("configuration", {}).get("endian") == "big" else "<"
 
 
-def declared_size(compressor: str, header: bytes, size: int) -> int | None:
-    """The decoded size that the header of a chunk of `size` bytes gives, if it gives one."""
+def declared_size(compressor: str, chunk: NDArray[np.uint8]) -> int | None:
+    """The decoded size that a chunk gives for itself, or for one of its frames, if it gives one."""
+    header = chunk[:_HEADER_BYTES].tobytes()
     if compressor == "blosc":
-        if size < 16 or size < int.from_bytes(header[12:16], "little"):
-            raise EOFError(f"the chunk has {size} bytes, fewer than its header says")
+        if len(chunk) < max(16, int.from_bytes(header[12:16], "little")):
+            raise EOFError(f"the chunk has {len(chunk)} bytes, fewer than its header says")
         return int.from_bytes(header[4:8], "little")
-    if compressor == "lz4":
-        return int.from_bytes(header[:4], "little")
+    if compressor in ("lz4", "gzip"):
+        return int.from_bytes(header[:4] if compressor == "lz4" else chunk[-4:].data, "little")
     if compressor != "zstd" or len(header) < 6 or header[:4] != b"\x28\xb5\x2f\xfd":
         return None
-    descriptor = header[4]  # of the first frame; others may follow
+    descriptor = header[4]
     single_segment = descriptor >> 5 & 1
     n_bytes = (single_segment, 2, 4, 8)[descriptor >> 6]
     start = 6 - single_segment + (0, 1, 2, 4)[descriptor & 3]
@@ -152,7 +153,7 @@ class Watched(Intercepting):
         return places[written].tolist()
 
     def _check_header(self, chunk: NDArray[np.uint8]) -> None:
-        size = declared_size(self.compressor, chunk[:HEADER_BYTES].tobytes(), len(chunk))
+        size = declared_size(self.compressor, chunk)
         if size and size > _largest_chunk(self.watched):
             raise ValueError(f"the chunk claims to hold {size} bytes")
 

@@ -168,7 +168,7 @@ def test_faults_name_their_cause(tmp_path):
             dc.Table(f"{path}/{member}")
     with pytest.raises(ValueError, match="2 AnnData files.*concat_on_disk"):
         dc.Table([path, shutil.copy(path, tmp_path / "u.h5ad")])
-    with pytest.raises(ValueError, match="5 names in var for the 6 columns"):
+    with pytest.raises(ValueError, match="names in var are not one for each of the 6 columns"):
         dc.Table(write(tmp_path / "v.h5ad", TABLE, genes=GENES[:5]))
     with h5py.File(path, "r+") as file:
         file["X/indptr"][100] = 0

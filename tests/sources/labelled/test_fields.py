@@ -125,6 +125,14 @@ def test_a_classic_file_may_hold_a_mask_of_booleans(tmp_path):
     assert_reads(written(tmp_path, masked, format=CLASSIC[0]), flat(data.u, data.v))
 
 
+def test_a_file_that_claims_too_many_rows_is_refused(tmp_path):
+    with netCDF4.Dataset(tmp_path / "t.nc", "w") as file:
+        file.createDimension("time", 10**15)
+        file.createVariable("u", "f4", ["time"], chunksizes=[100])
+    with pytest.raises(ValueError, match=r"t\.nc claims the shape.*the limit is"):
+        dc.Table(tmp_path / "t.nc")
+
+
 def test_gaps_in_a_grid_are_explained_once_and_the_advice_works(tmp_path):
     data = climate().where(lambda fields: fields > -2)
     for field in data.values():

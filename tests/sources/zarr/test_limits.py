@@ -64,6 +64,21 @@ def test_a_store_whose_chunks_span_all_rows_takes_all_its_bytes(tmp_path, throug
     assert opened(data, columns=[0, 9]).read_bytes < 3e7
 
 
+@pytest.mark.parametrize("name", ["zstd", "blosc", "lz4", "gzip", "zlib", "bz2"])
+def test_a_chunk_that_unpacks_to_far_more_is_not_unpacked(tmp_path, name):
+    codec = numcodecs.get_codec({"id": name})
+    path = store(tmp_path / "t", chunks=(230, 6), zarr_format=2, compressors=codec)
+    (path / "0.0").write_bytes(codec.encode(bytes(MOST_BYTES // 2)))
+    plan = opened(path)
+    tracemalloc.start()
+    try:
+        with pytest.raises(ValueError, match="Cannot read rows 0 to 229"):
+            plan.parts[0].read()
+        assert tracemalloc.get_traced_memory()[1] < MOST_BYTES // 4
+    finally:
+        tracemalloc.stop()
+
+
 def test_a_rectilinear_grid_is_read_through_xarray_and_else_refused(tmp_path):
     pytest.importorskip("zarr", minversion="3.2")
     with zarr.config.set({"array.rectilinear_chunks": True}):
@@ -91,9 +106,11 @@ FORMATS = {
     "blosc": {"compressors": BloscCodec()},
     "gzip": {"compressors": GzipCodec()},
     "lz4": {"zarr_format": 2, "compressors": numcodecs.LZ4()},
+    "zlib": {"zarr_format": 2, "compressors": numcodecs.Zlib()},
     "shard": {"chunks": (5, 3), "shards": (10, 6)},
     "raw shard": unchecked_shards(),
     "zstd shard": unchecked_shards(ZstdCodec(), index_location="start"),
+    "gzip shard": unchecked_shards(GzipCodec()),
     "blosc shard": unchecked_shards(BloscCodec()),
 }
 
