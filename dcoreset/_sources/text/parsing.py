@@ -15,8 +15,10 @@ from dcoreset._sources.text.rows import count_lines, split_rows, stray_quote
 from dcoreset._sources.text.segments import Segment
 from dcoreset._system.extras import require
 
-# Other spellings are right too, but take the slower way through `Notation.numbers`.
-_NULLS = [pad + form for w in MISSING for form in {w, w.lower(), w.upper()} for pad in ("", " ")]
+# Other spellings are right too, but take the slower way through `Notation.numbers`. Arrow holds
+# every cell against these, which costs a tenth more if some begin like numbers, as 1.#QNAN does.
+_WORDS = [word for word in MISSING if "1" not in word]
+_NULLS = [pad + form for w in _WORDS for form in {w, w.lower(), w.upper()} for pad in ("", " ")]
 _TOTAL = re.compile(rb'(?i)[\s,;|"]*((grand )?totals?|sum|summe|gesamt|totale|totaal):?"?[\t,;|]')
 # Arrow converts a block column by column: twice as fast while the block fits a core's cache.
 _BLOCK_BYTES, _BLOCK_ROWS = 1 << 18, 64

@@ -68,6 +68,7 @@ FORMS = {
     "margins": "".join(f",{line},,,,\n" for line in CLEAN.splitlines()),
     "separator after each row": HEADER + BODY.replace("\n", ",\n"),
     "minus sign": CLEAN.replace("-", "−"),
+    "old Windows' NaN": CLEAN.replace(",\n", ",-1.#IND\n"),
     **{word: CLEAN.replace(",\n", f",{word}\n") for word in ("n/a", " nUll ", "#N/A", "-", "\\N")},
 }
 
