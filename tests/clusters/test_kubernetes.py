@@ -278,11 +278,13 @@ def test_ctrl_c_before_the_scheduler_is_up_deletes_the_cluster(api, tmp_path):
     assert api.deleted == api.created["metadata"]["name"]
 
 
-def test_a_scheduler_that_never_starts_is_given_up_and_leaves_nothing(api, tmp_path):
-    write_table(tmp_path)
-    flags = ["--cluster", CONFIGS / CLUSTER, "--wait", 1]
-    with running(summarize_command(*flags), tmp_path) as command:
-        assert "did not start. Check that the Dask operator runs" in command.finish(2)
+def test_a_scheduler_that_never_starts_is_given_up_and_leaves_nothing(api, capfd):
+    with (
+        pytest.raises(TimeoutError, match="did not start. Check that the Dask operator runs"),
+        connect(cluster=str(CONFIGS / CLUSTER), wait=1),
+    ):
+        pass
+    assert "Traceback" not in capfd.readouterr().err
     assert api.deleted == (api.created and api.created["metadata"]["name"])
 
 

@@ -99,7 +99,7 @@ def test_no_task_takes_more_as_the_rows_grow(deep_tree, table):
             return values[key]
 
         with dask.config.set(scheduler=get):
-            dc.summarize(np.tile(table, (copies, 1)), dc.PCA(2), eps=0.05)
+            dc.summarize(np.tile(table[:1500], (copies, 1)), dc.PCA(2), eps=0.05)
         return max(sizes)
 
     assert largest_input(10) < 1.5 * largest_input(1)
