@@ -5,7 +5,7 @@ FROM python:3.11-slim
 WORKDIR /src
 COPY pyproject.toml README.md LICENSE ./
 COPY dcoreset dcoreset
-# CHANGE: add what your store needs, such as s3fs or gcsfs.
+# CHANGE: add what your data needs, such as the extras s3, netcdf or hdf5, or the package gcsfs.
 RUN pip install --no-cache-dir ".[dataframe,xarray,http,kubernetes]"
 
 RUN useradd --create-home --uid 1000 dcoreset

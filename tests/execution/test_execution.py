@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import zarr
 from cluster_support import until
+from dask.callbacks import Callback
 from oracles import OBJECTIVES, assert_contract, assert_same_bits
 from support import counting, local_client, write_store
 
@@ -103,6 +104,20 @@ def test_no_task_takes_more_as_the_rows_grow(deep_tree, table):
         return max(sizes)
 
     assert largest_input(10) < 1.5 * largest_input(1)
+
+
+def test_threads_follow_the_callers_callbacks_and_context(table):
+    def note(block):
+        seen.add(np.geterr()["under"])
+        return block
+
+    seen, keys = set(), []
+    data = da.from_array(table, chunks=(1000, 6)).map_blocks(note, meta=table[:0])
+    with np.errstate(under="warn"), Callback(posttask=lambda key, *_: keys.append(key)):
+        dc.summarize(data, dc.Mean(), size=5)
+    assert seen == {"warn"}
+    assert keys[-1].startswith("root-")
+    assert not Callback.active
 
 
 def test_dasks_process_scheduler(deep_tree, table):
