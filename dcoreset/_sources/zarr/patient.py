@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from zarr.abc.store import RangeByteRequest, Store
@@ -35,8 +35,9 @@ class PatientStore(Intercepting):
         self.query = self.address.query if self.address.on_web else ""  # it follows each key
         self.refusal: OSError | None = None
 
-    def _with_store(self, store: Store) -> Self:
-        return type(self)(store, self.address)
+    @property
+    def read_only(self) -> bool:
+        return True  # so that Zarr needs no copy of it to open it for reading
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         get = super().get
