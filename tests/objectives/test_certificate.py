@@ -109,3 +109,22 @@ def test_a_row_outside_the_data_has_infinite_error(objective):
 def test_bad_subsets_are_named(table, subset, message):
     with pytest.raises((ValueError, TypeError), match=message):
         dc.certify(table, dc.Mean(), subset)
+
+
+@pytest.mark.parametrize("goal", [{"eps": 0.15}, {"size": 60}], ids=str)
+@pytest.mark.parametrize("decay", [0, 0.5], ids=["flat", "falling"])
+def test_a_large_certificate_agrees_with_all_eigenvalues(goal, decay):
+    """With hundreds of columns it uses Lanczos, here on axes that come in equal pairs."""
+    noise = np.random.default_rng(0).normal(size=(1500, 300))
+    rows = np.linalg.qr(noise - noise.mean(axis=0))[0] / (1 + np.arange(300) // 2) ** decay
+    coreset = dc.summarize(rows, dc.PCA(3), **goal)
+    points, weights = coreset.points, coreset.weights / len(rows)
+    covariance, first = rows.T @ rows / len(rows), weights @ points
+    second = (points.T * weights) @ points - covariance
+
+    def holds(error):
+        gaps = [s * second - error * covariance + np.outer(first, first) / error for s in (1, -1)]
+        return all(np.linalg.eigvalsh(gap)[3:].sum() <= 0 for gap in gaps)
+
+    assert holds(coreset.error) and not holds(0.9999 * coreset.error)
+    assert coreset.error <= goal.get("eps", 1)

@@ -5,7 +5,7 @@ by the k lowest eigenvectors of one matrix. If its own error is above e, that be
 (Dinkelbach's method). If not, no subspace's is. docs/how-it-works.md derives this.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import lapack
@@ -44,7 +44,7 @@ class Mismatch:
     surplus: float  # ω
     k: int
     unseen: dict[int, float]  # for each sign, the cost to assume for what C leaves out
-    _found: dict[int, Floats] = field(default_factory=dict)  # the last eigenvectors, by sign
+    found: dict[int, Floats]  # for each sign, the last eigenvectors: a good start for the next
 
     def worst(self) -> float:
         """The least error that no subspace exceeds."""
@@ -59,20 +59,28 @@ class Mismatch:
         bar = max(eps - 2 * _ROUNDING, 0) / (1 + 2 * _MARGIN)
         low, high = (self._estimate(sign, bar) for sign in _SIGNS)
         error = max(low, high)
+        if error <= bar and self._krylov_attempts:  # whose vectors may have missed the worst
+            error = max(error, *(self._best_against(bar, sign, surely=True) for sign in _SIGNS))
         return Check(error if error <= bar else max(error, eps * (1 + _MARGIN)), (low - high) / 2)
 
     def _estimate(self, sign: int, bar: float) -> float:
         error = self._start(sign)
         trial = max(error, bar)
         while True:
-            error = max(error, self._best_against(trial, sign, surely=trial == bar))
+            error = max(error, self._best_against(trial, sign, surely=False))
             if error <= _NEAR * trial:
                 return error
             trial = error
 
     def _start(self, sign: int) -> float:
         leading = np.eye(len(self.first), min(self.k, len(self.first) - 1))
-        return _just_above(max(self._error_at(leading, sign), 0))
+        axes = self.found[sign][:, : self.k] if sign in self.found else leading
+        return _just_above(max(self._error_at(axes, sign), 0))
+
+    @property
+    def _krylov_attempts(self) -> int:
+        """Each starts where the last ended, and together they cost less than all eigenvalues."""
+        return min(len(self.first) // (3 * _KRYLOV_STEPS * (self.k + _EXTRA_VECTORS)), 3)
 
     def _best_against(self, error: float, sign: int, *, surely: bool) -> float:
         """The error of a bad subspace. If `surely`, it is above `error` whenever any one's is."""
@@ -83,8 +91,7 @@ class Mismatch:
         for span in spans(len(matrix), _LINES_IN_CACHE):
             matrix[span] = sign * self.second[span] - error * self.covariance[span]
             matrix[span] += self.first[span, None] * scaled
-        # Each attempt starts where the last ended, and all cost less than the eigenvalues.
-        for _ in range(min(len(matrix) // (3 * _KRYLOV_STEPS * (self.k + _EXTRA_VECTORS)), 3)):
+        for _ in range(self._krylov_attempts):
             values, vectors = self._nearly_lowest(matrix, sign)
             found = self._error_at(vectors[:, values < 0], sign)
             room = values.sum() - np.trace(matrix) + (sign + error) * self.unseen[sign]
@@ -100,13 +107,15 @@ class Mismatch:
 
     def _nearly_lowest(self, matrix: Floats, sign: int) -> tuple[Floats, Floats]:
         width = self.k + _EXTRA_VECTORS
-        start = self._found.get(
-            sign, np.eye(len(matrix), width) + scrambled(len(matrix), width) / 8
-        )
-        *_, (basis, projected) = krylov(matrix.__matmul__, start, _KRYLOV_STEPS * width)
+        if sign in self.found:
+            start, steps = self.found[sign], _KRYLOV_STEPS * 2 // 3
+        else:
+            start = np.eye(len(matrix), width) + scrambled(len(matrix), width) / 8
+            steps = _KRYLOV_STEPS
+        *_, (basis, projected) = krylov(matrix.__matmul__, start, steps * width)
         values, turn = np.linalg.eigh(projected)
-        self._found[sign] = basis.T @ turn[:, :width]
-        return values[: self.k], self._found[sign][:, : self.k]
+        self.found[sign] = basis.T @ turn[:, :width]
+        return values[: self.k], self.found[sign][:, : self.k]
 
     def _error_at(self, axes: Floats, sign: int) -> float:
         """The worst error of this sign among the subspaces parallel to these orthonormal axes."""

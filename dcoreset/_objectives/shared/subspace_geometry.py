@@ -52,6 +52,7 @@ class SubspaceGeometry(Geometry):
         affine: bool,
     ) -> None:
         self._centre, self._axes, self._k, self._affine = centre, axes, k, affine
+        self._found: dict[int, Floats] = {}  # the worst subspaces of the last rows judged
         head = scatter.factor @ axes
         rest = axes @ -head.T  # a column for each line of the factor, as sparse products need it
         rest += scatter.factor.T
@@ -125,13 +126,13 @@ class SubspaceGeometry(Geometry):
         roots = np.sqrt(fractions)[:, None]
         if self._rest.shape[1] + len(head) < self._rest.shape[0]:
             data, subset = self._in_their_span(rest, inside, roots)
-            covariance = self._covariance_of(data)
+            covariance, found = self._covariance_of(data), {}
         else:
             subset = as_floats(rest.values)
             if rest.offset is not None:
                 subset -= rest.offset + inside @ self._axes.T
             subset *= roots
-            covariance = self._covariance
+            covariance, found = self._covariance, self._found
         subset = np.hstack([head * self._shrinking * roots, subset])
         second = gram(subset)
         second -= covariance
@@ -141,7 +142,7 @@ class SubspaceGeometry(Geometry):
         )
         # A subspace takes in at most the slack along each of its k directions.
         unseen = {side: max(self._lost - self._k * self._slack, 0), -side: self._lost}
-        return Mismatch(covariance, second, first, surplus, self._k, unseen)
+        return Mismatch(covariance, second, first, surplus, self._k, unseen, found)
 
     def _in_their_span(self, rest: Centred, inside: Floats, roots: Floats) -> tuple[Floats, Floats]:
         """The rests of the factor's lines and of the weighted rows, in a basis of their span."""
