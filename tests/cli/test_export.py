@@ -184,6 +184,14 @@ def test_a_field_keeps_its_coordinates(cli):
     np.testing.assert_allclose(frame.iloc[:, 1:4], chosen.T)
 
 
+def test_dates_of_a_model_calendar_become_text_in_parquet(cli):
+    pytest.importorskip("cftime")
+    days = xr.date_range("2001-02-29", periods=2, calendar="360_day", use_cftime=True)
+    xr.DataArray([[1.0], [2.0]], {"time": days}, ["time", "x"], name="t").to_netcdf("f.nc")
+    cli(f"summarize f.nc o.parquet {SUMMARY}")
+    assert read_back("o.parquet").time.tolist() == ["2001-02-29 00:00:00", "2001-02-30 00:00:00"]
+
+
 def test_cells_stay_sparse_and_keep_their_labels(cli):
     anndata = pytest.importorskip("anndata")
     counts = scipy.sparse.csr_matrix(RANDOM.poisson(0.5, (60, 5)).astype("f4"))
