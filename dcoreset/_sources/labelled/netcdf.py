@@ -11,6 +11,7 @@ from dcoreset._sources.errors import listing
 from dcoreset._sources.files.discovery import Found
 from dcoreset._sources.files.file import File
 from dcoreset._sources.labelled.xarray_data import (
+    Pieces,
     in_chunks,
     open_dataset,
     open_xarray,
@@ -35,7 +36,11 @@ def open_netcdf(found: Found, options: Options, member: str = "") -> Source:
             scalars = [dim for dim in options.sample_dims if dim in dataset.coords]
             dataset = dataset.expand_dims([dim for dim in scalars if not dataset[dim].ndim])
         kinds.setdefault(frozenset(dataset.data_vars), []).append((file, dataset))
-    joined = [_concatenate(files, options) for files in kinds.values()]
+    joined, pieces = [], dict[Hashable, Pieces]()
+    for files in kinds.values():
+        dataset, own = _concatenate(files, options)
+        joined.append(dataset)
+        pieces |= own
     try:
         exactly = {"join": "exact", "compat": "equals", "combine_attrs": "override"}
         data = xr.merge(joined, **exactly) if joined[1:] else joined[0]
@@ -45,7 +50,8 @@ def open_netcdf(found: Found, options: Options, member: str = "") -> Source:
             f"The files hold different variables ({listing(held, 3)}), but not on the same "
             f"coordinates ({error}). Pass files that cover each variable at the same times."
         ) from None
-    source = open_xarray(data[name] if is_variable else data, found.label, options, by_label=True)
+    data = data[name] if is_variable else data
+    source = open_xarray(data, found.label, options, by_label=True, pieces=pieces)
     return replace(source, files=found.files, member=f"{member} along {source.sample_dims}")
 
 
@@ -102,13 +108,15 @@ def _require_whole(file: File, kind: bytes, dataset: Any) -> None:
         raise ValueError(f"it has {file.size:,} bytes, but its variables take {stored:,}")
 
 
-def _concatenate(files: Sequence[tuple[File, Any]], options: Options) -> Any:
+def _concatenate(
+    files: Sequence[tuple[File, Any]], options: Options
+) -> tuple[Any, dict[Hashable, Pieces]]:
     """Files of the same variables, one after the other in time, or else along the rows."""
     import xarray as xr
 
     (first_file, first), *others = files
     if not others:
-        return first
+        return first, {}
     dims = sample_dims_of(first, str(first_file), options)
     dim = next((dim for dim in first.dims if _is_next_time(first, others[0][1], dim)), dims[0])
     for file, dataset in others:
@@ -121,12 +129,10 @@ def _concatenate(files: Sequence[tuple[File, Any]], options: Options) -> Any:
     as_first = {"data_vars": "minimal", "coords": "minimal", "compat": "override", "join": "exact"}
     # Each file has its own packing, and the first one's may not hold the others' values.
     joined = xr.concat(datasets, dim, **as_first).drop_encoding()  # type: ignore[call-overload]
-    for name, variable in joined.data_vars.variables.items():
-        own = [(one.sizes[dim], one[name].variable) for one in datasets]
-        variable.encoding = {
-            "pieces": own if dim == dims[0] else [(joined.sizes[dims[0]], own[0][1])]
-        }
-    return joined
+    along = datasets if dim == dims[0] else datasets[:1]
+    return joined, {
+        name: [(one.sizes[dims[0]], one[name]) for one in along] for name in first.data_vars
+    }
 
 
 def _is_next_time(first: Any, second: Any, dim: Hashable) -> bool:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
 from typing import Any
@@ -22,6 +22,7 @@ from dcoreset._sources.options import TEXT_OPTIONS, Options, samples_first
 from dcoreset._sources.source import Source, Span
 
 Dims = tuple[Hashable, ...]
+Pieces = Sequence[tuple[int, Any]]  # a variable in each file, with its length along the rows
 
 _TASK_BYTES = 4 * 2**20  # read by one task from a file: enough to hide what a task costs
 _LEAST_TASKS = 8  # for a small file, so that its leaves can still be short
@@ -66,6 +67,7 @@ class Gridded(Labelled):
             data = data.assign_coords({dim: data[dim] for dim in self.sample_dims})
         at = {dim: xr.Variable(row_dim, along) for dim, along in self._positions(rows).items()}
         taken = data.isel(at).compute()
+        taken.set_close(None)  # which would hold on to the source, and to its credentials
         taken.encoding = {**taken.encoding, "row_dim": row_dim}
         return taken
 
@@ -97,10 +99,12 @@ def open_xarray(
     options: Options,
     *,
     by_label: bool = False,
+    pieces: Mapping[Hashable, Pieces] | None = None,
     open_values: Callable[[str, Options], Source] | None = None,
 ) -> Gridded:
     """With `by_label`, it never pairs by position with columns that are labelled otherwise.
 
+    `pieces` are those of the variables that were joined from several files.
     `open_values` gives, by its name, a reader that decodes and checks a variable without xarray.
     """
     options.refuse(label, *TEXT_OPTIONS)
@@ -114,7 +118,8 @@ def open_xarray(
         else:
             own = f"{label} (variable {field.name!r})" if is_dataset else label
             parts.append(_values(field, own, dims))
-            checks += _checks(field, own, dims)
+            joined = (pieces or {}).get(field.name) or [(field.sizes[dims[0]], field)]
+            checks += _checks(joined, own, math.prod(field.sizes[dim] for dim in dims[1:]))
     by_label = by_label or len(getattr(data, "data_vars", ())) > 1 or bool(options.sample_dims)
     names, spans = _names(fields, dims), zip(fields, _spans(fields, dims), strict=True)
     return Gridded.around(
@@ -246,16 +251,16 @@ def _names(fields: Sequence[Any], dims: Dims) -> tuple[str, ...] | None:
     return None
 
 
-def _checks(field: Any, label: str, dims: Dims) -> Iterator[Check]:
-    """Each of the files that were joined along the rows has limits of its own."""
-    start, inner = 0, math.prod(field.sizes[dim] for dim in dims[1:])
-    for length, piece in field.encoding.get("pieces", [(field.sizes[dims[0]], field)]):
+def _checks(pieces: Pieces, label: str, inner_rows: int) -> Iterator[Check]:
+    """Each piece has limits of its own."""
+    start = 0
+    for length, piece in pieces:
         # What xarray has applied is in the encoding. Packing among the attributes was not applied.
         limits = {name: value for name, value in piece.attrs.items() if "valid_" in str(name)}
         stored = piece.encoding.get("dtype", piece.dtype)
         if validity := validity_of(label, limits | piece.encoding, stored):
-            yield (start, start + length * inner), validity
-        start += length * inner
+            yield (start, start + length * inner_rows), validity
+        start += length * inner_rows
 
 
 def _unused(name: str, data: Any) -> str:

@@ -235,6 +235,11 @@ def test_files_at_a_url(tmp_path, kind):
         plan = opened([f"{url}/{path.name}" for path in paths])
         plan.graph.update(pickle.loads(cloudpickle.dumps(plan.graph)))
         np.testing.assert_array_equal(rows_of(plan), flat(data.u, data.v))
+        for some in (paths, paths[:1]):
+            urls = [f"{url}/{path.name}" for path in some]
+            table = dc.Table(urls, storage_options={"headers": {"Authorization": "a-secret"}})
+            days = dc.summarize(table, dc.Mean(), size=3).take(table)
+            assert b"a-secret" not in cloudpickle.dumps(days)
 
 
 def test_worker_processes_read_files_and_a_checkpoint_knows_them(tmp_path):
