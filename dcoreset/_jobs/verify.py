@@ -11,7 +11,9 @@ from dcoreset._result.checking import confirm
 from dcoreset._result.coreset import load, reading_of
 from dcoreset._result.saving import Altered
 from dcoreset._sources import table_shape
+from dcoreset._sources.header import Header
 from dcoreset._sources.options import Options
+from dcoreset._sources.table.empty import KnownEmpty, NotEmpty
 from dcoreset._sources.table.request import Request, as_summarized
 
 if TYPE_CHECKING:
@@ -40,7 +42,7 @@ def verify(
         raise ValueError("This coreset was made with input weights. Give them with --weights PATH.")
 
     remote = Options(storage_options=storage_options or {})
-    data = as_summarized(Request(source, None, remote), reading.header.recipe, coreset.columns)
+    data = _as_read(Request(source, None, remote), reading.header)
     given = Request(weights, None, remote) if weights and "://" in weights else weights
     made_from = coreset.n_rows, reading.header.width
     try:
@@ -57,7 +59,17 @@ def verify(
         )
     with cluster as client:
         runner = Runner.of(client, progress)
-        node, picked = job.measure(runner, coreset.indices, len(coreset))
+        try:
+            node, picked = job.measure(runner, coreset.indices, len(coreset))
+        except NotEmpty as error:
+            return False, f"MISMATCH: column {error.args[0]!r} was empty, but has a value now."
     with showing("finding the error", progress):
         confirmed, reason = confirm(coreset, node, picked)
     return confirmed, f"{'OK' if confirmed else 'MISMATCH'}: {reason}"
+
+
+def _as_read(source: Request, header: Header) -> Request | KnownEmpty:
+    if not (empty := header.recipe.get("empty")):
+        return as_summarized(source, header.recipe, header.columns)
+    columns = (*(header.columns or ()), *empty)
+    return KnownEmpty(as_summarized(source, header.recipe, columns), len(empty))

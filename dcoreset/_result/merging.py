@@ -16,8 +16,12 @@ def merge_coresets(parts: list[Coreset], goal: Goal) -> Coreset:
     header = parts[0]._header
     for number, part in enumerate(parts[1:], start=1):
         header = header.joined(part._header, f"Coreset {number}", "the coreset before it")
-    if any(part._header.recipe != header.recipe for part in parts):
-        header = replace(header, recipe={})
+    recipe = {
+        name: value
+        for name, value in header.recipe.items()
+        if all(part._header.recipe.get(name) == value for part in parts)
+    }
+    header = replace(header, recipe=recipe)
     objective = _shared_objective(parts)
     summary = finish([part._node for part in parts], objective, goal)
     omits = any(part._reading.nan_policy == "omit" for part in parts)

@@ -22,6 +22,8 @@ from dcoreset._stream.tree import GrowingTree
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import finish
 
+_FEW_VALUES = 2**16  # are checked at once; a larger batch in tiles, which take less memory
+
 
 class Stream:
     """Takes rows for ever, in this process, and gives a coreset of all of them at any time.
@@ -93,11 +95,10 @@ class Stream:
         if n_rows := values.shape[0]:
             if start:
                 header = state.header.joined(header, "The batch", "the stream")
-            tree = self._tree_for(header)
+            tree = state.tree if header is state.header else self._tree_for(header)
             n_features = self._check(tree.objective, values, given, header.columns)
             batch = Batch(values, np.ones(n_rows) if given is None else given)
-            tree.extend(state.buffer.full_leaves(batch))
-            state.buffer.keep_rest(batch)
+            state.buffer.add(batch, tree.extend)
             state.tree, state.n_rows, state.header = tree, start + n_rows, header
             state.n_features, state.weighted = n_features, state.weighted or weights is not None
         return range(start, state.n_rows)
@@ -175,13 +176,14 @@ class Stream:
         """Refuse now whatever would fail once the batch is in a leaf; count its features."""
         state, held = self._state, Held(batch)
         block = held if objective._maps_rows else objective._features(held)
-        plain = block is held and not objective._maps_rows and weights is None
-        if plain and isinstance(batch, np.ndarray) and batch.dtype == float and is_clean(batch):
-            return state.n_features
+        plain = block is held and not objective._maps_rows and isinstance(batch, np.ndarray)
         try:
-            usable = find_usable_rows(block, omit=state.tree.omit)
             if weights is not None:
                 check_weights(weights)
+            if plain and batch.size <= _FEW_VALUES and is_clean(np.asarray(batch, float)):
+                return state.n_features
+            usable = find_usable_rows(block, omit=state.tree.omit)
+            if weights is not None:
                 usable = usable[weights[usable] > 0]
             if not objective._maps_rows or not len(usable):
                 return state.n_features

@@ -1,6 +1,6 @@
 """Where rows wait, in the type that they came in, until there are more than a leaf holds."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -53,10 +53,7 @@ def joined(batches: list[Batch]) -> Batch:
 
 @dataclass
 class Buffer:
-    """Adding a batch takes two calls, so that a failure between them changes nothing.
-
-    Where a leaf ends depends on the rows alone, and not on how they were cut into batches.
-    """
+    """Where a leaf ends depends on the rows alone, and not on how they were cut into batches."""
 
     leaf_bytes: int
     pieces: list[Batch] = field(default_factory=list)
@@ -69,30 +66,31 @@ class Buffer:
             self.pieces = [joined(self.pieces)]
         return self.pieces
 
-    def full_leaves(self, batch: Batch) -> Iterator[Batch]:
-        """The leaves that `batch` completes, perhaps as views. The waiting rows stay."""
+    def add(self, batch: Batch, take_leaves: Callable[[Iterator[Batch]], None]) -> None:
+        """Hand over the leaves that `batch` completes, perhaps as views, and let the rest wait.
+
+        If `take_leaves` fails, nothing is changed.
+        """
+        most_rows = max(_LEAF_ROWS, _LEAF_VALUES // batch.rows.shape[1])
+        n_rows, n_bytes = self.n_rows + len(batch.weights), self.n_bytes + batch.n_bytes
+        overflows = n_rows > most_rows or n_bytes > self.leaf_bytes
+        if overflows and (ends := self._leaf_ends(batch, most_rows)):
+            rest = batch.part(ends[-1]).copy()
+            take_leaves(self._leaves(batch, ends))
+            self.pieces, self.n_rows, self.n_bytes = [rest], len(rest.weights), rest.n_bytes
+            return
+        if len(self.pieces) > _MOST_PIECES:
+            self.waiting()
+        self.pieces.append(batch.copy())
+        self.n_rows, self.n_bytes = n_rows, n_bytes
+
+    def _leaves(self, batch: Batch, ends: list[int]) -> Iterator[Batch]:
         pieces, start = self.pieces, 0
-        for stop in self._leaf_ends(batch):
+        for stop in ends:
             yield joined([*pieces, batch.part(start, stop)] if stop else pieces)
             pieces, start = [], stop
 
-    def keep_rest(self, batch: Batch) -> None:
-        """Forget the rows that `full_leaves` gave, and let the others wait."""
-        ends = self._leaf_ends(batch)
-        rest = (batch.part(ends[-1]) if ends else batch).copy()
-        if ends:
-            self.pieces, self.n_rows, self.n_bytes = [], 0, 0
-        elif len(self.pieces) > _MOST_PIECES:
-            self.waiting()
-        self.pieces.append(rest)
-        self.n_rows += len(rest.weights)
-        self.n_bytes += rest.n_bytes
-
-    def _leaf_ends(self, batch: Batch) -> list[int]:
-        most_rows = max(_LEAF_ROWS, _LEAF_VALUES // batch.rows.shape[1])
-        has_room = self.n_bytes + batch.n_bytes <= self.leaf_bytes
-        if has_room and self.n_rows + len(batch.weights) <= most_rows:
-            return []
+    def _leaf_ends(self, batch: Batch, most_rows: int) -> list[int]:
         before = batch.bytes_before()
         ends: list[int] = []
         first_row, first_byte = -self.n_rows, -self.n_bytes  # of the leaf, counted in the batch

@@ -73,6 +73,26 @@ def test_the_source_is_read_by_the_saved_recipe(table):
     assert "OK" in report("t.csv")
 
 
+@pytest.mark.parametrize("columns", [None, ["d", "b", "a"]])
+def test_a_dropped_column_must_still_be_empty(table, columns):
+    frame = pd.DataFrame(table[:, :4], columns=list("abcd")).assign(b=np.nan)
+    dc.summarize(dc.Table(frame, columns, drop_empty=True), dc.Mean(), size=3).save("c.zarr")
+    frame.to_parquet("t.parquet")
+    assert "OK" in report("t.parquet")
+    frame.loc[3000, "b"] = 1
+    frame.to_parquet("t.parquet")
+    assert "column 'b' was empty" in report("t.parquet")
+
+
+def test_a_merge_keeps_the_options_that_its_parts_share(table):
+    field = table.T.copy()
+    field[1] = np.nan
+    first = dc.summarize(dc.Table(field[:, :900], None, 1, drop_empty=True), dc.Mean(), size=5)
+    second = dc.summarize(dc.Table(field[:, 900:], first.columns, 1), dc.Mean(), size=5)
+    dc.merge([first, second], size=5).save("c.zarr")
+    assert "OK" in report(str(write_store("field.zarr", field, 2)))
+
+
 def test_storage_options_come_from_the_caller_and_are_not_saved(table, tmp_path):
     np.save("x", table)
     with ZipFile("x.zip", "w") as archive:

@@ -16,6 +16,25 @@ from dcoreset._blocks.matrix import as_csr
 Mask = NDArray[np.bool_]
 
 
+class NotEmpty(ValueError):
+    """Raised with the label of a column that was left out, and has a value after all."""
+
+    def __str__(self) -> str:
+        return (
+            f"drop_empty took column {self.args[0]!r} for empty, as it is in the first rows, but a "
+            "later row has a value there. Choose the columns with columns= instead, which takes a "
+            "mask: for xarray, data.notnull().all('time') keeps those that are never missing."
+        )
+
+
+@dataclass(frozen=True)
+class KnownEmpty:
+    """An input whose last columns were empty before, and are read only to confirm that."""
+
+    data: object
+    n_columns: int
+
+
 @dataclass(frozen=True)
 class EmptyColumns:
     places: Ints  # among the columns that are read
@@ -23,12 +42,7 @@ class EmptyColumns:
 
     def confirm(self, block: Block) -> None:
         if len(wrong := self.labels[filled_columns(block)[self.places]]):
-            raise ValueError(
-                f"drop_empty took column {wrong[0].item()!r} for empty, as it is in the first "
-                "rows, but a later row has a value there. Choose the columns with columns= "
-                "instead, which takes a mask: for xarray, data.notnull().all('time') keeps those "
-                "that are never missing."
-            )
+            raise NotEmpty(wrong[0].item())
 
 
 def filled_columns(block: Block) -> Mask:

@@ -16,7 +16,7 @@ from dcoreset._sources.errors import listing
 from dcoreset._sources.header import Header
 from dcoreset._sources.notices import warn
 from dcoreset._sources.source import Source, select_among
-from dcoreset._sources.table.empty import EmptyColumns, Mask
+from dcoreset._sources.table.empty import EmptyColumns, KnownEmpty, Mask
 from dcoreset._sources.table.request import Opened, open_request, open_weights
 from dcoreset._sources.table.row_labels import check_row_labels
 
@@ -52,6 +52,8 @@ class Inputs:
         opened, recipe = self.opened, self.opened.recipe()
         if self.positions is not None and opened.names is None:
             recipe["width"] = opened.width  # without which the positions would mean little
+        if self.arrangement.empty is not None:
+            recipe["empty"] = self.arrangement.empty.labels.tolist()
         grid = [layout for source in self.data for layout in source.grid or ()]
         width = opened.width if self.positions is None else len(self.positions)
         return Header(width, opened.labels(self.positions), grid or None, recipe)
@@ -104,6 +106,9 @@ class Inputs:
 
 def open_inputs(data: object, weights: object = None, columns: object = None) -> Inputs:
     """Open everything, and raise or warn of whatever its metadata shows to be wrong."""
+    if isinstance(data, KnownEmpty):
+        inputs = open_inputs(data.data, weights, columns)
+        return inputs.without(np.arange(inputs.header.width)[::-1] < data.n_columns)
     if isinstance(weights, tuple) and all(isinstance(weight, Real) for weight in weights):
         weights = list(weights)
     opened = open_request(data).choose(columns)
