@@ -59,7 +59,7 @@ def write_ocean(random):
 
 
 def write_embeddings(random):
-    texts = pd.DataFrame({"text": [f"text {i}" for i in range(300)]})
+    texts = pd.DataFrame({"id": range(300), "text": [f"text {i}" for i in range(300)]})
     vectors = random.normal(size=(300, 16)).astype(np.float16)
     for i, rows in enumerate([slice(0, 150), slice(150, 300)]):
         texts[rows].assign(embedding=vectors[rows].tolist()).to_parquet(f"train-{i}.parquet")
