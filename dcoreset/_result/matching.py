@@ -1,6 +1,7 @@
 """Find the columns of a coreset in other data: by name if both have names, else by position."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,6 +18,8 @@ def match_columns(opened: Opened, header: Header, *, is_source: bool) -> Opened:
     """
     columns, recipe = header.columns, header.recipe
     if columns and opened.names and (found := _by_name(opened, columns)):
+        return found
+    if found := _by_variable(opened, header):
         return found
     if columns and isinstance(columns[0], int):
         positions = np.array(columns, np.int64)
@@ -51,3 +54,19 @@ def _by_name(opened: Opened, columns: Sequence[str | int]) -> Opened | None:
         f"The coreset's columns {listing(missing)} are not in {opened.sources[0].label}, which has "
         f"{listing(map(repr, places))}. Rename them, or pass an array to match them by position."
     )
+
+
+def _by_variable(opened: Opened, header: Header) -> Opened | None:
+    """For a Dataset with more variables, or with another order, which Zarr does not keep."""
+    source, names = opened.sources[0], [layout["name"] or "" for layout in header.grid or ()]
+    layouts = {layout["name"]: layout for layout in source.grid or ()}
+    if opened.sources[1:] or opened.chosen is not None or not names or names == list(layouts):
+        return None
+    if len(set(names) & layouts.keys() & source.groups.keys()) < len(names):
+        return None
+    positions = np.concatenate([source.groups[name] for name in names])
+    if len(positions) != header.recipe.get("width", header.width):
+        return None
+    source = replace(source, grid=[layouts[name] for name in names])
+    chosen = positions[np.array(header.columns)] if header.columns else positions
+    return replace(opened, sources=(source,)).only(chosen)

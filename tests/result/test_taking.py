@@ -98,6 +98,18 @@ def test_a_bare_source_is_read_as_it_was_summarized(tmp_path):
         axes.transform(field[::-1])
 
 
+@pytest.mark.parametrize("drop_empty", [False, True])
+def test_variables_are_found_by_name(drop_empty):
+    first = FIELD.where(FIELD.lon > 1) if drop_empty else FIELD
+    fields = xr.Dataset({"v": first, "u": FIELD.isel(lat=0, drop=True) ** 2})
+    coreset = dc.summarize(dc.Table(fields, drop_empty=drop_empty), dc.PCA(2), size=9)
+    other, axes = fields.assign(extra=FIELD)[["extra", "u", "v"]], coreset.pca()
+    xr.testing.assert_equal(coreset.take(other)[["v", "u"]], coreset.take(fields))
+    assert_allclose(axes.transform(other)[coreset.indices], scores_of(axes, coreset.points))
+    with pytest.raises(ValueError, match="not on the grid"):
+        axes.transform(other.isel(lon=slice(None, None, -1)))
+
+
 def test_text_options_are_remembered(tmp_path):
     WITH_TEXT.to_csv(tmp_path / "t.csv", sep="~", decimal=",", index=False)
     table = dc.Table(tmp_path / "t.csv", list("abc"), sep="~", decimal=",")

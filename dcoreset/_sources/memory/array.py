@@ -61,4 +61,6 @@ def open_array(data: object, label: str, options: Options | None = None) -> Nump
 def _names(row: Any) -> tuple[str, ...]:
     """Those of a named tuple or a pandas Series, as `itertuples` and `iterrows` give rows."""
     labels = row.index if hasattr(row, "iloc") else getattr(row, "_fields", ())
+    if isinstance(row, tuple) and any(label.startswith("_") for label in labels):
+        return ()  # "_0" stands in for a name that is no identifier
     return tuple(labels) if all(isinstance(label, str) for label in labels) else ()

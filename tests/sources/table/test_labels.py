@@ -145,3 +145,9 @@ def test_a_leftover_index_is_warned_of_unless_it_is_chosen(form):
     with pytest.warns(UserWarning, match="'__index_level_0__' looks like a leftover pandas index"):
         columns = exact(table).columns
     assert exact(table, columns=columns).columns == ("__index_level_0__", "a")
+
+
+def test_names_that_itertuples_replaced_go_by_position():
+    frame = FRAME.rename(columns={"a": "two words"})
+    stream = stream_of(frame[1:], next(frame.itertuples(index=False)))
+    np.testing.assert_allclose(stream.coreset().mean(), X.mean(axis=0))
