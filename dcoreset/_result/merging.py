@@ -7,9 +7,14 @@ import numpy as np
 
 from dcoreset._objectives import describe
 from dcoreset._result.coreset import Coreset, Reading, deliver
-from dcoreset._selection.goal import Goal
+from dcoreset._selection.goal import Goal, Place
+from dcoreset._system.threads import tuned_process
+from dcoreset._tree.node import Node, join
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import Summary, finish, reproduces
+
+# Joining truncated scatters costs the cube of their factors' lines: a second for this many.
+_MOST_LINES = 2048
 
 
 def merge_coresets(parts: list[Coreset], goal: Goal) -> Coreset:
@@ -23,12 +28,31 @@ def merge_coresets(parts: list[Coreset], goal: Goal) -> Coreset:
     }
     header = replace(header, recipe=recipe)
     objective = _shared_objective(parts)
-    summary = finish([part._node for part in parts], objective, goal)
+    nodes = [part._node for part in parts]
+    if objective._is_bound(header.width):
+        nodes = _joined_in_groups(nodes, objective, goal)
+    summary = finish(nodes, objective, goal)
     omits = any(part._reading.nan_policy == "omit" for part in parts)
     weighted = any(part._reading.weighted for part in parts)
     labels = _row_labels(parts, summary)
     reading = Reading(header, "omit" if omits else "raise", weighted, row_labels=labels)
     return deliver(summary, goal, objective, reading)
+
+
+@tuned_process()
+def _joined_in_groups(nodes: list[Node], objective: Objective, goal: Goal) -> list[Node]:
+    """Fewer nodes with all the same rows, so that the cost of a merge is linear in its parts."""
+    n_rows = sum(node.n_rows for node in nodes)
+    while len(nodes) > 2:
+        scatters = [node.moments and node.moments.scatter for node in nodes]
+        n_lines = sum(len(scatter.factor) for scatter in scatters if scatter)
+        if n_lines <= _MOST_LINES:
+            break
+        size = max(2, len(nodes) * _MOST_LINES // (2 * n_lines))
+        starts = range(0, len(nodes), size)
+        place = Place(goal, len(starts), n_rows)
+        nodes = [join(nodes[start : start + size], objective, place) for start in starts]
+    return nodes
 
 
 def _row_labels(parts: list[Coreset], summary: Summary) -> list[str] | None:

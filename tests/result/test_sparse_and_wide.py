@@ -169,6 +169,20 @@ def test_long_attributes_are_compressed(tmp_path):
     assert (tmp_path / "c.zarr/zarr.json").stat().st_size < 20_000
 
 
+def test_many_wide_parts_merge_in_little_memory():
+    """The Gram matrix of all their factors at once would take 100 MB, and thrice that to solve."""
+    x = counts(5000, 4100, per_row=5)
+    parts = [dc.summarize(x[i : i + 200], dc.PCA(2), size=40) for i in range(0, 5000, 200)]
+    tracemalloc.start()
+    try:
+        merged = dc.merge(parts, size=40)
+        assert tracemalloc.get_traced_memory()[1] < 100e6
+    finally:
+        tracemalloc.stop()
+    assert (merged.to_sparse() != x[merged.indices]).nnz == 0
+    assert dc.certify(x, dc.PCA(2), merged) == pytest.approx(merged.error, rel=0.1)
+
+
 def test_merging_needs_the_same_divisors(table):
     first, second = (dc.summarize(x, dc.PCA(2, scale=True), size=9) for x in np.split(table, 2))
     with pytest.raises(ValueError, match="the first coreset's objective"):
