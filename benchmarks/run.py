@@ -37,7 +37,7 @@ SECTIONS = {
 @click.argument("sections", nargs=-1, type=click.Choice(SECTIONS))
 @click.option("--repeats", default=5, help="Runs of each job, of which the best counts.")
 def main(sections: tuple[str, ...], repeats: int) -> None:
-    blas = threadpool_info()[0]
+    blas = next(pool for pool in threadpool_info() if pool["user_api"] == "blas")
     kernels = f"{blas['internal_api']} {blas.get('architecture')}"
     print(f"{os.cpu_count()} cores, {platform.machine()}, {kernels}")
     for name in sections or SECTIONS:
