@@ -1,6 +1,6 @@
 """Draw the pictures of the guides from public data, into this folder.
 
-pip install '.[benchmarks,anndata,netcdf]'
+pip install '.[benchmarks]'
 python benchmarks/pictures.py
 """
 
