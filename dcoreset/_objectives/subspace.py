@@ -28,7 +28,9 @@ from dcoreset._selection.goal import Place
 from dcoreset._solver.geometry import Geometry, Summands
 from dcoreset._tree.objective import MomentObjective
 
-_SHORT_ROWS = 2048  # a table of no more rows loses nothing, at the cost of their Gram matrix
+# A table of no more rows loses nothing. That takes a dense factor as large as the table, which
+# is dear beside sparse rows.
+_SHORT_ROWS, _SHORT_SPARSE_ROWS = 2048, 512
 _ALLOWANCE = 0.25  # the share of the expected error that a truncated scatter may add
 _MOST_EXACT_RANK = 128  # the products of more features are too many to recombine
 _PLAIN_SCORES = 0.1  # with this share of the variance in the tail, distances rank rows well enough
@@ -108,7 +110,8 @@ class _Subspaces(Scalable, MomentObjective):
     def _detail(self, n_features: int, place: Place) -> Detail:
         if n_features <= MOST_COLUMNS:
             return Detail(self.k)
-        if place.table_rows is not None and place.table_rows <= _SHORT_ROWS:
+        short = _SHORT_SPARSE_ROWS if place.is_sparse else _SHORT_ROWS
+        if place.table_rows is not None and place.table_rows <= short:
             return Detail(self.k, allowance=0.0)
         goal = place.goal
         # On real tables, m rows reach an error of about 0.55·√(k / m).

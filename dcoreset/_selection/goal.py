@@ -37,3 +37,4 @@ class Place:
     goal: Goal
     n_peers: int  # the nodes on its level, itself included
     table_rows: int | None  # in the whole table, if known
+    is_sparse: bool = False  # of a leaf's rows

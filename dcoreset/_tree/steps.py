@@ -146,7 +146,8 @@ def _dominant(rows: Rows, objective: Objective) -> int | None:
 
 def _leaf(node: Node, block: Block, weights: Floats | None, step: Step) -> Node:
     features = step.objective._features(block)
-    detail = step.objective._detail(features.shape[1], step.place)
+    place = replace(step.place, is_sparse=features.is_sparse)
+    detail = step.objective._detail(features.shape[1], place)
     moments, distances = moments_of(features, weights, detail)
     node = replace(node, moments=moments)
     if step.measuring and step.objective._measuring_goal is None:

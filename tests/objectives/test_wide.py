@@ -11,7 +11,7 @@ from scipy import sparse
 from support import counting, write_store
 
 import dcoreset as dc
-from dcoreset._moments import moments
+from dcoreset._moments import moments, truncation
 from dcoreset._objectives import subspace
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Column .* holds over 99%")
@@ -23,8 +23,9 @@ def as_wide(leaf_rows=N):
     """Truncate every scatter, that of sparse rows by Lanczos."""
     shape = {"dcoreset.leaf-size": 8 * D * leaf_rows, "dcoreset.fan-in": 3}
     with (
-        patch.multiple(subspace, MOST_COLUMNS=2, _SHORT_ROWS=0),
+        patch.multiple(subspace, MOST_COLUMNS=2, _SHORT_ROWS=0, _SHORT_SPARSE_ROWS=0),
         patch.object(moments, "_SLAB_ROWS", 400),
+        patch.object(truncation, "_FEW_DIRECTIONS", 4),
         dask.config.set(shape, scheduler="sync"),
     ):
         yield
@@ -131,6 +132,14 @@ def test_a_short_table_is_exact_at_any_width(objective):
     coreset = dc.summarize(narrow @ turn, objective, size=15)
     assert coreset.error == pytest.approx(exact_error(narrow, coreset), rel=1e-5)
     assert dc.summarize(narrow @ turn, objective, eps=0).error < 1e-8
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_few_distinct_rows_lose_nothing_however_often_they_repeat(form):
+    random = np.random.default_rng(4)
+    distinct = random.random((30, 5000)) * (random.random((30, 5000)) < 0.02)
+    table = (distinct * 0.8 ** np.arange(30)[:, None])[random.integers(0, 30, 2100)]
+    assert dc.summarize(form(table), dc.PCA(3), size=60).error < 1e-6
 
 
 def test_empty_columns_change_nothing_however_many():

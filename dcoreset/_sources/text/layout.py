@@ -113,7 +113,8 @@ def _separator(head: bytes) -> bytes:
     best = max(merits, key=merits.__getitem__, default=b",")
     if merits and merits[best][0]:
         return best
-    return b" " if b" " in head and merit(b" ")[0] else b","
+    has_cells, _, numeric, _ = merit(b" ")  # one column of texts holds spaces too
+    return b" " if has_cells and numeric > 0.5 else b","
 
 
 def _width(rows: Sequence[Row]) -> int:

@@ -209,3 +209,13 @@ def test_files_are_matched_by_name_and_folders_give_columns(saved, tmp_path):
         read([paths[1], saved("a\n1\n")], columns=["a", "b"])
     with pytest.raises(ValueError, match="line of names"):
         read([paths[1], saved("1,2\n")])
+
+
+@pytest.mark.parametrize("form", ["text {}", "red apple", "a good film {} indeed"])
+def test_one_column_of_texts_is_not_split_at_its_spaces(tmp_path, form):
+    texts = [form.format(i) for i in range(40)]
+    pd.DataFrame({"text": texts}).to_csv(tmp_path / "texts.csv", index=False)
+    rows = np.random.default_rng(0).normal(size=(40, 3))
+    coreset = dc.summarize(rows, dc.Mean(), size=3)
+    taken = coreset.take((rows, tmp_path / "texts.csv"))[1]
+    assert taken["text"].tolist() == [texts[i] for i in coreset.indices]
