@@ -174,7 +174,7 @@ class Search:
     def _exchange(self, solver: ActiveSet, size: int, attempt: int) -> None:
         """Add a quarter more rows, at times a half, and drop the least useful down to `size`."""
         extra = size // (2 if attempt % 3 == 0 else 4) + attempt
-        for _ in range(0, extra, batch := max(1, int(size * self._pace.batch / 2))):
+        for _ in range(0, extra, batch := max(1, int(size * self._pace.batch))):
             if not solver.grow(batch):
                 break
         solver.shrink(size)
