@@ -285,10 +285,19 @@ def test_another_grid_never_passes_silently(change):
             meet()
 
 
-def test_reordered_variables_and_a_flipped_curved_grid_are_refused():
+def test_reordered_variables_are_matched_by_name_or_refused():
+    data = climate()
+    *refusing, transform = meetings(data, data[["v", "u"]])
+    for meet in refusing:
+        with pytest.raises(ValueError, match="not on the grid"):
+            meet()
+    np.testing.assert_allclose(transform(), meetings(data, data)[-1]())
+
+
+def test_a_flipped_curved_grid_is_refused():
     data = climate()
     curved = data.assign_coords(north=data.lat + data.lon / 99).drop_vars(["lat", "lon"])
-    for meet in meetings(data, data[["v", "u"]]) + meetings(curved, curved.isel(lat=[3, 2, 1, 0])):
+    for meet in meetings(curved, curved.isel(lat=[3, 2, 1, 0])):
         with pytest.raises(ValueError, match="not on the grid"):
             meet()
 
