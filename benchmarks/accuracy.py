@@ -107,11 +107,11 @@ def solver(repeats: int) -> None:
         floats = pictures.astype(float)
         return floats.T @ floats
 
-    unit = processor_time(gram, 3)[0]
     columns = ["rows", "error", "limit", "time in G", "limit", "over asking for that size"]
-    heading(f"The solver, with G = {unit:.2f} s", "table", "job", *columns, "a tenth fewer rows")
+    heading("The solver", "table", "job", *columns, "a tenth fewer rows", "G in seconds")
     for name, objective, goal, limit, allowed in JOBS:
         table = _table(name)
+        unit = processor_time(gram, repeats)[0]  # beside each job, as a machine's speed drifts
         seconds, coreset = _summarize(table, objective, repeats, **goal)
         cells = [len(coreset), against(coreset.error, limit, ".3g"), limit, "", ""]
         if "eps" in goal:
@@ -120,7 +120,7 @@ def solver(repeats: int) -> None:
             cells = [against(len(coreset), limit, "d"), f"{coreset.error:.3g}", f"{limit} rows"]
             cells += [against(seconds / by_size, 2), f"{fewer:.3g}"]
         cells[3:3] = against(seconds / unit, allowed, ".1f"), allowed
-        row(name, job_name(objective, goal), *cells)
+        row(name, job_name(objective, goal), *cells, f"{unit:.2f}")
 
 
 def curves(_: int) -> None:
