@@ -88,11 +88,13 @@ class Centred:
 
 
 def _sparse_inner(few: csr_array, many: csr_array) -> Reals:
-    """The few rows are made dense in the columns that they use.
+    """The few rows are made dense: whole if that is cheap, or else in the columns that they use.
 
     On real tables, whose rows share many columns, that is several times quicker than a product
     of two sparse matrices.
     """
+    if few.shape[0] * few.shape[1] <= many.nnz:
+        return np.asarray(many @ few.T.toarray(order="C")).T
     used, places = np.unique(few.indices, return_inverse=True)
     dense = np.zeros((len(used) + 1, few.shape[0]), few.dtype)  # the last line is for all others
     dense[places, np.repeat(np.arange(few.shape[0]), np.diff(few.indptr))] = few.data

@@ -6,11 +6,12 @@ by the k lowest eigenvectors of one matrix. If its own error is above e, that be
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from dcoreset._blocks.block import Floats, spans
+from dcoreset._blocks.block import Floats
 from dcoreset._moments.krylov import krylov, scrambled
 from dcoreset._solver.geometry import Check
 from dcoreset._system.heartbeat import beat
@@ -19,7 +20,6 @@ _MARGIN = 1e-6  # the error is given this far above the worst query found, where
 _ROUNDING = 1e-15  # added to that margin, so that a trial error is never zero
 _SIGNS = (-1, 1)  # coresets more often fall short of a cost than exceed it
 _NEAR = 1.5  # a step that raises the error by less than this factor ends within a few percent
-_LINES_IN_CACHE = 64
 _EXTRA_VECTORS, _KRYLOV_STEPS = 6, 6  # for matrices so large that all eigenvalues would be dear
 
 
@@ -87,10 +87,10 @@ class Mismatch:
         if error == np.inf or (sign < 0 and error >= 1):
             return 0.0
         beat()
-        matrix, scaled = np.empty_like(self.second), self.first / (error - sign * self.surplus)
-        for span in spans(len(matrix), _LINES_IN_CACHE):
-            matrix[span] = sign * self.second[span] - error * self.covariance[span]
-            matrix[span] += self.first[span, None] * scaled
+        matrix = -error * self.covariance  # the other terms are added in place, as it may be large
+        (np.add if sign > 0 else np.subtract)(matrix, self.second, out=matrix)
+        scaled = self.first / (error - sign * self.surplus)
+        matrix = blas.dger(1, scaled, self.first, a=matrix.T, overwrite_a=1).T
         for _ in range(self._krylov_attempts):
             values, vectors = self._nearly_lowest(matrix, sign)
             found = self._error_at(vectors[:, values < 0], sign)
@@ -112,19 +112,28 @@ class Mismatch:
         else:
             start = np.eye(len(matrix), width) + scrambled(len(matrix), width) / 8
             steps = _KRYLOV_STEPS
-        *_, (basis, projected) = krylov(matrix.__matmul__, start, steps * width)
+        *_, (basis, projected) = krylov(partial(_times, matrix), start, steps * width)
         values, turn = np.linalg.eigh(projected)
         self.found[sign] = basis.T @ turn[:, :width]
         return values[: self.k], self.found[sign][:, : self.k]
 
     def _error_at(self, axes: Floats, sign: int) -> float:
         """The worst error of this sign among the subspaces parallel to these orthonormal axes."""
-        cost = np.trace(self.covariance) - np.vdot(axes, self.covariance @ axes) + self.unseen[sign]
-        excess = np.trace(self.second) - np.vdot(axes, self.second @ axes) - self.unseen[sign]
+        cost = _trace_outside(self.covariance, axes) + self.unseen[sign]
+        excess = _trace_outside(self.second, axes) - self.unseen[sign]
         shift = np.linalg.norm(self.first - axes @ (self.first @ axes))
         if not cost > 0:  # too much was left out to know that the subspace costs anything
             return np.inf
         return worst_over_centres(sign * excess / cost, shift / cost**0.5, sign * self.surplus)
+
+
+def _times(symmetric: Floats, vectors: Floats) -> Floats:
+    """`symmetric @ vectors`. With few vectors, BLAS is twice as quick this way round."""
+    return (vectors.T @ symmetric).T
+
+
+def _trace_outside(symmetric: Floats, axes: Floats) -> float:
+    return float(np.trace(symmetric) - np.vdot(axes, _times(symmetric, axes)))
 
 
 def _none_lower(matrix: Floats, values: Floats, vectors: Floats, room: float) -> bool:

@@ -173,8 +173,15 @@ class SubspaceGeometry(Geometry):
 
     @cached_property
     def _energy(self) -> float:
-        soft = self._head / np.sqrt(self._variances + 1)
-        products = self._rest_gram + soft @ soft.T
+        softening = 1 / np.sqrt(self._variances + 1)
+        n_columns, n_lines = self._rest.shape
+        if 2 * n_lines > n_columns:  # FᵀF has the norm of FFᵀ, and the certificate will need it
+            scales = np.concatenate([softening / self._shrinking, np.ones(n_columns)])
+            products = self._covariance * scales
+            products *= scales[:, None]
+        else:
+            soft = self._head * softening
+            products = self._rest_gram + soft @ soft.T
         return 1 + self._affine + _TAIL_WEIGHT**2 + float(np.vdot(products, products))
 
 
