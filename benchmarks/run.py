@@ -4,7 +4,7 @@
     python benchmarks/run.py              # everything
     python benchmarks/run.py speed memory
 
-The stores take 13 GB. They are built on first use, beside the tables of realdata.py.
+The stores are built on first use, beside the tables of realdata.py.
 """
 
 import os
