@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -51,6 +52,11 @@ def joined(batches: list[Batch]) -> Batch:
     return Batch(concatenate(rows), np.concatenate(weights))
 
 
+def _dense_alike(one: Batch, other: Batch) -> bool:
+    dense = isinstance(one.rows, np.ndarray) and isinstance(other.rows, np.ndarray)
+    return dense and one.rows.dtype == other.rows.dtype
+
+
 @dataclass
 class Buffer:
     """Where a leaf ends depends on the rows alone, and not on how they were cut into batches."""
@@ -59,6 +65,8 @@ class Buffer:
     pieces: list[Batch] = field(default_factory=list)
     n_rows: int = 0
     n_bytes: int = 0
+    # Dense rows are lined up here for one leaf after another, which saves joining them.
+    space: Batch | None = None
 
     def waiting(self) -> list[Batch]:
         """The waiting rows as one batch, which may be written to, or none."""
@@ -81,14 +89,30 @@ class Buffer:
             return
         if len(self.pieces) > _MOST_PIECES:
             self.waiting()
-        self.pieces.append(batch.copy())
-        self.n_rows, self.n_bytes = n_rows, n_bytes
+        self.pieces, self.n_rows, self.n_bytes = self._with(batch), n_rows, n_bytes
+
+    def _with(self, batch: Batch) -> list[Batch]:
+        """The waiting pieces and then a copy of `batch`, as one piece if both are dense alike."""
+        if len(self.pieces) != 1 or not _dense_alike(self.pieces[0], batch):
+            return [*self.pieces, batch.copy()]
+        earlier, space = self.pieces[0], self.space
+        start, stop = self.n_rows, self.n_rows + len(batch.weights)
+        if space is None or len(space.weights) < stop or not _dense_alike(space, batch):
+            rows = np.empty((2 * stop, batch.rows.shape[1]), batch.rows.dtype)
+            space = self.space = Batch(rows, np.empty(2 * stop))
+        if earlier.rows.base is not space.rows:
+            space.rows[:start], space.weights[:start] = earlier
+        space.rows[start:stop], space.weights[start:stop] = batch
+        return [space.part(0, stop)]
 
     def _leaves(self, batch: Batch, ends: list[int]) -> Iterator[Batch]:
-        pieces, start = self.pieces, 0
-        for stop in ends:
-            yield joined([*pieces, batch.part(start, stop)] if stop else pieces)
-            pieces, start = [], stop
+        head = batch.part(0, ends[0])
+        if not self.pieces:
+            yield head
+        else:
+            yield joined(self._with(head) if ends[0] else self.pieces)
+        for start, stop in pairwise(ends):
+            yield batch.part(start, stop)
 
     def _leaf_ends(self, batch: Batch, most_rows: int) -> list[int]:
         before = batch.bytes_before()

@@ -61,6 +61,19 @@ def test_the_callers_array_may_change_afterwards(deep_tree, table):
     np.testing.assert_allclose(stream.coreset().mean(), table[1:].mean(axis=0))
 
 
+@pytest.mark.parametrize("objective", OBJECTIVES, ids=repr)
+def test_later_rows_change_neither_a_coreset_nor_a_leaf(deep_tree, table, objective):
+    weights = np.random.default_rng(0).uniform(0.1, 3, len(table))
+    stream, asked = dc.Stream(objective, size=200), []  # more than a leaf holds, so all are kept
+    for stop in range(30, 700, 30):
+        stream.insert(table[stop - 30 : stop], weights=weights[stop - 30 : stop])
+        asked.append(stream.coreset())
+    for coreset in asked:
+        np.testing.assert_array_equal(coreset.points, table[coreset.indices])
+        if len(coreset) == coreset.n_rows:
+            np.testing.assert_allclose(coreset.weights, weights[: coreset.n_rows])
+
+
 def test_a_rejected_batch_leaves_the_stream_as_it_was(deep_tree, table):
     def loss(rows):
         return np.where(rows == 123, np.nan, rows)
