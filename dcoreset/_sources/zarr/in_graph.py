@@ -107,16 +107,17 @@ class Needed:
     array: Array
     cells: Ints  # a row for each chunk
     strict: bool
+    location: Location
 
     def share(self, first: int, last: int, total: int) -> Callable[[], tuple[Notice, ...]]:
         """The check of a part of the chunks: that of `first` to `last`, among `total` parts."""
         count = len(self.cells)
         part = replace(self, cells=self.cells[count * first // total : count * last // total])
         # A store in memory is too large to send with every leaf, and quick to ask.
-        return partial(tuple, part.check()) if _location_of(self.array).in_memory else part.check
+        return partial(tuple, part.check()) if self.location.in_memory else part.check
 
     def check(self) -> tuple[Notice, ...]:
-        location = _location_of(self.array)
+        location = self.location
         array: Array = zarr.Array(zarr.AsyncArray(self.array.metadata, location.store_path()))
         try:
             absent = sync(Watched(array).absent([tuple(cell) for cell in self.cells.tolist()]))
@@ -143,7 +144,8 @@ def find_needed(tasks: Mapping[Key, object]) -> list[Needed]:
         chunks = grid_of(array)[0]
         cells = {cell for region in regions[name].values() for cell in cells_in(region, chunks)}
         if array.ndim:
-            found.append(Needed(array, np.array(sorted(cells)), forbids_absent(array)))
+            strict, location = forbids_absent(array), _location_of(array)
+            found.append(Needed(array, np.array(sorted(cells)), strict, location))
     return found
 
 
