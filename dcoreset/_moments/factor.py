@@ -67,6 +67,7 @@ def leading_axes(factor: Floats, k: int, steps: int = 2) -> tuple[Floats, Floats
     """
     basis = factor[np.argsort(-squared_norms(factor), kind="stable")[: k + _EXTRA_AXES]].T
     for _ in range(steps):
+        beat()
         basis = factor.T @ np.linalg.qr(factor @ qr(basis, mode="economic")[0])[0]
     basis = qr(basis, mode="economic", check_finite=False)[0]
     _, deviations, turn = np.linalg.svd(factor @ basis, full_matrices=False)
@@ -83,6 +84,7 @@ def _pivoted_cholesky(covariance: Floats) -> tuple[Floats, Ints, Floats]:
     correlation /= scale[:, None]
     beat()
     lower, order, rank, _ = lapack.dpstrf(correlation.T, tol=1e-15, lower=1, overwrite_a=1)
+    beat()
     triangle = np.triu(lower.T[:rank])
     pivots = np.diagonal(triangle).copy()
     triangle *= scale[order - 1]
