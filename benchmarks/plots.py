@@ -6,6 +6,7 @@ from pathlib import Path
 
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from PIL import Image
 
 # Errors below this are drawn at it, so that exact answers do not squeeze the other lines.
@@ -49,9 +50,12 @@ def draw(measurements: Sequence[Measurement], path: Path) -> None:
                 axes.loglog(x, y, color=colour, ls=dashes, marker=marker, ms=4, label=method)
             axes.set_xticks(x, map(str, x))
             axes.set_xticks([], minor=True)
+            axes.set_yticks([], minor=True)
             if name == "rows kept":
                 axes.set_yticks(x, map(str, x))
-                axes.set_yticks([], minor=True)
+            elif axes.get_ylim()[1] < 500 * axes.get_ylim()[0]:  # too few powers of ten to read
+                axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+                axes.yaxis.set_major_formatter("{x:g}")
             if any(m.figures[name] <= FLOOR for m in measurements if m.case == case):
                 axes.set_ylim(bottom=FLOOR / 8)
                 axes.annotate("or less", (x[-1], FLOOR), (-32, -12), textcoords="offset points")
