@@ -143,7 +143,7 @@ def test_names_and_values(saved, text, options, values, names):
         ('a,b\n1,"x\n2,y\n3,"z\n4,w\n', {}, "Line 2 .* opens with a quote"),
         ("", {}, "no rows"),
         ("a,b\n\n", {}, "no rows"),
-        (gzip.compress(CLEAN.encode())[:-9], {}, "truncated"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "truncated"),
         (b"\xfd7zXZ\0", {}, "not by gzip"),
         ("цена,b\n1,2\n".encode("cp1251"), {}, "not UTF-8.*encoding="),
         (CLEAN, {"encoding": "ascii"}, "encoding="),
