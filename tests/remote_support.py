@@ -31,15 +31,19 @@ class _Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         traffic = self.server.traffic
         path = self.server.folder / unquote(urlsplit(self.path).path).lstrip("/")
-        status = traffic.answer(self.command, self.path) or (200 if path.is_file() else 404)
+        usual = 200 if path.is_file() else self.server.folder_status if path.is_dir() else 404
+        status = traffic.answer(self.command, self.path) or usual
         if status == "drop":
             return
         body = path.read_bytes() if status == 200 else b""
         if body and traffic.ranges and self.headers["Range"]:
             first, last = self.headers["Range"].removeprefix("bytes=").split("-")
-            status, body = 206, body[int(first) : int(last) + 1] if first else body[-int(last) :]
+            status = 206
+            body = body[int(first) : int(last or len(body)) + 1] if first else body[-int(last) :]
         self.send_response(status)
         self.send_header("Content-Length", str(len(body)))
+        if self.server.etags and status in (200, 206):
+            self.send_header("ETag", f'"{path.stat().st_mtime_ns}"')
         self.end_headers()
         if self.command == "GET":
             traffic.sizes.append(len(body))
@@ -66,9 +70,10 @@ def _running(server, traffic):
         server.server_close()
 
 
-def web_server(folder):
+def web_server(folder, folder_status=404, etags=False):
     server = _Server(("127.0.0.1", 0), _Handler)
     server.folder, server.traffic = folder, Traffic()
+    server.folder_status, server.etags = folder_status, etags
     return _running(server, server.traffic)
 
 

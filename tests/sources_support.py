@@ -1,16 +1,14 @@
 """Run a table's parts as the tree does, and serve folders over HTTP."""
 
-import threading
 import uuid
 from collections import Counter
 from contextlib import contextmanager
-from functools import partial
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import dask
 import numpy as np
 import zarr
 from dask.task_spec import Task, TaskRef
+from remote_support import web_server
 from zarr.storage import WrapperStore
 
 from dcoreset._sources import plan_reading
@@ -95,44 +93,8 @@ def write_anndata(path, matrix, names, entries_per_chunk=64):
     return path
 
 
-class _Files(BaseHTTPRequestHandler):
-    """Serves byte ranges with an ETag, and refuses to list folders."""
-
-    def __init__(self, folder, *arguments):
-        self.folder = folder
-        super().__init__(*arguments)
-
-    def do_GET(self):
-        path = self.folder / self.path.lstrip("/")
-        if not path.is_file():
-            self.send_error(403 if path.is_dir() else 404)
-            return
-        body, wanted = path.read_bytes(), self.headers["Range"]
-        self.send_response(206 if wanted else 200)
-        if wanted:
-            first, last = wanted.removeprefix("bytes=").split("-")
-            body = body[int(first) : int(last or len(body)) + 1] if first else body[-int(last) :]
-        self.send_header("Content-Length", str(len(body)))
-        self.send_header("ETag", f'"{path.stat().st_mtime_ns}"')
-        self.end_headers()
-        if self.command == "GET":
-            self.wfile.write(body)
-
-    do_HEAD = do_GET
-
-    def log_message(self, *arguments):
-        pass
-
-
-class _Server(ThreadingHTTPServer):
-    request_queue_size = 64
-
-
 @contextmanager
 def served(folder):
-    with _Server(("127.0.0.1", 0), partial(_Files, folder)) as server:
-        threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
-        try:
-            yield f"http://127.0.0.1:{server.server_port}"
-        finally:
-            server.shutdown()
+    """The URL of a server that sends ETags, and refuses to list folders."""
+    with web_server(folder, folder_status=403, etags=True) as traffic:
+        yield traffic.url

@@ -1,6 +1,6 @@
 """The shipped Slurm files on a real Slurm. As root, with slurm-wlm and munge installed:
 
-tests/slurm/one-node.sh pytest tests/test_cluster_slurm.py
+tests/slurm/one-node.sh pytest tests/clusters/test_slurm.py
 """
 
 import os

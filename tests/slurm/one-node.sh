@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Runs a command beside a one-node Slurm on loopback, and stops Slurm when the command ends:
-#   tests/slurm/one-node.sh pytest tests/test_cluster_slurm.py
+#   tests/slurm/one-node.sh pytest tests/clusters/test_slurm.py
 # Needs root, and Debian's slurm-wlm and munge. The configuration, key and state live in a
 # temporary folder, so a Slurm that the machine already has is neither used nor touched.
 set -euo pipefail
