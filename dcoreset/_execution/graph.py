@@ -3,7 +3,7 @@
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import partial
 from itertools import accumulate
 from typing import TypeVar, cast
 
@@ -120,11 +120,7 @@ class Tree:
 
     def step(self, level: int, n_nodes: int) -> Step:
         goal, sample_size = self.goal.at_level(level), self.settings.sample_size(level, n_nodes)
-        return Step(self.objective, goal, sample_size, n_nodes, self._n_rows, self.measuring)
-
-    @cached_property
-    def _n_rows(self) -> int | None:
-        return self.plan.n_rows
+        return Step(self.objective, goal, sample_size, n_nodes, self.plan.n_rows, self.measuring)
 
     def _picks(self) -> Sequence[Ints | None]:
         if self.pick is None:

@@ -19,6 +19,7 @@ from dcoreset._sources.files.discovery import kind_by_name
 from dcoreset._sources.options import Options
 from dcoreset._sources.remote import address_of, without_secrets
 from dcoreset._system.extras import is_instance
+from dcoreset._system.files import require_writable
 
 _MARK_WITHIN = 1 << 20  # bytes from either end of a file, where formats keep their metadata
 _OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".json", ".jsonl", ".feather", ".arrow", ".npz", ".h5")
@@ -82,9 +83,7 @@ class Export:
             raise OutputExists(f"{target} exists and is no file, so it is never replaced. Move it.")
         if target.exists() and not self.overwrite:
             raise OutputExists(f"{target} already exists. Pass --overwrite to replace it.")
-        parent = next(folder for folder in target.parents if folder.exists())
-        if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
-            raise ValueError(f"Cannot write {target}: {parent} is not a folder that you may write.")
+        require_writable(target, "write")
 
 
 def _refuse_if_input(target: Path, path: str) -> None:

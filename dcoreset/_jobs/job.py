@@ -1,6 +1,5 @@
 """An opened table with its objective, and the pass that measures it."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -21,6 +20,7 @@ from dcoreset._result.coreset import Reading
 from dcoreset._selection.goal import Goal
 from dcoreset._sources import plan_reading
 from dcoreset._sources.header import Labels
+from dcoreset._sources.notices import warn, warn_of
 from dcoreset._sources.plan import Plan
 from dcoreset._tree.node import Node
 from dcoreset._tree.objective import Objective
@@ -86,7 +86,7 @@ class Job:
         goal = self.objective._measuring_goal or Goal(None, _FINER * size)
         tree = self.tree(goal, runner, None, measuring=True)
         top = gather(replace(tree, pick=pick, label="certify"), runner)
-        warn_of_notices(top)
+        warn_of(top.notices)
         picked = [rows.stored(slice(None)) for rows in top.picked]
         return top.value, concatenate(picked or [np.empty((0, self.plan.n_columns))])
 
@@ -110,18 +110,11 @@ def gather(tree: Tree, runner: Runner) -> Branch[Node]:
     return tree.compute(partial(combine, step=replace(tree.step(0, 1), sample_size=1)), runner)
 
 
-def warn_of_notices(top: Branch[object]) -> None:
-    for notice in top.notices:
-        if not notice.quiet:
-            warnings.warn(str(notice), stacklevel=4)
-
-
-def warn_of_dominant(summary: Summary, columns: Labels, stacklevel: int = 4) -> None:
+def warn_of_dominant(summary: Summary, columns: Labels) -> None:
     if summary.dominant is not None:
         column = columns[summary.dominant] if columns else summary.dominant
-        warnings.warn(
+        warn(
             f"Column {column!r} holds over 99% of the variance, so it decides the result. If it is "
             "an ID or a time, leave it out with columns= (--columns). If the columns have "
-            "different units, pass scale=True to the objective (--scale).",
-            stacklevel=stacklevel,
+            "different units, pass scale=True to the objective (--scale)."
         )

@@ -10,11 +10,12 @@ from pathlib import Path
 from dcoreset._execution.checkpoint import Checkpoint
 from dcoreset._execution.scheduling import Runner
 from dcoreset._jobs.arguments import goal_of
-from dcoreset._jobs.job import Job, warn_of_dominant, warn_of_notices
+from dcoreset._jobs.job import Job, warn_of_dominant
 from dcoreset._objectives import describe
 from dcoreset._result.coreset import Coreset, deliver
 from dcoreset._result.saving import check_target
 from dcoreset._selection.goal import Goal
+from dcoreset._sources.notices import warn_of
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import finish
 from dcoreset._version import __version__
@@ -61,7 +62,7 @@ class SummaryJob:
             del top  # the samples were not enough, so now every node meets eps itself
             tree = replace(tree, goal=self.goal, label="reread")
             top = tree.compute(partial(finish, objective=job.objective, goal=tree.goal), runner)
-        warn_of_notices(top)
+        warn_of(top.notices)
         warn_of_dominant(top.value, job.plan.columns)
         reading = job.reading.labelled(job.plan, top.value)
         return deliver(top.value, self.goal, job.objective, reading)

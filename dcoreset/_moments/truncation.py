@@ -16,7 +16,6 @@ from dcoreset._blocks.block import Floats, Ints, spans
 from dcoreset._blocks.centred import Centred, Reals
 from dcoreset._moments.krylov import krylov, scrambled
 from dcoreset._moments.scatter import Detail, Scatter
-from dcoreset._system.heartbeat import beat
 
 FACTOR_VALUES = 2**23  # a truncated factor is kept to this, as far as its rank allows: 64 MiB
 LOSSLESS_VALUES = 2**26  # and the whole factor of a short table: 512 MiB
@@ -45,7 +44,6 @@ class Lines:
     def strips(self, width: int) -> Iterator[tuple[slice, Floats]]:
         # Adding up the Gram matrices of strips much narrower than high would cost more than them.
         for span in spans(width, max(_STRIP_VALUES // max(1, self.count), self.count // 2, 1)):
-            beat()
             yield span, self.strip(span)
 
 

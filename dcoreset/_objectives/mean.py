@@ -44,8 +44,21 @@ class MeanGeometry(Geometry):
         return float(shift @ shift)
 
 
+class MeanOfFeatures(MomentObjective):
+    """Keeps the mean of the rows as `_features` gives them."""
+
+    def _geometry(self, moments: Moments) -> MeanGeometry:
+        return MeanGeometry(moments, moments.spread)
+
+    def _summands(self, moments: Moments) -> Summands:
+        return LinearSummands(self._geometry(moments).features, len(moments.origin))
+
+    def _exact_size(self, n_features: int) -> int:
+        return n_features + 1
+
+
 @dataclass(frozen=True, eq=False, repr=False)
-class Mean(Scalable, MomentObjective):
+class Mean(Scalable, MeanOfFeatures):
     """Keep the mean.
 
     The error is ‖μ' − μ‖² / σ², where μ and μ' are the means of the data and of the coreset, and
@@ -62,12 +75,3 @@ class Mean(Scalable, MomentObjective):
 
     def _meaning(self, error: float) -> str:
         return f"The squared distance from its mean to the data's is {error:.3g} of the variance."
-
-    def _geometry(self, moments: Moments) -> MeanGeometry:
-        return MeanGeometry(moments, moments.spread)
-
-    def _summands(self, moments: Moments) -> Summands:
-        return LinearSummands(self._geometry(moments).features, len(moments.origin))
-
-    def _exact_size(self, n_features: int) -> int:
-        return n_features + 1

@@ -10,10 +10,8 @@ from dcoreset._blocks.block import Block, Floats, Index, Ints, squared_norms, ti
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._blocks.screening import LARGEST_VALUE, BadLoss
 from dcoreset._moments.moments import Moments
-from dcoreset._objectives.mean import MeanGeometry
-from dcoreset._objectives.shared.polynomial import LinearSummands
-from dcoreset._solver.geometry import Summands
-from dcoreset._tree.objective import MomentObjective, Objective
+from dcoreset._objectives.mean import MeanGeometry, MeanOfFeatures
+from dcoreset._tree.objective import Objective
 
 Loss = Callable[[Floats], ArrayLike]
 
@@ -64,7 +62,7 @@ class RelativeGeometry(MeanGeometry):
 
 
 @dataclass(frozen=True, repr=False)
-class Queries(MomentObjective):
+class Queries(MeanOfFeatures):
     """Keep the summed loss of a finite set of queries, on average over the queries.
 
     Parameters
@@ -129,15 +127,6 @@ class Queries(MomentObjective):
                 "Leave it out of the loss, or use relative=False."
             )
         return _WithCosts(self.loss, True, costs * len(costs) ** 0.5)
-
-    def _geometry(self, moments: Moments) -> MeanGeometry:
-        return MeanGeometry(moments, moments.spread)
-
-    def _summands(self, moments: Moments) -> Summands:
-        return LinearSummands(self._geometry(moments).features, len(moments.origin))
-
-    def _exact_size(self, n_features: int) -> int:
-        return n_features + 1
 
 
 @dataclass(frozen=True, repr=False, eq=False)

@@ -16,7 +16,7 @@ from dcoreset._result import chunks, formats
 from dcoreset._result.chunks import OverLimit, StoredArray, check_limit
 from dcoreset._result.formats import Contents, Schema
 from dcoreset._sources.notices import warn
-from dcoreset._system.files import replacing_folder, set_aside
+from dcoreset._system.files import replacing_folder, require_writable, set_aside
 
 _MARK = "dcoreset"
 _OTHER_FORMATS = ".csv", ".tsv", ".parquet", ".h5ad", ".nc", ".npy"
@@ -55,9 +55,7 @@ def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
                 f"{target} holds {others[0]!r} beside the coreset, which replacing would delete. "
                 "Move it out, or choose another path."
             )
-    parent = next(folder for folder in target.parents if folder.exists())
-    if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
-        raise ValueError(f"Cannot save at {target}: {parent} is not a folder that you may write.")
+    require_writable(target, "save at")
     return target
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dcoreset._blocks.block import Block
+from dcoreset._blocks.block import Block, tiles
 
 _TILE_VALUES = 1 << 17  # hashed at once: a megabyte, so that no table is copied whole
 # What file systems and object stores call the facts that change with a file's content.
@@ -30,10 +30,7 @@ def digest(items: Iterable[object]) -> str:
 
 def content(block: Block) -> Iterator[object]:
     """The values of a block, a tile at a time."""
-    n_rows, n_columns = block.shape
-    step = max(1, _TILE_VALUES // n_columns)
-    for start in range(0, n_rows, step):
-        yield block.tile(start, min(start + step, n_rows))
+    return (tile for _, tile in tiles(block, max(1, _TILE_VALUES // block.shape[1])))
 
 
 def file_version(path: str | Path) -> tuple[str, int, int]:

@@ -91,9 +91,7 @@ class Source(ABC):
     def row_labels(self, rows: Ints) -> list[str] | None:
         """What these rows are called, if that is cheap to tell and more than their numbers."""
         index = self.row_index()
-        if index is None or np.array_equal(index[rows], rows):
-            return None
-        return [str(label) for label in index[rows].to_flat_index().astype(str)]
+        return None if index is None else label_texts(index[rows], rows)
 
     def select(self, chosen: Ints | None) -> Self:
         """Keep these columns. Called once, before any reading."""
@@ -226,6 +224,13 @@ class Chunked(Source):
 
     def take(self, rows: Ints) -> Matrix:
         return self._take_groups(self.by_chunk(rows), {})
+
+
+def label_texts(index: Any, rows: Ints) -> list[str] | None:
+    """The pandas index of these rows as text, unless it holds only their numbers."""
+    if np.array_equal(index, rows):
+        return None
+    return [str(label) for label in index.to_flat_index().astype(str)]
 
 
 def select_among(sources: Sequence[Source], chosen: Ints | None) -> tuple[Source, ...]:

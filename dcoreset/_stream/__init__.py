@@ -144,7 +144,7 @@ class Stream:
         summary = finish(nodes, tree.objective, tree.goal)
         if summary.dominant is not None and not state.warned:
             state.warned = True
-            warn_of_dominant(summary, state.header.columns, stacklevel=3)
+            warn_of_dominant(summary, state.header.columns)
         reading = Reading(state.header, "omit" if tree.omit else "raise", state.weighted)
         return deliver(summary, tree.goal, tree.objective, reading)
 

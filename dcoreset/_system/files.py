@@ -49,6 +49,13 @@ def replacing_folder(path: Path, *, overwrite: bool) -> Iterator[Path]:
         shutil.rmtree(draft, ignore_errors=True)
 
 
+def require_writable(path: Path, doing: str) -> None:
+    """Refuse a path whose nearest existing folder may not be written."""
+    parent = next(folder for folder in path.parents if folder.exists())
+    if not parent.is_dir() or not os.access(parent, os.W_OK | os.X_OK):
+        raise ValueError(f"Cannot {doing} {path}: {parent} is not a folder that you may write.")
+
+
 def set_aside(path: Path) -> Path:
     """Where the earlier folder is, between two renames, on file systems that cannot swap."""
     return path.with_name(f".{path.name}.dcoreset-earlier")

@@ -21,7 +21,6 @@ from dcoreset._moments.scatter import Scatter
 from dcoreset._objectives.shared.certificate import Mismatch
 from dcoreset._objectives.shared.polynomial import QuadraticKernel, by_tiles, kernel_type
 from dcoreset._solver.geometry import Check, Geometry, Kernel
-from dcoreset._system.heartbeat import beat
 
 # Beyond this many tails, a leading variance changes the error by less than a part in 1e8 and
 # only costs digits, so its axis is shrunk to it.
@@ -81,7 +80,6 @@ class SubspaceGeometry(Geometry):
         target = 1 + self._affine + _TAIL_WEIGHT * energies + _UNSEEN_SHARE * self._slack * outer
         lines = self._rest.astype(dtype, copy=False)
         for span in spans(len(head), 1024):
-            beat()
             products = rest[span].times(lines)
             products += (soft[span] @ data_soft.T).astype(dtype)
             target[span] += squared_norms(products)

@@ -14,7 +14,7 @@ from dcoreset._sources.labelled.anndata_store import (
     is_anndata,
     open_stored_cells,
 )
-from dcoreset._sources.memory.sliced import open_sliced
+from dcoreset._sources.memory.sliced import open_hdf5, open_sliced
 from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
 from dcoreset._system.extras import require
@@ -42,15 +42,12 @@ def holds_anndata(file: File) -> bool:
 
 @contextmanager
 def opened(file: File) -> Iterator[Any]:
-    h5py = require("h5py", "hdf5", f"Reading {file}")
+    require("h5py", "hdf5", f"Reading {file}")
     with ExitStack() as stack:
         stream = stack.enter_context(file.open())  # raises if the file is gone or has changed
         target = file.address.path if file.address.is_local else stream
         try:
-            try:
-                root = h5py.File(target, "r")
-            except OSError:  # a backed AnnData may hold the lock
-                root = h5py.File(target, "r", locking=False)
+            root = open_hdf5(target)
         except OSError as error:
             raise ValueError(
                 f"Cannot read the file {file} as HDF5 ({error}). Check that it was copied whole."

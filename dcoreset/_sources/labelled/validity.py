@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Block, tile_rows
+from dcoreset._blocks.block import Block, spans, tile_rows
 from dcoreset._sources.notices import Notice
 
 # What netCDF leaves where nothing was written, by stored type. Bytes have no value to spare.
@@ -78,8 +78,7 @@ class Validity:
 
 
 def _tiles(block: Block) -> Iterator[NDArray[Any]]:
-    step = tile_rows(block.shape[1])
-    return (block.stored(slice(start, start + step)) for start in range(0, block.shape[0], step))
+    return map(block.stored, spans(block.shape[0], tile_rows(block.shape[1])))
 
 
 def _reach(values: NDArray[Any], limit: float, upward: bool) -> bool:

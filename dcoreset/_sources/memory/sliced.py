@@ -188,14 +188,17 @@ def _netcdf_file(variable: Any) -> InFile | None:
     return InFile(str(Path(group.filepath()).resolve()), read)
 
 
-def _read_hdf5(name: str, path: str, index: tuple[slice, ...]) -> Any:
+def open_hdf5(target: object) -> Any:
     import h5py
 
     try:
-        file = h5py.File(path, "r")
+        return h5py.File(target, "r")
     except OSError:  # the caller has it open for writing, and has flushed it
-        file = h5py.File(path, "r", locking=False)
-    with file:
+        return h5py.File(target, "r", locking=False)
+
+
+def _read_hdf5(name: str, path: str, index: tuple[slice, ...]) -> Any:
+    with open_hdf5(path) as file:
         return file[name][index]
 
 

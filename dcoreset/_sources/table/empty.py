@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Block, Ints, tile_rows
+from dcoreset._blocks.block import Block, Ints, spans, tile_rows
 from dcoreset._blocks.matrix import as_csr
 
 Mask = NDArray[np.bool_]
@@ -51,7 +51,7 @@ def filled_columns(block: Block) -> Mask:
     if block.is_sparse:
         rows = as_csr(block.stored(slice(0, n_rows)))
         return np.bincount(rows.indices[np.isnan(rows.data)], minlength=n_columns) < n_rows
-    empty, height = np.ones(n_columns, bool), tile_rows(n_columns)
-    for start in range(0, n_rows, height):
-        empty &= np.isnan(block.stored(slice(start, start + height))).all(axis=0)
+    empty = np.ones(n_columns, bool)
+    for span in spans(n_rows, tile_rows(n_columns)):
+        empty &= np.isnan(block.stored(span)).all(axis=0)
     return ~empty

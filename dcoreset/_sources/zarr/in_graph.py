@@ -74,7 +74,8 @@ def find_locations(graph: Any) -> list[Location]:
 
 
 def _location_of(array: Array) -> Location:
-    return Location("store", array.store, array.path, array.metadata.zarr_format)
+    strict = forbids_absent(array)
+    return Location("store", array.store, array.path, array.metadata.zarr_format, strict)
 
 
 def _arrays_in(pending: list[Any], tasks: Mapping[Key, object]) -> Iterator[Array]:
@@ -106,7 +107,6 @@ class Needed:
 
     array: Array
     cells: Ints  # a row for each chunk
-    strict: bool
     location: Location
 
     def share(self, first: int, last: int, total: int) -> Callable[[], tuple[Notice, ...]]:
@@ -117,16 +117,15 @@ class Needed:
         return partial(tuple, part.check()) if self.location.in_memory else part.check
 
     def check(self) -> tuple[Notice, ...]:
-        location = self.location
-        array: Array = zarr.Array(zarr.AsyncArray(self.array.metadata, location.store_path()))
+        array: Array = zarr.Array(zarr.AsyncArray(self.array.metadata, self.location.store_path()))
         try:
             absent = sync(Watched(array).absent([tuple(cell) for cell in self.cells.tolist()]))
         except (OSError, EOFError, ValueError, RuntimeError) as error:
             raise ValueError(
-                f"Cannot tell which chunks the store {location} has ({error}). It is corrupt or "
-                "out of reach: check the storage, or write it again."
+                f"Cannot tell which chunks the store {self.location} has ({error}). It is corrupt "
+                "or out of reach: check the storage, or write it again."
             ) from None
-        return report(f"the store {location}", array, absent, self.strict)
+        return report(f"the store {self.location}", array, absent, self.location.strict)
 
 
 def find_needed(tasks: Mapping[Key, object]) -> list[Needed]:
@@ -144,8 +143,7 @@ def find_needed(tasks: Mapping[Key, object]) -> list[Needed]:
         chunks = grid_of(array)[0]
         cells = {cell for region in regions[name].values() for cell in cells_in(region, chunks)}
         if array.ndim:
-            strict, location = forbids_absent(array), _location_of(array)
-            found.append(Needed(array, np.array(sorted(cells)), strict, location))
+            found.append(Needed(array, np.array(sorted(cells)), _location_of(array)))
     return found
 
 

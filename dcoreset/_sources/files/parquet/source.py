@@ -21,7 +21,7 @@ from dcoreset._sources.files.parquet.footer import Column, Layout, read_layouts
 from dcoreset._sources.files.parquet.numbers import HELD_BYTES, Wanted, read_block, usual_length
 from dcoreset._sources.options import TEXT_OPTIONS, Options
 from dcoreset._sources.plan import Loaded
-from dcoreset._sources.source import Chunked, Graph, Piece
+from dcoreset._sources.source import Chunked, Graph, Piece, label_texts
 
 # A leaf keeps some 50 bytes for each row, so a longer row group is cut, although each piece then
 # has to decode the rows before it. An index of more rows is not read whole to match labels.
@@ -92,9 +92,7 @@ class Parquet(Chunked):
 
     def row_labels(self, rows: Ints) -> list[str] | None:
         labels = self._labels(rows) if len(rows) else None
-        if labels is None or np.array_equal(labels, rows):
-            return None
-        return [str(label) for label in labels.to_flat_index().astype(str)]
+        return None if labels is None else label_texts(labels, rows)
 
     def _labels(self, rows: Ints) -> Any:
         """The index at these rows, unless it would have to be downloaded."""
