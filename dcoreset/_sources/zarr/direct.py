@@ -11,6 +11,7 @@ from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from io import FileIO
 from pathlib import Path
 from typing import Any
@@ -40,7 +41,12 @@ Bytes = NDArray[np.uint8]
 # The compressors that are read here, and the memory of each in chunks: two decode in place.
 _SCRATCH_CHUNKS = {"zstd": 1, "blosc": 1, "gzip": 4, "zlib": 4, "lz4": 4, "bz2": 4, "lzma": 4}
 # These declare no size, and numcodecs would decode any amount.
-_STREAMS: dict[str, Callable[[], Any]] = {"zlib": zlib.decompressobj, "bz2": bz2.BZ2Decompressor}
+_STREAMS: dict[str, Callable[[numcodecs.abc.Codec], Any]] = {
+    "zlib": lambda _: zlib.decompressobj(),
+    "bz2": lambda _: bz2.BZ2Decompressor(),
+    # Imported late, as some builds of Python lack it.
+    "lzma": lambda codec: import_module("lzma").LZMADecompressor(codec.format, None, codec.filters),
+}
 
 
 @dataclass(frozen=True)
@@ -202,7 +208,7 @@ def _decode(codec: Any, encoded: Bytes, out: Bytes) -> None:
         return
     decoded = None
     if name in _STREAMS:
-        stream = _STREAMS[name]()
+        stream = _STREAMS[name](codec)
         start = stream.decompress(encoded, len(out) + 1)
         if len(start) > len(out):
             raise ValueError(f"the chunk holds more than {len(out)} bytes")

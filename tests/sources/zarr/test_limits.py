@@ -64,9 +64,10 @@ def test_a_store_whose_chunks_span_all_rows_takes_all_its_bytes(tmp_path, throug
     assert opened(data, columns=[0, 9]).read_bytes < 3e7
 
 
-@pytest.mark.parametrize("name", ["zstd", "blosc", "lz4", "gzip", "zlib", "bz2"])
+@pytest.mark.parametrize("name", ["zstd", "blosc", "lz4", "gzip", "zlib", "bz2", "lzma"])
 def test_a_chunk_that_unpacks_to_far_more_is_not_unpacked(tmp_path, name):
-    codec = numcodecs.get_codec({"id": name})
+    small_dictionary = {"preset": 0} if name == "lzma" else {}  # by default it alone takes 8 MiB
+    codec = numcodecs.get_codec({"id": name, **small_dictionary})
     path = store(tmp_path / "t", chunks=(230, 6), zarr_format=2, compressors=codec)
     (path / "0.0").write_bytes(codec.encode(bytes(MOST_BYTES // 2)))
     plan = opened(path)
