@@ -10,7 +10,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 _DELAY_SECONDS = 1.0  # shorter work needs no line
 _SECONDS_BETWEEN_FRAMES = 0.2  # so that the clock skips no second
@@ -86,7 +89,7 @@ def showing(label: str, wanted: bool | None, total: int = 0) -> Iterator[Progres
             painter.join()
 
 
-def _paint(bar: Any, progress: Progress, ended: threading.Event) -> None:
+def _paint(bar: "tqdm", progress: Progress, ended: threading.Event) -> None:
     interval, last_stage, is_last = bar.mininterval, (False, False), False
     with suppress(OSError):  # a closed terminal or pipe is no reason to disturb the work
         while not is_last:

@@ -8,13 +8,17 @@ from functools import partial
 from importlib.util import find_spec
 from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import issparse
 
 from dcoreset._result.coreset import Coreset
 from dcoreset._system.extras import is_instance, require
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 MARK = "rows exported by dcoreset"  # in a file's metadata, it shows that this is no one's source
 # A spreadsheet runs what begins so, unless it is a plain number or a lone sign.
@@ -55,7 +59,7 @@ def _inert(value: object) -> str:
     return f"'{text}" if _FORMULA.match(text) else text
 
 
-def _texts(column: Any) -> Any:
+def _texts(column: "pd.Series") -> "pd.Series":
     return column.astype(object).map(_as_text, na_action="ignore")
 
 
@@ -115,7 +119,7 @@ def _write_netcdf(rows: Any, coreset: Coreset, path: Path) -> None:
     rows.reset_index(stacked).assign_attrs(dcoreset=MARK).to_netcdf(path)
 
 
-def _variable(column: Any) -> tuple[Any, Any]:
+def _variable(column: "pd.Series") -> tuple[Any, Any]:
     """The dimensions and values of a column in NetCDF."""
     if (lists := _matrix(column)) is not None:
         return ("row", f"{_hdf5_name(column.name)}_axis"), _widened(lists)
@@ -137,14 +141,14 @@ def _hdf5_name(name: object) -> str:
     return re.sub(r"^(?=\W)", "_", str(name).strip()).replace("/", "\N{DIVISION SLASH}")
 
 
-def _matrix(column: Any) -> Any:
+def _matrix(column: "pd.Series") -> Any:
     """The lists of a column as rows, if they hold numbers and have one length; or else None."""
     are_numbers = (isinstance(cell, np.ndarray) and cell.dtype.kind in "biuf" for cell in column)
     fits = all(are_numbers) and len(set(map(len, column))) == 1
     return np.stack(list(column)) if fits else None
 
 
-def _spread(frame: Any) -> Any:
+def _spread(frame: "pd.DataFrame") -> "pd.DataFrame":
     """The frame with a column for each place in its lists of numbers, named like `e[0]`."""
     import pandas
 
@@ -171,7 +175,7 @@ def _write_npy(rows: Any, coreset: Coreset, path: Path) -> None:
         file.write(header.replace(b" " * len(comment), comment, 1))
 
 
-def _frame(rows: Any, coreset: Coreset) -> Any:
+def _frame(rows: Any, coreset: Coreset) -> "pd.DataFrame":
     """A line for each row: its labels, its values, and last its weight."""
     import pandas
 
@@ -192,7 +196,7 @@ def _name(label: object) -> str:
     return f"x{label}" if isinstance(label, int) else str(label)
 
 
-def _wide_frame(dataset: Any, dim: str) -> Any:
+def _wide_frame(dataset: Any, dim: str) -> "pd.DataFrame":
     """A column for each point of each variable's grid, named like `sst[10.5, 200.0]`."""
     import pandas
 
@@ -210,11 +214,11 @@ def _wide_frame(dataset: Any, dim: str) -> Any:
     return pandas.concat(parts, axis=1)
 
 
-def _dataset(rows: Any) -> Any:
+def _dataset(rows: "xr.DataArray | xr.Dataset") -> Any:
     return rows if hasattr(rows, "data_vars") else rows.to_dataset(name=rows.name or "values")
 
 
-def _with_labels(frame: Any, coreset: Coreset) -> Any:
+def _with_labels(frame: "pd.DataFrame", coreset: Coreset) -> "pd.DataFrame":
     """The frame with its index as columns, unless that holds only the rows' numbers."""
     plain = frame.index.names == [None] and np.array_equal(frame.index, coreset.indices)
     return frame.reset_index(drop=plain, allow_duplicates=True)

@@ -1,11 +1,16 @@
 """The private names of Dask, xarray and anndata that we need. Tests fail when one moves."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dcoreset._sources.plan import Key
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import xarray as xr
+    from anndata import AnnData
 
 
 def needed_tasks(graph: Mapping[Key, object], keys: list[Key]) -> dict[Key, object]:
@@ -33,12 +38,12 @@ def empty_chunk(collection: Any) -> Any:
     return collection._meta
 
 
-def graph_name(frame: Any) -> str:
+def graph_name(frame: "dd.DataFrame") -> str:
     """What a Dask DataFrame calls its result, which changes with every operation on it."""
     return str(frame._name)
 
 
-def is_loaded(variable: Any) -> bool:
+def is_loaded(variable: "xr.Variable") -> bool:
     """Whether an xarray variable is in memory, rather than still in its file."""
     return bool(variable._in_memory)
 
@@ -55,7 +60,7 @@ def pending_selections(wrapper: Any) -> list[object]:
     return [None if type(wrapper.key).__name__ == "VectorizedIndexer" else wrapper.key.tuple]
 
 
-def viewed(adata: Any) -> tuple[Any, Any, Any]:
+def viewed(adata: "AnnData") -> tuple[Any, Any, Any]:
     """The AnnData that this one is a view of, or else itself, and which cells and genes it has."""
     if not adata.is_view:
         return adata, slice(None), slice(None)

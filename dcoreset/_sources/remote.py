@@ -7,10 +7,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Self, TypeVar
 from urllib.parse import unquote
 
 from dcoreset._system.extras import require
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -74,7 +77,7 @@ class Address:
             path = path.rpartition("/")[0]
             yield self.at(path)
 
-    def filesystem(self, **settings: object) -> Any:
+    def filesystem(self, **settings: object) -> "AbstractFileSystem":
         """Its fsspec file system, which remembers no listing. Paths need `query` appended."""
         import fsspec
 
@@ -82,7 +85,7 @@ class Address:
             return fsspec.filesystem("file")
         return _url_to_fs(self.url, self.query, {**self.storage_options, **settings})[0]
 
-    def request(self, call: Callable[[Any, str], T]) -> T:
+    def request(self, call: "Callable[[AbstractFileSystem, str], T]") -> T:
         """Return `call(filesystem, path)`, trying again after failures that may pass."""
         system, waits = self.filesystem(), pauses()
         if self.is_local:
@@ -197,7 +200,9 @@ def at_once(call: Callable[[T], R], items: Sequence[T], limit: int = REQUESTS_AT
         return list(threads.map(call, items))  # a failure cancels those that have not begun
 
 
-def _url_to_fs(url: str, query: str, options: Mapping[str, object]) -> tuple[Any, str]:
+def _url_to_fs(
+    url: str, query: str, options: Mapping[str, object]
+) -> "tuple[AbstractFileSystem, str]":
     import fsspec
 
     fresh = {} if "::" in url else {"use_listings_cache": False}

@@ -6,7 +6,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
@@ -18,6 +18,9 @@ from dcoreset._sources.labelled.grid import Grid
 from dcoreset._sources.notices import summed
 from dcoreset._sources.plan import Key, Loaded
 from dcoreset._system.extras import require
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Graph = dict[Key, object]
 Span = tuple[int, int]
@@ -84,7 +87,7 @@ class Source(ABC):
     def _column_axes(self) -> tuple[int, ...]:
         return (self.width,) if self.row_shape is None else self.row_shape
 
-    def row_index(self) -> Any:
+    def row_index(self) -> "pd.Index | None":
         """A pandas index of the labels of all rows, if they have any and it costs no pass."""
         return None
 
@@ -226,7 +229,7 @@ class Chunked(Source):
         return self._take_groups(self.by_chunk(rows), {})
 
 
-def label_texts(index: Any, rows: Ints) -> list[str] | None:
+def label_texts(index: "pd.Index", rows: Ints) -> list[str] | None:
     """The pandas index of these rows as text, unless it holds only their numbers."""
     if np.array_equal(index, rows):
         return None

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -17,6 +17,9 @@ from dcoreset._sources.internals import empty_chunk
 from dcoreset._sources.memory.sparse import sparse_block
 from dcoreset._sources.options import Options, samples_first
 from dcoreset._sources.plan import Key, Loaded
+
+if TYPE_CHECKING:
+    import dask.array as da
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Stripe:
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DaskArray(Collection):
-    array: Any  # chunked along its first two axes only
+    array: "da.Array"  # chunked along its first two axes only
 
     @property
     def n_chunks(self) -> int:
@@ -72,7 +75,7 @@ class DaskArray(Collection):
         yield from super().identity()
 
 
-def open_dask_array(array: Any, label: str, options: Options) -> DaskArray:
+def open_dask_array(array: "da.Array", label: str, options: Options) -> DaskArray:
     check_array(label, array.shape, array.dtype)
     axes = options.sample_axes(label, array.ndim)
     if math.isnan(math.prod(array.shape[1:] if axes == (0,) else array.shape)):

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate, islice
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from dcoreset._blocks.block import Ints
 from dcoreset._blocks.matrix import Matrix
@@ -17,6 +17,10 @@ from dcoreset._sources.notices import Notice, summed
 from dcoreset._sources.plan import Key, Loaded
 from dcoreset._sources.remote import is_transient, pauses
 from dcoreset._sources.source import Chunked, Graph, Piece, Source, add_task, compute
+
+if TYPE_CHECKING:
+    from dcoreset._sources.zarr.in_graph import Needed
+    from dcoreset._sources.zarr.location import Location
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -66,7 +70,7 @@ class Collection(Chunked):
         return list(accumulate((self.length(i) != 0 for i in range(self.n_chunks)), initial=0))
 
     @cached_property
-    def _needed(self) -> list[Any]:
+    def _needed(self) -> "list[Needed]":
         """The chunks of Zarr arrays that it reads. Each leaf makes sure of a share of them."""
         if not self.stores:
             return []
@@ -99,7 +103,7 @@ class Collection(Chunked):
         return [location.probe for location in self.stores if not location.in_memory]
 
     @cached_property
-    def stores(self) -> list[Any]:
+    def stores(self) -> "list[Location]":
         """The locations of the Zarr arrays that it reads."""
         if "zarr" not in sys.modules:
             return []

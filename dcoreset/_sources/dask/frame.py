@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from operator import attrgetter, methodcaller
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from dcoreset._blocks.block import Ints
 from dcoreset._blocks.views import stack
@@ -14,11 +14,15 @@ from dcoreset._sources.internals import empty_chunk, graph_name
 from dcoreset._sources.memory.frame import check_frame, frame_block, names_of, non_numeric
 from dcoreset._sources.plan import Key, Loaded
 
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import pandas as pd
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DaskFrame(Collection):
-    frame: Any  # after `select`, only the chosen columns
-    index: Any = None  # after `indexed`
+    frame: "dd.DataFrame"  # after `select`, only the chosen columns
+    index: "pd.Index | None" = None  # after `indexed`
 
     by_position = True
 
@@ -60,7 +64,7 @@ class DaskFrame(Collection):
         indexes = call_on_chunks([self], [(attrgetter("index"), key) for key in self.partitions])
         return replace(self.of_lengths(map(len, indexes)), index=indexes[0].append(indexes[1:]))
 
-    def row_index(self) -> Any:
+    def row_index(self) -> "pd.Index | None":
         return self.index
 
     def whole_rows(self, rows: Ints) -> object:
@@ -90,7 +94,7 @@ def open_dask_frame(data: Any, label: str) -> DaskFrame:
 
 
 def _assemble(
-    label: str, columns: list[object], lengths: Sequence[int | None], *partitions: Any
+    label: str, columns: list[object], lengths: Sequence[int | None], *partitions: "pd.DataFrame"
 ) -> Loaded:
     for length, partition in zip(lengths, partitions, strict=True):
         if partition.columns.tolist() != columns:

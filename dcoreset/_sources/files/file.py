@@ -8,12 +8,15 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import Any, BinaryIO, TypeVar
+from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
 
 from dcoreset._sources.digest import remote_version
 from dcoreset._sources.errors import changed, listing, unseen
 from dcoreset._sources.remote import Address, at_once
 from dcoreset._sources.source import Span
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -69,7 +72,7 @@ class File:
 
         return read
 
-    def _fetch(self, start: int, stop: int, system: Any, path: str) -> bytes:
+    def _fetch(self, start: int, stop: int, system: "AbstractFileSystem", path: str) -> bytes:
         settings = {}
         if self.address.on_web:  # a range of a file that was compressed on the way is of no use
             headers = getattr(system, "kwargs", {}).get("headers", {})

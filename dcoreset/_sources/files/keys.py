@@ -3,9 +3,12 @@
 import math
 import re
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Keys = Mapping[str, str | None]  # of one file; None where the value is missing
 
@@ -33,7 +36,9 @@ def key_number(text: str | None) -> float:
     return math.nan if value is None else float(value)
 
 
-def add_keys(frame: Any, table: Sequence[Keys], parts: Sequence[tuple[Keys, int]]) -> None:
+def add_keys(
+    frame: "pd.DataFrame", table: Sequence[Keys], parts: Sequence[tuple[Keys, int]]
+) -> None:
     """Add a column for each key of the `table`'s files. One value of text makes them all text.
 
     The frame's rows come from `parts`: each the keys of a file, and how many rows it gave.

@@ -4,10 +4,13 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dcoreset._sources.files.file import stat
 from dcoreset._sources.remote import Address, at_once
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
 
 _LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata": "an Iceberg"}
 _IN_A_LOG = re.compile(
@@ -65,7 +68,7 @@ def _has(place: tuple[Address, str]) -> bool:
     return False
 
 
-def _list(system: Any, path: str) -> list[str]:
+def _list(system: "AbstractFileSystem", path: str) -> list[str]:
     return list(system.ls(path, detail=False))
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,22 +20,27 @@ from dcoreset._sources.options import Options
 from dcoreset._sources.remote import address_of
 from dcoreset._sources.source import Source
 
+if TYPE_CHECKING:
+    import h5py
+    import pandas as pd
+    from anndata import AnnData
+
 Opener = Callable[[Any, str, Options], Source]  # of any input
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Cells(Labelled):
-    adata: Any
+    adata: "AnnData"
     open_matrix: Opener
 
-    def row_index(self) -> Any:
+    def row_index(self) -> "pd.Index":
         return self.adata.obs_names
 
     def row_labels(self, rows: Ints) -> list[str] | None:
         names = list(map(str, self.adata.obs_names[rows]))
         return None if names == list(map(str, rows)) else names
 
-    def whole_rows(self, rows: Ints) -> Any:
+    def whole_rows(self, rows: Ints) -> "AnnData":
         whole, cells, genes = viewed(self.adata)  # a backed view allows no view of itself
         return whole[np.arange(whole.n_obs)[cells][rows]].to_memory()[:, genes].copy()
 
@@ -50,7 +55,7 @@ class Cells(Labelled):
                 yield _cells(adata, part, names, self.open_matrix)
 
 
-def open_anndata(adata: Any, label: str, options: Options, open_matrix: Opener) -> Source:
+def open_anndata(adata: "AnnData", label: str, options: Options, open_matrix: Opener) -> Source:
     options.refuse(label, "sample_dims")
     if not hasattr(adata, "obs"):  # its `raw`, which has genes but no cells of its own
         return replace(open_matrix(adata.X, label, options), names=tuple(map(str, adata.var_names)))
@@ -68,12 +73,12 @@ def open_anndata(adata: Any, label: str, options: Options, open_matrix: Opener) 
     return _cells(adata, part, adata.var_names, open_matrix)
 
 
-def _cells(adata: Any, part: Source, names: Any, open_matrix: Opener) -> Cells:
+def _cells(adata: "AnnData", part: Source, names: "pd.Index | None", open_matrix: Opener) -> Cells:
     names = part.names if names is None else tuple(map(str, names))
     return Cells.around(part, names=names, adata=adata, open_matrix=open_matrix)
 
 
-def open_backed(node: Any, options: Options) -> StoredCells:
+def open_backed(node: "h5py.HLObject", options: Options) -> StoredCells:
     """An open h5py file, group or array of AnnData."""
     node.file.flush()
     return open_h5ad(find_files([address_of(node.file.filename)]), options, node.name.strip("/"))
@@ -94,7 +99,7 @@ class _View:
             return rows_of(root["X"], rows)[order][:, self.genes]
 
 
-def _view_of(stored: StoredCells, view: Any) -> Source:
+def _view_of(stored: StoredCells, view: "AnnData") -> Source:
     whole, cells, genes = viewed(view)
     cells = np.arange(whole.n_obs)[cells]
     reader = open_sliced(_View(stored.files[0], cells, genes, view.shape), stored.label, Options())

@@ -3,7 +3,7 @@
 from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import zarr
 
@@ -20,6 +20,9 @@ from dcoreset._sources.source import Source
 from dcoreset._sources.zarr.array import open_zarr_array
 from dcoreset._sources.zarr.location import Location
 
+if TYPE_CHECKING:
+    from dcoreset._sources.zarr.internals import Array
+
 
 def is_anndata_group(node: object) -> bool:
     """Whether it is a whole AnnData, or a sparse matrix as AnnData stores it."""
@@ -28,7 +31,9 @@ def is_anndata_group(node: object) -> bool:
     return False
 
 
-def open_anndata_node(location: Location, node: Any, options: Options) -> Source | None:
+def open_anndata_node(
+    location: Location, node: "Array | zarr.Group | None", options: Options
+) -> Source | None:
     """None unless `node` is an AnnData, a member of one, or a sparse matrix."""
     if node is None:
         return None

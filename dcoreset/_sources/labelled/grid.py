@@ -5,12 +5,15 @@ the same table.
 """
 
 from collections.abc import Hashable, Sequence
-from typing import Any, TypedDict
+from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 
 from dcoreset._sources.digest import digest
 from dcoreset._sources.notices import warn
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _STEPS = 2**22  # coordinates agree if they do in about the digits of a float32
 
@@ -28,7 +31,7 @@ class Layout(TypedDict):
 Grid = list[Layout]
 
 
-def layout_of(field: Any, sample_dims: Sequence[Hashable], by_label: bool) -> Layout:
+def layout_of(field: "xr.DataArray", sample_dims: Sequence[Hashable], by_label: bool) -> Layout:
     dims = [dim for dim in field.dims if dim not in sample_dims and field.sizes[dim] > 1]
     labels = {
         f"axis {i}": _summary(field[dim]) for i, dim in enumerate(dims) if dim in field.coords
@@ -46,7 +49,7 @@ def layout_of(field: Any, sample_dims: Sequence[Hashable], by_label: bool) -> La
     )
 
 
-def _summary(coordinate: Any) -> str:
+def _summary(coordinate: "xr.DataArray") -> str:
     values = coordinate.to_numpy().ravel()
     if values.dtype.kind == "f" and not (np.isfinite(values) & (values == values.round())).all():
         values = np.nan_to_num(values.astype(np.float32))

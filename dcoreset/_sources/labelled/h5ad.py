@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dcoreset._sources.files.discovery import Found
 from dcoreset._sources.files.file import File
@@ -18,6 +18,9 @@ from dcoreset._sources.memory.sliced import open_hdf5, open_sliced
 from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
 from dcoreset._system.extras import require
+
+if TYPE_CHECKING:
+    import h5py
 
 
 def open_h5ad(found: Found, options: Options, member: str = "") -> StoredCells:
@@ -41,7 +44,7 @@ def holds_anndata(file: File) -> bool:
 
 
 @contextmanager
-def opened(file: File) -> Iterator[Any]:
+def opened(file: File) -> "Iterator[h5py.File]":
     require("h5py", "hdf5", f"Reading {file}")
     with ExitStack() as stack:
         stream = stack.enter_context(file.open())  # raises if the file is gone or has changed

@@ -3,7 +3,7 @@
 import io
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -20,6 +20,9 @@ from dcoreset._sources.labelled.xarray_data import (
 from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
 from dcoreset._system.extras import require
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _LARGEST_DOWNLOAD = 256 * 2**20  # of a classic file at a URL, which can only be read whole
 
@@ -95,7 +98,7 @@ def _open(file: File, group: str) -> Any:
     return dataset.load() if engine == "scipy" else dataset
 
 
-def _require_whole(file: File, kind: bytes, dataset: Any) -> None:
+def _require_whole(file: File, kind: bytes, dataset: "xr.Dataset") -> None:
     """The netCDF library reads what lies beyond the end of a classic file as zeros."""
     variables = dataset.variables.values()
     stored = sum(one.size * np.dtype(one.encoding["dtype"]).itemsize for one in variables)
@@ -109,8 +112,8 @@ def _require_whole(file: File, kind: bytes, dataset: Any) -> None:
 
 
 def _concatenate(
-    files: Sequence[tuple[File, Any]], options: Options
-) -> tuple[Any, dict[Hashable, Pieces]]:
+    files: "Sequence[tuple[File, xr.Dataset]]", options: Options
+) -> "tuple[xr.Dataset, dict[Hashable, Pieces]]":
     """Files of the same variables, one after the other in time, or else along the rows."""
     import xarray as xr
 
@@ -135,7 +138,7 @@ def _concatenate(
     }
 
 
-def _is_next_time(first: Any, second: Any, dim: Hashable) -> bool:
+def _is_next_time(first: "xr.Dataset", second: "xr.Dataset", dim: Hashable) -> bool:
     if dim not in first.indexes or dim not in second.indexes:
         return dim in first.encoding.get("unlimited_dims", ())
     units = str((first[dim].attrs | first[dim].encoding).get("units"))

@@ -5,13 +5,16 @@ We read them as xarray does, and warn. This serves NetCDF files and xarray objec
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, spans, tile_rows
 from dcoreset._sources.notices import Notice
+
+if TYPE_CHECKING:
+    from numpy.typing import DTypeLike
 
 # What netCDF leaves where nothing was written, by stored type. Bytes have no value to spare.
 _DEFAULT_FILLS = {
@@ -88,7 +91,7 @@ def _reach(values: NDArray[Any], limit: float, upward: bool) -> bool:
     return bool(np.fmin.reduce(values, axis=None) <= limit)
 
 
-def validity_of(label: str, attributes: Mapping[Any, Any], dtype: Any) -> Validity | None:
+def validity_of(label: str, attributes: Mapping[Any, Any], dtype: "DTypeLike") -> Validity | None:
     """The check of a variable stored as `dtype`. Of xarray's, pass `attrs | encoding`."""
     dtype = np.dtype(dtype)
     scale, offset = (

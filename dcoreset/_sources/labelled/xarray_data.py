@@ -5,7 +5,7 @@ import re
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -21,6 +21,10 @@ from dcoreset._sources.notices import Notice
 from dcoreset._sources.options import TEXT_OPTIONS, Options, samples_first
 from dcoreset._sources.source import Source, Span
 
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
 Dims = tuple[Hashable, ...]
 Pieces = Sequence[tuple[int, Any]]  # a variable in each file, with its length along the rows
 
@@ -32,12 +36,12 @@ _BOUNDS = re.compile(r"(^|_)(bnds|bounds)$")  # what cell bounds are called wher
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Gridded(Labelled):
-    data: Any  # the DataArray or Dataset, in memory or in Dask chunks
+    data: "xr.DataArray | xr.Dataset"  # in memory or in Dask chunks
     fields: tuple[Any, ...]  # the DataArrays in it that are columns
     sample_dims: Dims
     by_label: bool  # whether labels that disagree are an error, and not only a warning
 
-    def row_index(self) -> Any:
+    def row_index(self) -> "pd.Index | None":
         import pandas as pd
 
         if not any(dim in self.data.indexes for dim in self.sample_dims):
@@ -58,7 +62,7 @@ class Gridded(Labelled):
         shape = [self.data.sizes[dim] for dim in self.sample_dims]
         return dict(zip(self.sample_dims, np.unravel_index(rows, shape), strict=True))
 
-    def whole_rows(self, rows: Ints) -> Any:
+    def whole_rows(self, rows: Ints) -> "xr.DataArray | xr.Dataset":
         import xarray as xr
 
         data, (row_dim, *others) = self.data, self.sample_dims
@@ -76,7 +80,7 @@ class Gridded(Labelled):
             alone = open_xarray(field, self.label, Options(tuple(map(str, self.sample_dims))))
             yield replace(alone, data=self.data)
 
-    def unflatten(self, values: Floats) -> Any:
+    def unflatten(self, values: Floats) -> "xr.DataArray | xr.Dataset":
         import xarray as xr
 
         leading, rows = values.shape[:-1], self.sample_dims
@@ -137,7 +141,7 @@ def open_xarray(
     )
 
 
-def open_dataset(target: Any, **settings: Any) -> Any:
+def open_dataset(target: Any, **settings: Any) -> "xr.Dataset":
     """xarray's, with nothing loaded or kept. Times that it cannot decode stay numbers."""
     import xarray as xr
 
@@ -168,7 +172,7 @@ def sample_dims_of(data: Any, label: str, options: Options) -> Dims:
     return tuple(lead.dims[axis] for axis in options.sample_axes(label, lead.ndim, lead.dims))
 
 
-def _variables(dataset: Any) -> list[Any]:
+def _variables(dataset: "xr.Dataset") -> "list[xr.DataArray]":
     """The data variables, without those that only describe the grid: bounds and projections."""
     linked = {
         name
@@ -184,13 +188,15 @@ def _variables(dataset: Any) -> list[Any]:
     ] or found
 
 
-def _fields(dataset: Any, dims: Dims) -> list[Any]:
+def _fields(dataset: "xr.Dataset", dims: Dims) -> list[Any]:
     """The variables that give every row a number."""
     along = [one for one in _variables(dataset) if set(dims) <= set(one.dims)]
     return [one for one in along if one.dtype.kind not in "mMOSUT"] or along
 
 
-def _notices(data: Any, fields: Sequence[Any], label: str, dims: Dims) -> Iterator[Notice]:
+def _notices(
+    data: Any, fields: "Sequence[xr.DataArray]", label: str, dims: Dims
+) -> Iterator[Notice]:
     kept = {field.name for field in fields}
     variables = _variables(data) if hasattr(data, "data_vars") else []
     if left := [repr(one.name) for one in variables if one.name not in kept]:
@@ -230,19 +236,19 @@ def in_chunks(data: Any, dims: Dims) -> Any:
     return chunked if variable is data else data.copy(deep=False, data=chunked.data)
 
 
-def _values(field: Any, label: str, dims: Dims) -> Source:
+def _values(field: "xr.DataArray", label: str, dims: Dims) -> Source:
     check_array(label, field.shape, field.dtype)
     values = samples_first(field.data, field.get_axis_num(dims))
     return (open_array if field.chunks is None else open_dask_array)(values, label, Options())
 
 
-def _spans(fields: Sequence[Any], dims: Dims) -> list[Span]:
+def _spans(fields: "Sequence[xr.DataArray]", dims: Dims) -> list[Span]:
     """The columns of each field."""
     widths = (math.prod(n for dim, n in one.sizes.items() if dim not in dims) for one in fields)
     return list(pairwise(accumulate(widths, initial=0)))
 
 
-def _names(fields: Sequence[Any], dims: Dims) -> tuple[str, ...] | None:
+def _names(fields: "Sequence[xr.DataArray]", dims: Dims) -> tuple[str, ...] | None:
     if all(field.ndim == len(dims) and field.name is not None for field in fields):
         return tuple(str(field.name) for field in fields)
     others = [field[dim] for field in fields for dim in field.dims if dim not in dims]
@@ -263,6 +269,6 @@ def _checks(pieces: Pieces, label: str, inner_rows: int) -> Iterator[Check]:
         start += length * inner_rows
 
 
-def _unused(name: str, data: Any) -> str:
+def _unused(name: str, data: "xr.DataArray | xr.Dataset") -> str:
     taken = {*data.dims, *data.coords, *getattr(data, "data_vars", ())}
     return _unused(f"{name}_", data) if name in taken else name

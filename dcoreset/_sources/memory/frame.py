@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Number
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -13,10 +13,13 @@ from dcoreset._sources.errors import refuse_columns
 from dcoreset._sources.memory.lists import list_lengths, spread_lists, spread_names
 from dcoreset._sources.source import InMemory
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class PandasFrame(InMemory):
-    frame: Any  # after `select`, only the chosen columns
+    frame: "pd.DataFrame"  # after `select`, only the chosen columns
     lengths: Mapping[int, int]  # of the lists in each of the frame's columns that holds them
 
     by_position = True
@@ -32,7 +35,7 @@ class PandasFrame(InMemory):
     def whole_rows(self, rows: Ints) -> object:
         return self.frame.take(rows)
 
-    def row_index(self) -> Any:
+    def row_index(self) -> "pd.Index":
         return self.frame.index
 
     def block(self) -> Block:
@@ -48,13 +51,13 @@ class PandasFrame(InMemory):
 class _Extension:
     """A column of a nullable, Arrow or sparse type."""
 
-    array: Any
+    array: "pd.api.extensions.ExtensionArray"
 
     def __getitem__(self, index: slice | Ints) -> Floats:
         return np.asarray(self.array[index].to_numpy(dtype=np.float64, na_value=np.nan))
 
 
-def open_frame(data: Any, label: str) -> PandasFrame:
+def open_frame(data: "pd.DataFrame | pd.Series", label: str) -> PandasFrame:
     frame = data.to_frame() if data.ndim == 1 else data
     lengths = list_lengths(frame)
     names, left_out, groups = names_of(data), non_numeric(frame), {}
@@ -76,7 +79,7 @@ def open_frame(data: Any, label: str) -> PandasFrame:
     )
 
 
-def non_numeric(frame: Any) -> dict[int, str]:
+def non_numeric(frame: "pd.DataFrame") -> dict[int, str]:
     """The columns of text, categories or dates. Numbers in a form that is not read are none."""
     found = {}
     for position, dtype in enumerate(frame.dtypes):
@@ -92,7 +95,7 @@ def non_numeric(frame: Any) -> dict[int, str]:
     return found
 
 
-def names_of(data: Any) -> tuple[str, ...] | None:
+def names_of(data: "pd.DataFrame | pd.Series") -> tuple[str, ...] | None:
     """The column labels of a pandas object, unless they are just 0, 1, 2 and so on."""
     labels = [data.name] if data.ndim == 1 else data.columns.tolist()
     if labels == [None] or labels == list(range(len(labels))):
@@ -100,14 +103,14 @@ def names_of(data: Any) -> tuple[str, ...] | None:
     return tuple(map(str, labels))
 
 
-def check_frame(label: str, frame: Any) -> None:
+def check_frame(label: str, frame: "pd.DataFrame") -> None:
     if all(map(_is_real, set(frame.dtypes))):
         return
     columns = frame.dtypes.items()
     refuse_columns(label, [(str(name), dtype) for name, dtype in columns if not _is_real(dtype)])
 
 
-def frame_block(frame: Any) -> Block:
+def frame_block(frame: "pd.DataFrame") -> Block:
     """A block over the frame's own memory."""
     dtypes = set(frame.dtypes)
     if len(dtypes) == 1 and isinstance(dtypes.pop(), np.dtype):

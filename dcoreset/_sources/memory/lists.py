@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dcoreset._blocks.block import Ints
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _LISTS = (list, tuple, np.ndarray)
 
 
-def list_lengths(frame: Any) -> dict[int, int]:
+def list_lengths(frame: "pd.DataFrame") -> dict[int, int]:
     """For each column whose first value is a list of numbers, the length of that list."""
     lengths = {}
     for position, dtype in enumerate(frame.dtypes):
@@ -23,7 +26,9 @@ def list_lengths(frame: Any) -> dict[int, int]:
     return lengths
 
 
-def spread_names(frame: Any, lengths: Mapping[int, int]) -> tuple[tuple[str, ...], list[int]]:
+def spread_names(
+    frame: "pd.DataFrame", lengths: Mapping[int, int]
+) -> tuple[tuple[str, ...], list[int]]:
     """A name for each number of a row, and where each of the frame's columns begins among them."""
     names: list[str] = []
     firsts = []
@@ -35,7 +40,9 @@ def spread_names(frame: Any, lengths: Mapping[int, int]) -> tuple[tuple[str, ...
     return tuple(names), firsts
 
 
-def spread_lists(label: str, frame: Any, lengths: Mapping[int, int], chosen: Ints | None) -> Any:
+def spread_lists(
+    label: str, frame: "pd.DataFrame", lengths: Mapping[int, int], chosen: Ints | None
+) -> "pd.DataFrame":
     """The chosen columns of the frame that has a column for each number of the lists."""
     import pandas
 
@@ -59,7 +66,7 @@ def _is_numbers(cell: Any) -> bool:
     return bool(values) and all(isinstance(value, Real | np.bool_) for value in values)
 
 
-def _stacked(label: str, column: Any, length: int) -> Any:
+def _stacked(label: str, column: "pd.Series", length: int) -> Any:
     """A missing list is a row of missing values."""
     cells, missing = column.to_numpy(), np.full(length, np.nan, np.float32)
     rows = [missing if gap else cell for cell, gap in zip(cells, column.isna(), strict=True)]

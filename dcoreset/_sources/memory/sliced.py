@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -23,6 +23,9 @@ from dcoreset._sources.options import Options, samples_first
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.source import Graph, Piece, Source, Span
 from dcoreset._system.extras import is_instance
+
+if TYPE_CHECKING:
+    import h5py
 
 _LOCK = threading.Lock()  # netCDF is not safe for threads, and of other libraries we cannot know
 _ENCODING = "scale_factor", "add_offset", "_FillValue", "missing_value"
@@ -150,7 +153,7 @@ def open_sliced(array: Any, label: str, options: Options) -> Sliced:
     )
 
 
-def _warn_of_encoding(dataset: Any, label: str) -> None:
+def _warn_of_encoding(dataset: "h5py.Dataset", label: str) -> None:
     """h5py gives the stored numbers of a NetCDF variable, which are not its values."""
     given = {name: np.asarray(dataset.attrs.get(name, np.nan)) for name in _ENCODING}
     if found := [n for n, v in given.items() if v.dtype.kind in "iuf" and not np.isnan(v).all()]:
@@ -172,7 +175,7 @@ def _sendable(array: object) -> object:
     return array
 
 
-def _hdf5_file(dataset: Any) -> InFile | None:
+def _hdf5_file(dataset: "h5py.Dataset") -> InFile | None:
     if not (path := Path(dataset.file.filename)).is_file():
         return None
     dataset.file.flush()
@@ -188,7 +191,7 @@ def _netcdf_file(variable: Any) -> InFile | None:
     return InFile(str(Path(group.filepath()).resolve()), read)
 
 
-def open_hdf5(target: object) -> Any:
+def open_hdf5(target: object) -> "h5py.File":
     import h5py
 
     try:

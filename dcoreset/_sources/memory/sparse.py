@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -15,10 +15,13 @@ from dcoreset._sources.errors import check_array
 from dcoreset._sources.options import Options
 from dcoreset._sources.source import InMemory
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix, sparray, spmatrix
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class SparseMatrix(InMemory):
-    matrix: Any  # CSR
+    matrix: "sparray | spmatrix"  # CSR
 
     def block(self) -> Block:
         return sparse_block(self.matrix, self.chosen)
@@ -41,7 +44,9 @@ class SparseMatrix(InMemory):
             yield from content(Held(array[:, None]))
 
 
-def open_sparse(matrix: Any, label: str, options: Options | None = None) -> SparseMatrix:
+def open_sparse(
+    matrix: "sparray | spmatrix", label: str, options: Options | None = None
+) -> SparseMatrix:
     check_array(label, matrix.shape, matrix.dtype)
     axes = (options or Options()).sample_axes(label, matrix.ndim)
     if axes == (1,) and matrix.ndim == 2:
@@ -61,12 +66,12 @@ def open_sparse(matrix: Any, label: str, options: Options | None = None) -> Spar
     )
 
 
-def sparse_block(matrix: Any, chosen: Ints | None) -> Block:
+def sparse_block(matrix: "sparray | spmatrix", chosen: Ints | None) -> Block:
     matrix = _as_csr(matrix)
     return compressed_block(matrix.shape[1], chosen, (matrix.data, matrix.indices, matrix.indptr))
 
 
-def _as_csr(matrix: Any) -> Any:
+def _as_csr(matrix: "sparray | spmatrix") -> "csr_array | csr_matrix":
     if matrix.ndim != 2:
         matrix = matrix.tocoo().reshape((matrix.shape[0], int(np.prod(matrix.shape[1:]))))
     return matrix.tocsr()

@@ -1,13 +1,16 @@
 """A choice of columns by booleans. A mask that has labels is matched by them."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dcoreset._blocks.block import Ints
 from dcoreset._sources.errors import listing
 from dcoreset._sources.source import Source
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def is_mask(columns: Any) -> bool:
@@ -82,7 +85,7 @@ def _in_column_order(
     raise _unmatched(fault)
 
 
-def _on_grid(mask: Any, maps: Sequence[Any], label: str) -> Ints:
+def _on_grid(mask: "xr.DataArray | xr.Dataset", maps: "Sequence[xr.DataArray]", label: str) -> Ints:
     """A DataArray leaves alone the variables that have none of its dimensions, unless all do."""
     is_about = [not set(mask.dims).isdisjoint(one.dims) for one in maps]
     if hasattr(mask, "data_vars") or not any(is_about):
@@ -94,7 +97,7 @@ def _on_grid(mask: Any, maps: Sequence[Any], label: str) -> Ints:
     return np.sort(np.concatenate(kept)).astype(np.int64)
 
 
-def _kept(mask: Any, positions: Any, label: str) -> Any:
+def _kept(mask: "xr.DataArray | xr.Dataset", positions: "xr.DataArray", label: str) -> Any:
     """Of one variable's `positions`, a DataArray, those where an xarray mask is true."""
     import xarray
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from numbers import Number
-from typing import Any, NamedTuple, TypeGuard
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
@@ -22,6 +22,9 @@ from dcoreset._sources.table.empty import Mask, filled_columns
 from dcoreset._sources.table.inputs import Inputs, open_inputs
 from dcoreset._sources.table.leaves import plan_inputs
 from dcoreset._system.extras import is_instance
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 _GUESSED_FROM = 2**22  # values, at least a chunk, in which `drop_empty` looks for empty columns
 
@@ -104,7 +107,7 @@ def lone_row_as_table(row: Any, header: Header) -> Any:
     return load_batch(row).rows.T  # read and decoded as a column
 
 
-def _is_xarray_row(row: Any, header: Header) -> bool:
+def _is_xarray_row(row: "xr.DataArray | xr.Dataset", header: Header) -> bool:
     """One value of each variable, a vector, or one map of the header's grid, such as a day's."""
     if not row.dims or getattr(row, "ndim", None) == 1:
         return 0 not in row.sizes.values()

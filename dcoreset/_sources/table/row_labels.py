@@ -2,11 +2,14 @@
 
 from collections.abc import Sequence
 from itertools import combinations
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dcoreset._sources.labelled.rows import require_same_sample_dims
 from dcoreset._sources.notices import warn
 from dcoreset._sources.source import Source
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def check_row_labels(sources: Sequence[Source]) -> None:
@@ -31,7 +34,7 @@ def check_row_labels(sources: Sequence[Source]) -> None:
             )
 
 
-def is_reordered(index: Any, other: Any) -> bool:
+def is_reordered(index: "pd.Index | None", other: "pd.Index | None") -> bool:
     """Whether two pandas indexes hold the same labels, and in another order."""
     if index is None or other is None or len(index) != len(other) or index.equals(other):
         return False

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from dcoreset._sources.text.layout import HEADER_FIX, Name
 from dcoreset._sources.text.rows import count_lines, split_rows, stray_quote
 from dcoreset._sources.text.segments import Segment
 from dcoreset._system.extras import require
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 # Other spellings are right too, but take the slower way through `Notation.numbers`. Arrow holds
 # every cell against these, which costs a tenth more if some begin like numbers, as 1.#QNAN does.
@@ -32,7 +35,7 @@ class Parser:
         self._arrow = require("pyarrow", "dataframe", "Reading text files")
         self._segment, self._layout, self._text = segment, segment.text.layout, segment.read()
 
-    def cells(self, places: Sequence[int]) -> list[Any]:
+    def cells(self, places: Sequence[int]) -> "list[pa.ChunkedArray]":
         """These columns as Arrow arrays of bytes."""
         try:
             return self._parse(dict.fromkeys(places, "binary"))
@@ -76,7 +79,7 @@ class Parser:
         )
         return (Notice(message, first=str(self._segment.text.file)),)
 
-    def _parse(self, types: Mapping[int, str]) -> list[Any]:
+    def _parse(self, types: Mapping[int, str]) -> "list[pa.ChunkedArray]":
         import pyarrow.compute as pc
 
         columns = self._read_csv(types)
@@ -91,7 +94,7 @@ class Parser:
         filled = pc.invert(self._blank(whole))
         return [column.filter(filled) for column in columns]
 
-    def _blank(self, columns: Sequence[Any]) -> Any:
+    def _blank(self, columns: "Sequence[pa.ChunkedArray]") -> "pa.ChunkedArray":
         """For each row, whether all these cells are blank or missing."""
         import pyarrow.compute as pc
 
@@ -103,7 +106,7 @@ class Parser:
         )
         return reduce(pc.and_, blanks)
 
-    def _read_csv(self, types: Mapping[int, str]) -> list[Any]:
+    def _read_csv(self, types: Mapping[int, str]) -> "list[pa.ChunkedArray]":
         from pyarrow import csv
 
         layout, sep = self._layout, self._layout.sep.decode()
@@ -143,7 +146,9 @@ class Parser:
                 f"it. If it is right but over {self._segment.text.reach:,} bytes, gzip the file."
             )
 
-    def _converted(self, cells: Any, place: int, name: Name | None) -> Any:
+    def _converted(
+        self, cells: "pa.ChunkedArray", place: int, name: Name | None
+    ) -> "pa.ChunkedArray":
         """A column of bytes as numbers. One without a `name` is a margin, and must be empty."""
         kind = Kind.MARGIN if name is None else self._layout.kinds[name]
         numbers, bad = self._layout.notation.numbers(cells, kind)

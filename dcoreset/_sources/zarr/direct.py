@@ -197,7 +197,7 @@ class _Files:
         return out
 
 
-def _decode(codec: Any, encoded: Bytes, out: Bytes) -> None:
+def _decode(codec: numcodecs.abc.Codec, encoded: Bytes, out: Bytes) -> None:
     name = codec.codec_id
     declared = declared_size(name, encoded)
     if declared is not None and (declared > len(out) or name in ("blosc", "lz4")):

@@ -3,11 +3,14 @@
 import math
 from collections.abc import Iterator, Sequence
 from itertools import product
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dcoreset._blocks.block import Ints
+
+if TYPE_CHECKING:
+    from dcoreset._sources.zarr.internals import Array
 
 Cell = tuple[int, ...]  # a chunk's place in the grid
 Region = Sequence[range | Ints]  # the positions along each axis
@@ -28,7 +31,7 @@ def grid_of(array: Any) -> tuple[Any, tuple[int, ...] | None]:
         return array.write_chunk_sizes, None
 
 
-def is_regular(array: Any) -> bool:
+def is_regular(array: "Array") -> bool:
     return all(isinstance(size, int) for size in grid_of(array)[0])
 
 
@@ -49,14 +52,14 @@ def _cells_along(positions: range | Ints, size: int | Sequence[int]) -> Sequence
     return list(np.unique(np.asarray(positions) // size).tolist())
 
 
-def chunk_keys(array: Any) -> Iterator[str]:
+def chunk_keys(array: "Array") -> Iterator[str]:
     """The key of every chunk, or shard, that the array may have."""
     chunks, shards = grid_of(array)
     everything = [range(length) for length in array.shape]
     return map(array.metadata.encode_chunk_key, cells_in(everything, shards or chunks))
 
 
-def check_grid(label: str, array: Any, n_rows: int) -> None:
+def check_grid(label: str, array: "Array", n_rows: int) -> None:
     """Refuse a grid that is not regular, or whose metadata claims more than we can read."""
     if not is_regular(array):
         raise ValueError(

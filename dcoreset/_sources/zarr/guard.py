@@ -8,7 +8,7 @@ import asyncio
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numcodecs
 import numpy as np
@@ -20,6 +20,9 @@ from zarr.storage import StorePath
 from dcoreset._sources.remote import REQUESTS_AT_ONCE
 from dcoreset._sources.zarr.grid import Cell, grid_of
 from dcoreset._sources.zarr.internals import Array, Intercepting, default_buffer_prototype
+
+if TYPE_CHECKING:
+    from zarr.abc.buffer import Buffer, BufferPrototype
 
 NOT_WRITTEN = 2**64 - 1  # in a shard's index
 _HEADER_BYTES = 18  # the most that Zstandard takes to give a size; the others take fewer
@@ -120,7 +123,9 @@ class Watched(Intercepting):
         path = StorePath(self, self.watched.path)
         return zarr.Array(zarr.AsyncArray(self.watched.metadata, path, config))
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+    async def get(
+        self, key: str, prototype: "BufferPrototype", byte_range: Any = None
+    ) -> "Buffer | None":
         found = await super().get(key, prototype, byte_range)
         if found is None:
             if np.any(self.written.get(key, False)):

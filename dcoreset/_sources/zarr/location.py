@@ -208,7 +208,7 @@ class Location:
                 yield from at_once(cast(PatientStore, array.store).version, batch)
 
 
-def locate_node(node: Any) -> Location:
+def locate_node(node: "Array | zarr.Group") -> Location:
     """The location of an array or group that the caller has opened."""
     strict = forbids_absent(node)
     location = locate(node.store, node.path)

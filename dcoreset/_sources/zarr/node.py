@@ -3,7 +3,7 @@
 import warnings
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 import zarr
 from zarr.abc.store import Store
@@ -19,6 +19,11 @@ from dcoreset._sources.zarr.conventions import dimensions_of
 from dcoreset._sources.zarr.grid import check_grid
 from dcoreset._sources.zarr.location import Location, locate, locate_node
 from dcoreset._system.extras import require
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+    from dcoreset._sources.zarr.internals import Array
 
 _IMPLICIT_DEPTH = 3  # folders without metadata that may lie above a node
 _MOST_LABELS = 2**24  # along one dimension; xarray would load a longer coordinate whole
@@ -65,12 +70,12 @@ def open_zarr(location: Location, options: Options, labels: Labels = "array") ->
     return open_zarr(location.child(names[0]), options, "dataset")
 
 
-def _is_variable(name: str, node: Any) -> bool:
+def _is_variable(name: str, node: "Array | zarr.Group") -> bool:
     return "/" not in name and isinstance(node, zarr.Array) and any(dimensions_of(node))
 
 
 def _open_variables(
-    location: Location, group: Any, nodes: dict[str, Any], options: Options
+    location: Location, group: zarr.Group, nodes: dict[str, Any], options: Options
 ) -> Source:
     """xarray tells which variables are the columns, and their labels. We read their values."""
     require(
@@ -102,7 +107,7 @@ def _with_labels(source: ZarrArray, labels: Labels) -> Source:
     return source
 
 
-def _dataset(location: Location, group: Any, arrays: dict[str, Any]) -> Any:
+def _dataset(location: Location, group: zarr.Group, arrays: "dict[str, Array]") -> "xr.Dataset":
     """The group as xarray opens it, of which `arrays` are wanted."""
     listed = group.metadata.consolidated_metadata
     lengths = (zip(dimensions_of(array), array.shape, strict=True) for array in arrays.values())
@@ -126,7 +131,9 @@ def _dataset(location: Location, group: Any, arrays: dict[str, Any]) -> Any:
     return dataset[[name for name in dict.fromkeys(names) if name in dataset.data_vars]]
 
 
-def _nodes_beneath(location: Location, group: Any, depth: int) -> dict[str, Any]:
+def _nodes_beneath(
+    location: Location, group: zarr.Group | None, depth: int
+) -> "dict[str, Array | zarr.Group]":
     """Arrays and AnnData groups by their relative paths, also below folders without metadata."""
     if group is not None and group.metadata.consolidated_metadata is not None:
         names = list(group.metadata.consolidated_metadata.metadata)
@@ -145,7 +152,7 @@ def _nodes_beneath(location: Location, group: Any, depth: int) -> dict[str, Any]
     return nodes
 
 
-def _data_names(nodes: dict[str, Any]) -> list[str]:
+def _data_names(nodes: "dict[str, Array | zarr.Group]") -> list[str]:
     """The nodes that are not coordinates of others; all of them if that leaves none."""
     described = {
         name

@@ -2,7 +2,7 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 from zarr.abc.store import RangeByteRequest, Store
@@ -16,6 +16,9 @@ from dcoreset._sources.zarr.internals import (
     sync,
     unwrapped,
 )
+
+if TYPE_CHECKING:
+    from zarr.abc.buffer import Buffer, BufferPrototype
 
 T = TypeVar("T")
 
@@ -39,7 +42,9 @@ class PatientStore(Intercepting):
     def read_only(self) -> bool:
         return True  # so that Zarr needs no copy of it to open it for reading
 
-    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+    async def get(
+        self, key: str, prototype: "BufferPrototype", byte_range: Any = None
+    ) -> "Buffer | None":
         get = super().get
         return await self._ask(lambda name: get(name, prototype, byte_range), key)
 

@@ -8,13 +8,17 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
-from typing import Any
+from typing import TYPE_CHECKING
 
 from dcoreset._sources.errors import read_or_explain
 from dcoreset._sources.files.dividing import RowNumbers, bundled, divided
 from dcoreset._sources.files.file import Ranges
 from dcoreset._sources.files.keys import Keys
 from dcoreset._sources.files.parquet.footer import Footer, leaves
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
 
 BAND_BYTES = 64 << 20  # of the chunks of one band, uncompressed: as much as an ordinary leaf
 _BATCH_BYTES = 16 << 20  # enough rows that the cost of a call for each column does not count
@@ -39,10 +43,10 @@ class _Group:
     origin: int
     length: int
     rows: RowNumbers
-    chunks: dict[str, list[Any]]  # Arrow's descriptions of those that hold each wanted column
+    chunks: "dict[str, list[pq.ColumnChunkMetaData]]"  # those that hold each wanted column
 
 
-def bands(run: Run, names: Sequence[str]) -> Iterator[tuple[list[str], Iterator[Any]]]:
+def bands(run: Run, names: Sequence[str]) -> "Iterator[tuple[list[str], Iterator[pa.RecordBatch]]]":
     """The names, a few at a time and in order, each band with its Arrow record batches."""
     parsed = run.footer.parsed()
     metadata, columns, groups = parsed.metadata, leaves(parsed), []
@@ -60,8 +64,10 @@ def bands(run: Run, names: Sequence[str]) -> Iterator[tuple[list[str], Iterator[
         yield band, _batches(run.footer, metadata, groups, band)
 
 
-def _batches(footer: Footer, metadata: Any, groups: list[_Group], band: list[str]) -> Iterator[Any]:
-    def chunks(*some: _Group) -> list[Any]:
+def _batches(
+    footer: Footer, metadata: "pq.FileMetaData", groups: list[_Group], band: list[str]
+) -> "Iterator[pa.RecordBatch]":
+    def chunks(*some: _Group) -> "list[pq.ColumnChunkMetaData]":
         return [chunk for group in some for name in band for chunk in group.chunks[name]]
 
     for window in bundled(groups, lambda group: _stored_bytes(chunks(group)), BAND_BYTES):
@@ -74,7 +80,9 @@ def _batches(footer: Footer, metadata: Any, groups: list[_Group], band: list[str
                 yield from _wanted_rows(f"the file {footer.file}", group, batches)
 
 
-def _wanted_rows(label: str, group: _Group, batches: Iterator[Any]) -> Iterator[Any]:
+def _wanted_rows(
+    label: str, group: _Group, batches: "Iterator[pa.RecordBatch]"
+) -> "Iterator[pa.RecordBatch]":
     done, stop = 0, int(group.rows[-1]) + 1
     while done < stop:
         read = partial(_next, batches, group.length - done)
@@ -84,18 +92,20 @@ def _wanted_rows(label: str, group: _Group, batches: Iterator[Any]) -> Iterator[
         done += len(batch)
 
 
-def _next(batches: Iterator[Any], most_rows: int) -> Any:
+def _next(batches: "Iterator[pa.RecordBatch]", most_rows: int) -> "pa.RecordBatch":
     batch = next(batches, None)
     if batch is None or len(batch) > most_rows:
         raise ValueError("the row group has not as many rows as the footer says")
     return batch
 
 
-def _stored_bytes(chunks: Sequence[Any]) -> int:
+def _stored_bytes(chunks: "Sequence[pq.ColumnChunkMetaData]") -> int:
     return sum(chunk.total_uncompressed_size for chunk in chunks)
 
 
-def _open(footer: Footer, metadata: Any, chunks: Sequence[Any]) -> Any:
+def _open(
+    footer: Footer, metadata: "pq.FileMetaData", chunks: "Sequence[pq.ColumnChunkMetaData]"
+) -> "pq.ParquetFile":
     import pyarrow.parquet as pq
 
     file, streamed = footer.file, _stored_bytes(chunks) > BAND_BYTES
@@ -113,7 +123,7 @@ def _open(footer: Footer, metadata: Any, chunks: Sequence[Any]) -> Any:
     )
 
 
-def _range(chunk: Any) -> tuple[int, int]:
+def _range(chunk: "pq.ColumnChunkMetaData") -> tuple[int, int]:
     """Where a chunk lies. Some writers give 0 for the dictionary that a chunk does not have."""
     start = min(chunk.data_page_offset, chunk.dictionary_page_offset or chunk.data_page_offset)
     return start, start + chunk.total_compressed_size

@@ -4,13 +4,17 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
 
 from dcoreset._sources.errors import changed
 from dcoreset._sources.files.file import File
 from dcoreset._sources.files.keys import Keys, is_text, key_value
 from dcoreset._sources.remote import at_once
 from dcoreset._system.extras import require
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
 
 _END = 8  # a file ends with the length of its footer, and "PAR1"
 _LONGEST_LIST = 1 << 22  # each place is a column with a name, and these take 300 MB
@@ -26,7 +30,7 @@ class Footer:
     checksum: int
     packed: bytes  # the footer itself, where that saves a request
 
-    def parsed(self) -> Any:
+    def parsed(self) -> "pq.ParquetFile":
         """Arrow's `ParquetFile` of the footer alone."""
         if self.packed:
             return _parse(zlib.decompress(self.packed))
@@ -69,7 +73,7 @@ def read_layouts(files: Sequence[File]) -> list[Layout]:
     return [first, *at_once(lambda file: _read_layout(file, guess), files[1:])]
 
 
-def leaves(parsed: Any) -> dict[str, list[int]]:
+def leaves(parsed: "pq.ParquetFile") -> dict[str, list[int]]:
     """The numbers of the stored columns behind each field; a record has several."""
     found: dict[str, list[int]] = {}
     for number, path in enumerate(parsed.reader.column_paths):
@@ -110,7 +114,12 @@ def _read_layout(file: File, guess: int) -> Layout:
     return Layout(footer, lengths, stored, keys, index)
 
 
-def _describe(kind: Any, chunks: Iterator[tuple[int, Any]], keys: Keys, name: str) -> Column:
+def _describe(
+    kind: "pa.DataType",
+    chunks: "Iterator[tuple[int, pq.ColumnChunkMetaData]]",
+    keys: Keys,
+    name: str,
+) -> Column:
     import pyarrow as pa
 
     if _is_number(kind):
@@ -131,25 +140,27 @@ def _describe(kind: Any, chunks: Iterator[tuple[int, Any]], keys: Keys, name: st
     return Column("unreadable" if pa.types.is_duration(kind) else "label", str(kind))
 
 
-def _is_number(kind: Any) -> bool:
+def _is_number(kind: "pa.DataType") -> bool:
     from pyarrow import types
 
     tests = (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)
     return any(test(kind) for test in tests)
 
 
-def _value_bytes(kind: Any) -> int:
+def _value_bytes(kind: "pa.DataType") -> int:
     return {"halffloat": 2, "float": 4}.get(str(kind), 8)
 
 
-def _chunks(metadata: Any, numbers: Sequence[int]) -> Iterator[tuple[int, Any]]:
+def _chunks(
+    metadata: "pq.FileMetaData", numbers: Sequence[int]
+) -> "Iterator[tuple[int, pq.ColumnChunkMetaData]]":
     """The rows and the description of a column in each row group that has rows."""
     for group in map(metadata.row_group, range(metadata.num_row_groups)):
         if group.num_rows:
             yield group.num_rows, group.column(numbers[0])
 
 
-def _holds_only(chunk: Any, text: str | None) -> bool:
+def _holds_only(chunk: "pq.ColumnChunkMetaData", text: str | None) -> bool:
     statistics, value = chunk.statistics, key_value(text)
     if statistics is None or not statistics.has_min_max:
         return True
@@ -160,7 +171,7 @@ def _holds_only(chunk: Any, text: str | None) -> bool:
     return all(abs(end - value) <= 1e-7 * abs(value) * isinstance(value, float) for end in ends)
 
 
-def _length(chunks: Iterator[tuple[int, Any]]) -> int | None:
+def _length(chunks: "Iterator[tuple[int, pq.ColumnChunkMetaData]]") -> int | None:
     """The values for each row, if that is one whole number and no list is missing or empty."""
     means = set()
     for n_rows, chunk in chunks:
@@ -170,14 +181,14 @@ def _length(chunks: Iterator[tuple[int, Any]]) -> int | None:
     return int(min(means)) if len(means) == 1 and min(means).is_integer() else None
 
 
-def _parse(tail: bytes) -> Any:
+def _parse(tail: bytes) -> "pq.ParquetFile":
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     return pq.ParquetFile(pa.BufferReader(tail))
 
 
-def _fetch(footer: Footer) -> Any:
+def _fetch(footer: Footer) -> "pq.ParquetFile":
     tail = footer.file.read(footer.file.size - footer.size, footer.file.size)
     if zlib.crc32(tail) != footer.checksum:
         raise changed(f"the file {footer.file}")

@@ -3,13 +3,17 @@
 import json
 from collections.abc import Iterable, Sequence
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from dcoreset._blocks.block import Ints
 from dcoreset._sources.files.file import read_each
 from dcoreset._sources.files.parquet.batches import Run, bands
 from dcoreset._sources.files.parquet.footer import Layout
 from dcoreset._system.extras import require
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import pyarrow as pa
 
 
 def stored_index(layouts: Sequence[Layout]) -> list[str]:
@@ -18,7 +22,7 @@ def stored_index(layouts: Sequence[Layout]) -> list[str]:
     return names[0] if all(other == names[0] for other in names) else []
 
 
-def index_at(layouts: Sequence[Layout], rows: Ints) -> Any:
+def index_at(layouts: Sequence[Layout], rows: Ints) -> "pd.Index":
     """The labels of rows where no column holds them: positions, or ranges that pandas noted."""
     pandas = require("pandas", "dataframe", "Taking rows from Parquet")
     ranges = []
@@ -32,7 +36,9 @@ def index_at(layouts: Sequence[Layout], rows: Ints) -> Any:
     return pandas.Index(ranges[0].start + ranges[0].step * rows, name=noted.get("name"))
 
 
-def read_frame(runs: Sequence[Run], columns: Sequence[Iterable[str]], index: Sequence[str]) -> Any:
+def read_frame(
+    runs: Sequence[Run], columns: Sequence[Iterable[str]], index: Sequence[str]
+) -> "pd.DataFrame":
     """The rows of the runs, each with its own `columns`, under the stored `index`."""
     pandas = require("pandas", "dataframe", "Taking rows from Parquet")
     import pyarrow as pa
@@ -45,7 +51,7 @@ def read_frame(runs: Sequence[Run], columns: Sequence[Iterable[str]], index: Seq
         return pandas.concat(map(_to_pandas, tables))
 
 
-def _table(run: Run, names: Sequence[str], index: Sequence[str]) -> Any:
+def _table(run: Run, names: Sequence[str], index: Sequence[str]) -> "pa.Table":
     import pyarrow as pa
 
     columns, noted = dict[str, Any](), None
@@ -58,7 +64,7 @@ def _table(run: Run, names: Sequence[str], index: Sequence[str]) -> Any:
     return pa.table(columns, metadata=metadata)
 
 
-def _to_pandas(table: Any) -> Any:
+def _to_pandas(table: "pa.Table") -> "pd.DataFrame":
     import pandas as pd
     import pyarrow as pa
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import groupby
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,9 @@ from dcoreset._sources.files.dividing import RowNumbers
 from dcoreset._sources.files.keys import key_number
 from dcoreset._sources.files.parquet.batches import Run, bands
 from dcoreset._sources.files.parquet.spool import Spool
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 HELD_BYTES = 128 << 20  # of one row group: twice an ordinary leaf. The rest waits on disk.
 _ROWS_FOR_A_LENGTH = 1000  # the commonest length among so many is the one that was meant
@@ -63,7 +66,9 @@ def usual_length(run: Run, name: str) -> int | None:
     return None
 
 
-def _matrix(run: Run, columns: Sequence[Wanted], rows: RowNumbers, batch: Any) -> NDArray[Any]:
+def _matrix(
+    run: Run, columns: Sequence[Wanted], rows: RowNumbers, batch: "pa.RecordBatch"
+) -> NDArray[Any]:
     if all(column.length is None for column in columns):  # column after column is quickest
         return np.stack([_values(batch[column.name]) for column in columns]).T
     parts = [
@@ -73,7 +78,7 @@ def _matrix(run: Run, columns: Sequence[Wanted], rows: RowNumbers, batch: Any) -
     return np.concatenate(parts, axis=1)
 
 
-def _lists(run: Run, column: Wanted, rows: RowNumbers, batch: Any) -> NDArray[Any]:
+def _lists(run: Run, column: Wanted, rows: RowNumbers, batch: "pa.RecordBatch") -> NDArray[Any]:
     """A row for each list. A missing list is a row of missing values."""
     assert column.length is not None
     array = _plain(batch[column.name])
@@ -95,18 +100,18 @@ def _lists(run: Run, column: Wanted, rows: RowNumbers, batch: Any) -> NDArray[An
     return values if column.chosen is None else values[:, column.chosen]
 
 
-def _plain(array: Any) -> Any:
+def _plain(array: "pa.Array") -> "pa.Array":
     return getattr(array, "storage", array)
 
 
-def _lengths(array: Any) -> Ints:
+def _lengths(array: "pa.Array") -> Ints:
     """Of each list, with -1 for a missing one."""
     if array.null_count == len(array):
         return np.full(len(array), -1)
     return np.asarray(array.value_lengths().fill_null(-1).to_numpy())
 
 
-def _values(array: Any) -> NDArray[Any]:
+def _values(array: "pa.Array") -> NDArray[Any]:
     from pyarrow import types
 
     if types.is_decimal(array.type):

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate
-from typing import Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -22,6 +22,9 @@ from dcoreset._sources.files.parquet.numbers import HELD_BYTES, Wanted, read_blo
 from dcoreset._sources.options import TEXT_OPTIONS, Options
 from dcoreset._sources.plan import Loaded
 from dcoreset._sources.source import Chunked, Graph, Piece, label_texts
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # A leaf keeps some 50 bytes for each row, so a longer row group is cut, although each piece then
 # has to decode the rows before it. An index of more rows is not read whole to match labels.
@@ -77,7 +80,7 @@ class Parquet(Chunked):
     def take(self, rows: Ints) -> Floats:
         return _read(self._runs(rows), self.wanted, may_spool=False).block.tile(0, len(rows))
 
-    def whole_rows(self, rows: Ints) -> Any:
+    def whole_rows(self, rows: Ints) -> "pd.DataFrame":
         runs, index = self._runs(rows), frames.stored_index(self.layouts)
         stored = [self.layouts[number].stored for number, _ in divided(rows, self._origins)]
         frame = frames.read_frame(runs, stored, index)
@@ -86,7 +89,7 @@ class Parquet(Chunked):
         add_keys(frame, [one.keys for one in self.layouts], [(r.keys, len(r.rows)) for r in runs])
         return frame
 
-    def row_index(self) -> Any:
+    def row_index(self) -> "pd.Index | None":
         n_rows = self._origins[-1]
         return self._labels(np.arange(n_rows)) if 0 < n_rows <= _MOST_ROWS else None
 
@@ -94,7 +97,7 @@ class Parquet(Chunked):
         labels = self._labels(rows) if len(rows) else None
         return None if labels is None else label_texts(labels, rows)
 
-    def _labels(self, rows: Ints) -> Any:
+    def _labels(self, rows: Ints) -> "pd.Index | None":
         """The index at these rows, unless it would have to be downloaded."""
         if not any(layout.index for layout in self.layouts):
             return None
