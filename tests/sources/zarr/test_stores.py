@@ -1,5 +1,6 @@
 """Zarr stores: layouts, places, groups, packing and damage."""
 
+import json
 import pickle
 import shutil
 import tracemalloc
@@ -359,6 +360,22 @@ def test_an_unknown_codec_is_named(tmp_path):
             opened(metadata.parent)
 
 
+# Zarr 3.1.3 misses the codec when it opens the store, later versions only at the first chunk.
+PCODEC_IS_MISSING = r"(?i)codec:? '[\w.]*pcodec'.*install the package that provides it"
+
+
+@pytest.mark.parametrize("shards", [None, (120, 6)])
+def test_a_known_codec_whose_package_is_missing_is_named(tmp_path, shards):
+    path = tmp_path / "t.zarr"
+    zarr.create_array(path, data=TABLE, chunks=(60, 6), shards=shards, compressors=None)
+    metadata = json.loads((path / "zarr.json").read_text())
+    holder = metadata["codecs"][0]["configuration"] if shards else metadata
+    holder["codecs"] = [{"name": "numcodecs.pcodec", "configuration": {}}]
+    (path / "zarr.json").write_text(json.dumps(metadata))
+    with pytest.raises(ValueError, match=PCODEC_IS_MISSING):
+        opened(path)
+
+
 def test_anndata_that_cannot_be_read_by_rows(tmp_path):
     names = list("abcdef")
     with pytest.raises(ValueError, match=r"csc_matrix.*tocsr"):
@@ -390,5 +407,5 @@ def test_faulty_stores_of_other_programs():
     assert np.isnan(rows_of(opened(SAMPLES / "v3_group_with_nan.zarr"))).sum() == 16
     with pytest.raises(ValueError, match="No chunk was found"):
         opened(SAMPLES / "v2_nested_undeclared.zarr")
-    with pytest.raises(ValueError, match="codec 'numcodecs.pcodec' .* is not available"):
+    with pytest.raises(ValueError, match=PCODEC_IS_MISSING):
         opened(SAMPLES / "v3_unknown_codec.zarr")
