@@ -79,6 +79,13 @@ def test_generated_encodings_are_decoded_bit_for_bit_as_by_xarray(zarr_format, n
     assert compared > 0.8 * n_cases
 
 
+def test_the_marker_of_big_endian_unsigned_integers_keeps_its_byte_order():
+    """xarray swaps the bytes of this marker, and so reads 100 as a number and 25600 as missing."""
+    values = np.array([[100, 25600, -1]], ">i2")
+    array = write({}, values, {"_Unsigned": "true"}, zarr_format=2, fill_value=100)
+    np.testing.assert_array_equal(rows_of(opened(array)), [[np.nan, 25600, 65535]])
+
+
 def test_booleans_and_dates_are_what_xarray_takes_them_for():
     flags = write({}, np.array([[0, 1, 2]], "i1"), {"dtype": "bool"})
     np.testing.assert_array_equal(rows_of(opened(flags)), [[0, 1, 1]])
