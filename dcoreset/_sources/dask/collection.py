@@ -74,11 +74,9 @@ class Collection(Chunked):
         """The chunks of Zarr arrays that it reads. Each leaf makes sure of a share of them."""
         if not self.stores:
             return []
-        from dask.utils import ensure_dict
-
         from dcoreset._sources.zarr.in_graph import find_needed
 
-        return find_needed(needed_tasks(ensure_dict(self.tasks()), self.all_keys()))
+        return find_needed(self.tasks(), self.all_keys())
 
     def offsets(self) -> Sequence[int]:
         assert self.starts is not None, "lengths are computed first"

@@ -9,10 +9,12 @@ from typing import Any
 import numpy as np
 import zarr
 from dask.blockwise import Blockwise
+from dask.layers import ArraySliceDep
 from dask.task_spec import Alias, DataNode, Task, TaskRef
+from dask.utils import ensure_dict
 
 from dcoreset._blocks.block import Ints
-from dcoreset._sources.internals import pending_selections, wrapped_arrays
+from dcoreset._sources.internals import needed_tasks, pending_selections, wrapped_arrays
 from dcoreset._sources.notices import Notice
 from dcoreset._sources.options import Options
 from dcoreset._sources.plan import Key
@@ -128,8 +130,9 @@ class Needed:
         return report(f"the store {self.location}", array, absent, self.location.strict)
 
 
-def find_needed(tasks: Mapping[Key, object]) -> list[Needed]:
-    """What tasks that are not yet fused read of Zarr arrays: all of one, unless they slice it."""
+def find_needed(graph: Any, keys: list[Key]) -> list[Needed]:
+    """What these keys read of Zarr arrays: all of one, unless they slice it. Fusing hides that."""
+    tasks = _task_per_layer(graph, keys) or needed_tasks(ensure_dict(graph), keys)
     arrays: dict[tuple[str, str], Array] = {}
     regions: dict[tuple[str, str], dict[int, Region]] = defaultdict(dict)
     for number, task in enumerate(task for task in tasks.values() if isinstance(task, Task)):
@@ -145,6 +148,35 @@ def find_needed(tasks: Mapping[Key, object]) -> list[Needed]:
         if array.ndim:
             found.append(Needed(array, np.array(sorted(cells)), _location_of(array)))
     return found
+
+
+def _task_per_layer(graph: Any, keys: list[Any]) -> dict[Key, object] | None:
+    """The graph as if each array were one chunk, which spares making a task for every chunk.
+
+    That reads the same if all of the result is wanted, and every step works block by block.
+    """
+    layers = getattr(graph, "layers", {})
+    if not keys or len(layers.get(keys[0][0], ())) != len(keys):
+        return None
+    tasks: dict[Key, object] = {}
+    for name, layer in layers.items():
+        if isinstance(layer, Blockwise) and not layer.output_blocks:
+            arguments = [
+                value if axes is None else _whole(layer.io_deps.get(str(value)))
+                for value, axes in layer.indices
+            ]
+            tasks[name] = Task(name, layer.task.func, *arguments, layer.task)
+        elif not graph.dependencies[name] and list(layer) == [name]:
+            tasks |= needed_tasks(layer, [name])  # the array that `from_array` was given
+        else:
+            return None
+    return tasks
+
+
+def _whole(slices: object) -> tuple[slice, ...] | None:
+    if not isinstance(slices, ArraySliceDep):
+        return None
+    return tuple(slice(0, sum(lengths)) for lengths in slices.chunks)
 
 
 def _indexes_of(task: Task, tasks: Mapping[Key, object]) -> list[Any]:

@@ -8,12 +8,14 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
+from dask.core import flatten
 from sources_support import TABLE, CountingStore, leaves, opened, store
 from zarr.codecs import Crc32cCodec, ZstdCodec
 from zarr.storage import LocalStore, MemoryStore
 
 import dcoreset as dc
 from dcoreset._sources.notices import summed
+from dcoreset._sources.zarr.in_graph import _task_per_layer, find_needed
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 
@@ -85,6 +87,29 @@ def test_a_lazy_expression_counts_the_chunks_that_it_reads(tmp_path, inline):
         (dd.from_dask_array(x.rechunk({1: -1})), 6),
     ]
     assert [n_absent(data) for data, _ in expected] == [count for _, count in expected]
+
+
+@pytest.mark.parametrize("inline", [False, True])
+def test_steps_block_by_block_are_judged_without_making_their_tasks(tmp_path, inline):
+    x = da.from_zarr(store(tmp_path / "t", HOLED, chunks=(20, 3)), inline_array=inline)
+    column = da.from_zarr(store(tmp_path / "c", HOLED[:, 5:], chunks=(20, 1)))  # 3 are absent
+    field = xr.open_zarr(dataset(tmp_path / "d"), chunks=None).v
+    expected = [
+        (da.log1p(abs(x)).astype("f4"), 6),
+        (x * column, 9),
+        (x.T.map_blocks(np.transpose).T, 6),
+        (field.isel(t=slice(70, None)).chunk(t=30).data + 1, 1),
+        (field.isel(t=slice(80, None)).chunk(t=30).data + 1, 0),
+        (field.isel(c=[0, 2]).chunk(t=30).data + 1, 0),
+    ]
+    for data, count in expected:
+        graph, keys = data.__dask_graph__(), list(flatten(data.__dask_keys__()))
+        assert _task_per_layer(graph, keys)
+        quick, slow = find_needed(graph, keys), find_needed(dict(graph), keys)
+        assert [one.cells.tolist() for one in quick] == [one.cells.tolist() for one in slow]
+        assert sum(notice.count for one in quick for notice in one.check()) == count
+    assert n_absent(x + 1, columns=[0]) == 3
+    assert n_absent(x[:20, :3] + 1) == 0
 
 
 @pytest.mark.parametrize("chunks", [None, {}, {"t": 40}])
