@@ -1,5 +1,7 @@
 """What each objective is for, beyond the shared contract."""
 
+import gc
+
 import dask
 import dask.array as da
 import numpy as np
@@ -12,6 +14,7 @@ from sklearn.linear_model import Lasso, LinearRegression, Ridge
 from support import counting, write_store
 
 import dcoreset as dc
+from dcoreset._objectives.shared import whitening
 from dcoreset._selection import fitter, inner, last_cell, root, thinning
 from dcoreset._selection.goal import Goal
 from dcoreset._solver import relay, search
@@ -179,3 +182,17 @@ def test_a_bad_loss_is_named(deep_tree, loss, message):
     rows = np.arange(6000.0).reshape(-1, 2)
     with pytest.raises((ValueError, TypeError), match=message):
         dc.summarize(rows, dc.Queries(loss, relative=True), eps=0.1, weights=np.arange(3000) % 3)
+
+
+def test_the_root_of_least_squares_whitens_once_and_keeps_nothing(monkeypatch):
+    calls, svd = [], whitening.svd
+    monkeypatch.setattr(whitening, "svd", lambda *a, **k: calls.append(1) or svd(*a, **k))
+    rows = np.random.default_rng(0).normal(size=(300, 4))
+    part = dc.summarize(rows, dc.LeastSquares(), eps=0)
+    gc.collect()
+    calls.clear()
+    merged = dc.merge([part, part], eps=0)
+    assert merged.error < 1e-9
+    assert len(calls) == 1
+    gc.collect()
+    assert (id(merged._moments), True) not in whitening._in_use

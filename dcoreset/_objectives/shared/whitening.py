@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from weakref import WeakValueDictionary
 
 import numpy as np
 from scipy.linalg import svd
@@ -14,6 +15,9 @@ from dcoreset._solver.geometry import ROUNDING
 from dcoreset._system.heartbeat import beat
 
 MOST_COLUMNS = 4096  # for a whole covariance: 134 MB, and some seconds to factor
+
+# Each holds its moments, so their id stays theirs for as long as the entry lasts.
+_in_use: "WeakValueDictionary[tuple[int, bool], Whitening]" = WeakValueDictionary()
 
 
 def second_moment_factor(moments: Moments, affine: bool) -> tuple[Floats, float]:
@@ -37,6 +41,13 @@ class Whitening:
 
     @classmethod
     def of(cls, moments: Moments, affine: bool) -> "Whitening":
+        """A node's geometry, scores and summands share one, as it may take a minute to find."""
+        if (whitening := _in_use.get((id(moments), affine))) is None:
+            whitening = _in_use[id(moments), affine] = cls._found(moments, affine)
+        return whitening
+
+    @classmethod
+    def _found(cls, moments: Moments, affine: bool) -> "Whitening":
         factor, size = second_moment_factor(moments, affine)
         norms = np.linalg.norm(factor, axis=0)
         if not norms.any():
