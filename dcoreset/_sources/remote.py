@@ -87,20 +87,16 @@ class Address:
 
     def request(self, call: "Callable[[AbstractFileSystem, str], T]") -> T:
         """Return `call(filesystem, path)`, trying again after failures that may pass."""
-        system, waits = self.filesystem(), pauses()
+        system = self.filesystem()
         if self.is_local:
             return call(system, self.path)
-        while True:
-            try:
-                return call(system, self.path + self.query)
-            except MemoryError:
-                raise
-            except Exception as error:
-                pause = next(waits, None) if is_transient(error) else None
-                failure = self.explain(error)
-            if pause is None:
-                raise failure  # out here it has no context, which would show the whole URL
-            time.sleep(pause)
+        try:
+            return patiently(lambda: call(system, self.path + self.query))
+        except MemoryError:
+            raise
+        except Exception as error:
+            failure = self.explain(error)
+        raise failure  # out here it has no context, which would show the whole URL
 
     def explain(self, error: BaseException) -> OSError:
         """The error of a request, as one that is safe to show and to send between processes."""
@@ -161,6 +157,18 @@ def without_secrets(text: str) -> str:
     text = re.sub(r"(://)[^/\s@]*:[^/\s]*@", r"\1", text)
     text = re.sub(r"(https?://)[^/\s]*@", r"\1", text)
     return re.sub(r"(https?://[^?\n]*|://[^?\n]*(?=\?[\w.-]+=))\?[^\s'\"]*", r"\1", text)
+
+
+def patiently(call: Callable[[], T]) -> T:
+    """Return `call()`, trying again after failures that may pass."""
+    waits = pauses()
+    while True:
+        try:
+            return call()
+        except Exception as error:
+            if not is_transient(error) or (pause := next(waits, None)) is None:
+                raise
+        time.sleep(pause)
 
 
 def pauses() -> Iterator[float]:

@@ -1,7 +1,6 @@
 """What Dask arrays and DataFrames share: one graph, and chunks whose length may be unknown."""
 
 import sys
-import time
 import uuid
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -15,7 +14,7 @@ from dcoreset._blocks.matrix import Matrix
 from dcoreset._sources.internals import needed_tasks
 from dcoreset._sources.notices import Notice, summed
 from dcoreset._sources.plan import Key, Loaded
-from dcoreset._sources.remote import is_transient, pauses
+from dcoreset._sources.remote import patiently
 from dcoreset._sources.source import Chunked, Graph, Piece, Source, add_task, compute
 
 if TYPE_CHECKING:
@@ -147,15 +146,7 @@ def collection_graph(sources: Sequence[Source]) -> Graph:
 
 def _patiently(task: Callable[..., object], keys: Sequence[Key], *values: object) -> object:
     """Run a task, and again after a failure of its store that may pass."""
-    arguments = dict(zip(keys, values, strict=True))
-    for pause in pauses():
-        try:
-            return task(arguments)
-        except Exception as error:
-            if not is_transient(error):
-                raise
-        time.sleep(pause)
-    return task(arguments)
+    return patiently(partial(task, dict(zip(keys, values, strict=True))))
 
 
 def with_lengths(sources: Sequence[Source]) -> list[Source]:
