@@ -15,7 +15,7 @@ from dcoreset._result import display, formats, saving, taking
 from dcoreset._result.formats import Contents
 from dcoreset._result.pca import PrincipalAxes, principal_axes, weighted_mean
 from dcoreset._selection.goal import Goal
-from dcoreset._sources.header import Header, Labels
+from dcoreset._sources.header import Header, Labels, free_name
 from dcoreset._sources.notices import warn
 from dcoreset._sources.plan import Plan
 from dcoreset._system.extras import require
@@ -187,7 +187,7 @@ class Coreset:
         index = pandas.Index(self.indices, name="row")
         points = as_floats(self._rows.points)
         frame = pandas.DataFrame(points, index=index, columns=self.columns, copy=True)
-        frame[taking.free_name(frame.columns)] = self.weights
+        frame[free_name("weight", frame.columns)] = self.weights
         return frame
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":

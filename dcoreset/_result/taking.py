@@ -1,6 +1,5 @@
 """`Coreset.take`: back from a coreset to the user's own rows, with all their columns."""
 
-from collections.abc import Container
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -12,7 +11,7 @@ from dcoreset._blocks.matrix import Matrix, differing_rows
 from dcoreset._result.matching import match_columns
 from dcoreset._sources.dask.collection import Collection, with_lengths
 from dcoreset._sources.detect import open_source
-from dcoreset._sources.header import Header
+from dcoreset._sources.header import Header, free_name
 from dcoreset._sources.options import Options
 from dcoreset._sources.source import Source
 from dcoreset._sources.table.inputs import Inputs, inputs_of
@@ -113,28 +112,20 @@ def _numbers(source: Source, whole: object, rows: Ints) -> Matrix:
 def _with_weights(rows: Any, weights: Floats) -> Any:
     weights = weights.copy()  # the coreset's own are read-only
     if is_instance(rows, "pandas", "DataFrame"):
-        name = free_name([*rows.columns.get_level_values(0), *rows.index.names])
+        name = free_name("weight", [*rows.columns.get_level_values(0), *rows.index.names])
         below = ("",) * (rows.columns.nlevels - 1)
         rows = rows.copy()
         rows[(name, *below) if below else name] = weights
     elif is_instance(rows, "xarray", "DataArray", "Dataset"):
         variables = rows.data_vars if hasattr(rows, "data_vars") else [rows.name]
-        name = free_name([*rows.coords, *rows.dims, *variables])
+        name = free_name("weight", [*rows.coords, *rows.dims, *variables])
         return rows.assign_coords({name: (rows.encoding["row_dim"], weights)})
     elif is_instance(rows, "anndata", "AnnData"):
-        rows.obs[free_name(rows.obs.columns)] = weights
+        rows.obs[free_name("weight", rows.obs.columns)] = weights
     elif is_instance(rows, "pyarrow", "Table", "RecordBatch"):
         import pyarrow
 
-        return rows.append_column(free_name(rows.schema.names), pyarrow.array(weights))
+        return rows.append_column(free_name("weight", rows.schema.names), pyarrow.array(weights))
     elif is_instance(rows, "polars", "DataFrame"):
-        return rows.with_columns(**{free_name(rows.columns): weights})
+        return rows.with_columns(**{free_name("weight", rows.columns): weights})
     return rows
-
-
-def free_name(taken: Container[object]) -> str:
-    """For the column of weights."""
-    name = "weight"
-    while name in taken:
-        name += "_"
-    return name

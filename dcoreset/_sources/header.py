@@ -1,6 +1,6 @@
 """What a table's columns are. A coreset keeps this, to hold other data against it."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -40,6 +40,13 @@ class Header:
             warn_if_shuffled(ours or theirs)
         require_same_grid(self.grid, other.grid, what)
         return replace(self, columns=ours or theirs or None, grid=self.grid or other.grid)
+
+
+def free_name(name: str, taken: Container[object]) -> str:
+    """`name`, with underscores added until it is free."""
+    while name in taken:
+        name += "_"
+    return name
 
 
 def warn_if_shuffled(labels: Labels) -> None:

@@ -12,6 +12,7 @@ import numpy as np
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._sources.dask.array import open_dask_array
 from dcoreset._sources.errors import check_array, listing
+from dcoreset._sources.header import free_name
 from dcoreset._sources.internals import is_loaded
 from dcoreset._sources.labelled.grid import layout_of
 from dcoreset._sources.labelled.validity import validity_of
@@ -270,5 +271,4 @@ def _checks(pieces: Pieces, label: str, inner_rows: int) -> Iterator[Check]:
 
 
 def _unused(name: str, data: "xr.DataArray | xr.Dataset") -> str:
-    taken = {*data.dims, *data.coords, *getattr(data, "data_vars", ())}
-    return _unused(f"{name}_", data) if name in taken else name
+    return free_name(name, {*data.dims, *data.coords, *getattr(data, "data_vars", ())})
