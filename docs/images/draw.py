@@ -1,7 +1,7 @@
 """Draw the pictures of the guides from public data, into this folder.
 
 pip install '.[benchmarks]'
-python benchmarks/pictures.py
+PYTHONPATH=benchmarks python docs/images/draw.py
 """
 
 import io
