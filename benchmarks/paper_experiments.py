@@ -26,7 +26,7 @@ from samplers import Floats, Subset
 from threadpoolctl import threadpool_limits
 
 import dcoreset as dc
-from dcoreset._sources import read_rows, table_shape
+from dcoreset._table.reading import read_rows, table_shape
 from dcoreset.paper import sampled_coreset
 from dcoreset.paper._dim import solve_features, subspace_features
 from dcoreset.paper._fast_frank_wolfe import solve_fast

@@ -9,8 +9,8 @@ if _TYPE_CHECKING:
     from dcoreset._api import certify, merge, summarize
     from dcoreset._objectives import KDE, PCA, SVD, LeastSquares, Mean, OneMean, Queries
     from dcoreset._result.coreset import Coreset, load
-    from dcoreset._sources.table import Table
     from dcoreset._stream import Stream
+    from dcoreset._table import Table
 
 __all__ = [
     "KDE",
@@ -37,7 +37,7 @@ _HOMES = {
     **dict.fromkeys(["Coreset", "load"], "_result.coreset"),
     "Queries": "_objectives",
     "Stream": "_stream",
-    "Table": "_sources.table",
+    "Table": "_table",
 }
 
 if not _TYPE_CHECKING:

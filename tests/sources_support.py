@@ -11,7 +11,7 @@ from dask.task_spec import Task, TaskRef
 from remote_support import web_server
 from zarr.storage import WrapperStore
 
-from dcoreset._sources import plan_reading
+from dcoreset._table.reading import plan_reading
 
 # Whole numbers that every type in the tests holds exactly.
 TABLE = np.random.default_rng(0).integers(1, 120, (230, 6)).astype(np.float64)

@@ -3,135 +3,33 @@
 import os
 import re
 import runpy
-import subprocess
 import sys
 from pathlib import Path
 
 import nbformat
 import numpy as np
-import pandas as pd
 import pytest
-import scipy.sparse as sp
-import xarray as xr
-from cluster_support import environment
+from manual_support import ROOT, fenced, run_page, write_flights
 from nbclient import NotebookClient
 
 import dcoreset as dc
 from dcoreset._cli import main
 
-ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-
-
-def fenced(page, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
-
-
-def write_flights(random):
-    n = 500
-    flights = pd.DataFrame({"flight": [f"{i:05}" for i in range(n)], "origin": "JFK"}).assign(
-        date=pd.date_range("2024-01-01", periods=n, freq="h"),
-        delay=random.exponential(20, n).round(),
-        distance=random.integers(100, 3000, n),
-        hour=random.uniform(0, 24, n),
-    )
-    flights.to_csv("flights.csv", index=False)
-    flights.to_parquet("flights.parquet")
-
-
-def write_cells(random):
-    anndata = pytest.importorskip("anndata")
-    counts = sp.csr_matrix(random.poisson(0.5, (300, 40)).astype(np.float32))
-    cells = anndata.AnnData(counts, layers={"lognorm": counts.log1p()})
-    cells.obs["cell_type"] = random.choice(["B", "T"], 300)
-    cells.var["highly_variable"] = np.arange(40) % 2 == 0
-    cells.obsm["X_pca"] = random.normal(size=(300, 5))
-    cells.write_h5ad("cells.h5ad")
-
-
-def write_ocean(random):
-    days = pd.date_range("2024-01-01", periods=60)
-    grid = {"lat": np.linspace(-60, 60, 6), "time": days, "lon": np.arange(0.0, 360, 45)}
-    fields = {name: xr.DataArray(random.normal(size=(6, 60, 8)), grid) for name in ("sst", "wind")}
-    ocean = xr.Dataset(fields).where(lambda ocean: (ocean.lat < 30) | (ocean.lon > 100))
-    for month, part in ocean.groupby("time.month"):
-        part.to_netcdf(f"ocean-{month}.nc")
-
-
-def write_embeddings(random):
-    texts = pd.DataFrame({"id": range(300), "text": [f"text {i}" for i in range(300)]})
-    vectors = random.normal(size=(300, 16)).astype(np.float16)
-    for i, rows in enumerate([slice(0, 150), slice(150, 300)]):
-        texts[rows].assign(embedding=vectors[rows].tolist()).to_parquet(f"train-{i}.parquet")
-        np.save(f"shard-{i}.npy", vectors[rows])
-    texts.to_csv("texts.csv", index=False)
-    np.save("new.npy", vectors[:50] + 1)
-
-
-def check_tables(_):
-    chosen = pd.read_csv("chosen.csv", dtype={"flight": str}).set_index("flight")
-    flights = pd.read_csv("flights.csv", dtype={"flight": str}).set_index("flight")
-    pd.testing.assert_frame_equal(chosen.drop(columns="weight"), flights.loc[chosen.index])
-    assert chosen.weight.sum() == pytest.approx(500)
-
-
-def check_cells(names):
-    for cells in names["cells"], names["subset"]:
-        assert cells.obs.columns.tolist() == ["cell_type", "weight"]
-        assert cells.obs.weight.sum() == pytest.approx(300)
-    assert names["scores"].shape == (300, 10)
-
-
-def check_climate(names):
-    land = names["sst"].isnull().all("time")
-    assert (names["eofs"].sst.isnull() == land).all()
-    assert names["days"].weight.sum() == pytest.approx(60)
-    assert not land.sel(lat=names["places"].lat, lon=names["places"].lon).any()
-
-
-def check_embeddings(names):
-    for subset in names["subset"], names["texts"]:
-        assert subset.weight.sum() == pytest.approx(300)
-    rows = names["coreset"].indices
-    assert names["texts"].text.tolist() == [f"text {i}" for i in rows]
-    assert names["both"].n_rows == 350
-
-
-# What writes the files that a page names, and what checks the results that a guide describes.
-WRITERS = {
-    "flights.": write_flights,
-    "cells.h5ad": write_cells,
-    "ocean-*.nc": write_ocean,
-    "train-*.parquet": write_embeddings,
-}
-GUIDES = {
-    "tables": check_tables,
-    "cells": check_cells,
-    "climate": check_climate,
-    "embeddings": check_embeddings,
-}
+# Each has a test of its own, which provides its data and checks what it says of the results.
+GUIDES = [test.stem[5:].replace("_", "-") for test in sorted(ROOT.glob("tests/guides/test_*.py"))]
 
 
 @pytest.mark.filterwarnings("ignore:Left out")
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if fenced(page, "python") or fenced(page, "bash")],
+    [page for page in PAGES if page.stem not in GUIDES and fenced(page, "(?:python|bash)")],
     ids=lambda page: page.name,
 )
 def test_the_code_of_a_page(page, tmp_path, monkeypatch):
-    """Its `python` blocks run as one script, and then its `bash` blocks in the same folder."""
     monkeypatch.chdir(tmp_path)
-    script, commands = ("\n".join(fenced(page, language)) for language in ("python", "bash"))
-    for name, write in WRITERS.items():
-        if name in script + commands:
-            write(np.random.default_rng(0))
-    names = {}
-    exec(compile(script, page.name, "exec"), names)
-    env = environment(DASK_DCORESET__LEAF_SIZE="64MiB")
-    done = subprocess.run(["bash", "-ec", commands], env=env, capture_output=True, text=True)
-    assert done.returncode == 0, done.stdout + done.stderr
-    if check := GUIDES.get(page.stem):
-        check(names)
+    write_flights(np.random.default_rng(0))
+    run_page(page.relative_to(ROOT).as_posix())
 
 
 @pytest.mark.parametrize("guide", GUIDES)

@@ -92,7 +92,7 @@ def summarize(
     from dcoreset._jobs.export import Export, is_export
     from dcoreset._jobs.summarize import SummaryJob, check_output
     from dcoreset._result.display import text
-    from dcoreset._sources.table import Table
+    from dcoreset._table import Table
 
     cluster = {name: table_flags.pop(name) for name in ClusterFlags.__annotations__}
     kept = _objective(objective, k=k, bandwidth=bandwidth, scale=scale or None)
@@ -126,10 +126,10 @@ def export(
     OUT ends in .csv or .tsv (and perhaps .gz), .parquet, .h5ad, .nc or .npy. SOURCE is read as
     summarize read it, and is refused if it is not the data that was summarized.
     """
+    from dcoreset._formats.options import Options
     from dcoreset._jobs.export import Export
     from dcoreset._result.coreset import load
-    from dcoreset._sources.options import Options
-    from dcoreset._sources.table.request import Request
+    from dcoreset._table.request import Request
 
     rows = Export.open(out, [saved, *sources], overwrite=overwrite)
     coreset = load(saved)

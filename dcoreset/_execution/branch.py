@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Generic, TypeVar
 
 from dcoreset._blocks.block import Block
-from dcoreset._sources.notices import Notice, explained, summed
+from dcoreset._system.notices import Notice, explained, summed
 from dcoreset._tree.node import Node
 
 Value = TypeVar("Value", covariant=True)

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from dcoreset._execution.branch import Branch
-from dcoreset._sources.notices import Notice
 from dcoreset._system.files import replacing
+from dcoreset._system.notices import Notice
 from dcoreset._tree.arrays import from_arrays, to_arrays
 from dcoreset._tree.node import Node
 from dcoreset._tree.objective import Objective

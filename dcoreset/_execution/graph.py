@@ -16,10 +16,10 @@ from dcoreset._execution.branch import Branch, grow
 from dcoreset._execution.checkpoint import Checkpoint, Entry
 from dcoreset._execution.scheduling import Runner
 from dcoreset._execution.settings import Settings
+from dcoreset._formats.plan import Key, Loaded, Plan
+from dcoreset._formats.source import Graph
 from dcoreset._selection.goal import Goal
-from dcoreset._sources.notices import explained
-from dcoreset._sources.plan import Key, Loaded, Plan
-from dcoreset._sources.source import Graph
+from dcoreset._system.notices import explained
 from dcoreset._tree.node import Node
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import Step, combine, reduce_block

@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any, cast
 from dask.task_spec import Task
 
 from dcoreset._execution.progress import Progress
-from dcoreset._sources.plan import Key
-from dcoreset._sources.source import Graph
+from dcoreset._formats.plan import Key
+from dcoreset._formats.source import Graph
 from dcoreset._system.heartbeat import Listener, listener
 from dcoreset._system.threads import tuned_process
 

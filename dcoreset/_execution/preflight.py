@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
-from dcoreset._sources.errors import listing
+from dcoreset._io.errors import listing
 from dcoreset._version import __version__
 
 if TYPE_CHECKING:

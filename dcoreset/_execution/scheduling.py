@@ -22,9 +22,9 @@ from dcoreset._execution.listening import (
     wrapped,
 )
 from dcoreset._execution.progress import Progress, showing
-from dcoreset._sources.internals import needed_tasks
-from dcoreset._sources.plan import Key
-from dcoreset._sources.source import Graph
+from dcoreset._formats.internals import needed_tasks
+from dcoreset._formats.plan import Key
+from dcoreset._formats.source import Graph
 
 if TYPE_CHECKING:
     from distributed import Client, Scheduler

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._selection.goal import Goal
-from dcoreset._sources.notices import warn
+from dcoreset._system.notices import warn
 from dcoreset._tree.objective import Objective
 
 

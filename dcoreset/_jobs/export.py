@@ -11,15 +11,15 @@ from pathlib import Path
 
 from fsspec.utils import glob_translate
 
+from dcoreset._formats.options import Options
+from dcoreset._io.discovery import kind_by_name
+from dcoreset._io.remote import address_of, without_secrets
 from dcoreset._jobs.writers import MARK, WRITERS, require_libraries
 from dcoreset._result.coreset import Coreset
 from dcoreset._result.saving import OutputExists
-from dcoreset._sources.detect import open_source
-from dcoreset._sources.files.discovery import kind_by_name
-from dcoreset._sources.options import Options
-from dcoreset._sources.remote import address_of, without_secrets
 from dcoreset._system.extras import is_instance
 from dcoreset._system.files import require_writable
+from dcoreset._table.detect import open_source
 
 _MARK_WITHIN = 1 << 20  # bytes from either end of a file, where formats keep their metadata
 _OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".json", ".jsonl", ".feather", ".arrow", ".npz", ".h5")

@@ -15,13 +15,13 @@ from dcoreset._execution.memory import check_memory
 from dcoreset._execution.preflight import check_cluster
 from dcoreset._execution.scheduling import Runner
 from dcoreset._execution.settings import Settings
+from dcoreset._formats.header import Labels
+from dcoreset._formats.plan import Plan
 from dcoreset._jobs.arguments import check_objective, omits
 from dcoreset._result.coreset import Reading
 from dcoreset._selection.goal import Goal
-from dcoreset._sources import plan_reading
-from dcoreset._sources.header import Labels
-from dcoreset._sources.notices import warn, warn_of
-from dcoreset._sources.plan import Plan
+from dcoreset._system.notices import warn, warn_of
+from dcoreset._table.reading import plan_reading
 from dcoreset._tree.node import Node
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import Summary, combine, require_weight

@@ -15,7 +15,7 @@ from dcoreset._objectives import describe
 from dcoreset._result.coreset import Coreset, deliver
 from dcoreset._result.saving import check_target
 from dcoreset._selection.goal import Goal
-from dcoreset._sources.notices import warn_of
+from dcoreset._system.notices import warn_of
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import finish
 from dcoreset._version import __version__

@@ -6,15 +6,15 @@ from typing import TYPE_CHECKING
 
 from dcoreset._execution.progress import showing
 from dcoreset._execution.scheduling import Runner
+from dcoreset._formats.header import Header
+from dcoreset._formats.options import Options
 from dcoreset._jobs.job import Job
 from dcoreset._result.checking import confirm
 from dcoreset._result.coreset import load, reading_of
 from dcoreset._result.saving import Altered
-from dcoreset._sources import table_shape
-from dcoreset._sources.header import Header
-from dcoreset._sources.options import Options
-from dcoreset._sources.table.empty import KnownEmpty, NotEmpty
-from dcoreset._sources.table.request import Request, as_summarized
+from dcoreset._table.empty import KnownEmpty, NotEmpty
+from dcoreset._table.reading import table_shape
+from dcoreset._table.request import Request, as_summarized
 
 if TYPE_CHECKING:
     from distributed import Client

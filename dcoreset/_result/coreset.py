@@ -9,16 +9,17 @@ from scipy.sparse import csr_array
 
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._blocks.matrix import as_csr, as_floats
+from dcoreset._formats.header import Header, Labels, free_name
+from dcoreset._formats.plan import Plan
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives import describe
-from dcoreset._result import display, formats, saving, taking
+from dcoreset._result import display, formats, saving
 from dcoreset._result.formats import Contents
 from dcoreset._result.pca import PrincipalAxes, principal_axes, weighted_mean
 from dcoreset._selection.goal import Goal
-from dcoreset._sources.header import Header, Labels, free_name
-from dcoreset._sources.notices import warn
-from dcoreset._sources.plan import Plan
 from dcoreset._system.extras import require
+from dcoreset._system.notices import warn
+from dcoreset._table import taking
 from dcoreset._tree.arrays import from_arrays, to_arrays
 from dcoreset._tree.node import Node, Rows
 from dcoreset._tree.objective import Objective

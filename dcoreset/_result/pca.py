@@ -10,9 +10,9 @@ from dcoreset._blocks.block import Floats, Held
 from dcoreset._blocks.centred import Centred, shifted
 from dcoreset._blocks.matrix import Matrix, as_floats, take_columns
 from dcoreset._blocks.views import Scaled
-from dcoreset._result.transforming import transform
-from dcoreset._sources.header import Header
+from dcoreset._formats.header import Header
 from dcoreset._system.threads import tuned_process
+from dcoreset._table.transforming import transform
 
 _SMALL_VALUES = 2**18  # up to here, a full SVD is as quick, and a dense copy takes 2 MB
 _FEW_AXES = 0.25  # of all there are: for more, a full SVD is quicker and needs no more memory

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 from dcoreset._result import chunks, formats
 from dcoreset._result.chunks import OverLimit, StoredArray, check_limit
 from dcoreset._result.formats import Contents, Schema
-from dcoreset._sources.notices import warn
 from dcoreset._system.files import replacing_folder, require_writable, set_aside
+from dcoreset._system.notices import warn
 
 _MARK = "dcoreset"
 _OTHER_FORMATS = ".csv", ".tsv", ".parquet", ".h5ad", ".nc", ".npy"

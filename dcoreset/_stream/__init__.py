@@ -10,15 +10,15 @@ from dcoreset._blocks.block import Chosen, Floats, Held, tiles
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._blocks.screening import BadValue, check_weights, find_usable_rows, is_clean
 from dcoreset._execution.settings import Settings
+from dcoreset._formats.header import Header, Labels
 from dcoreset._jobs.arguments import check_objective, goal_of, omits, row_numbers
 from dcoreset._jobs.job import warn_of_dominant
 from dcoreset._result.coreset import Coreset, Reading, deliver
 from dcoreset._result.formats import Contents
-from dcoreset._sources.header import Header, Labels
-from dcoreset._sources.table.reading import load_batch, lone_row_as_table
 from dcoreset._stream.buffer import REMOVED, Batch, Buffer
 from dcoreset._stream.state import State, from_contents, to_contents
 from dcoreset._stream.tree import GrowingTree
+from dcoreset._table.reading import load_batch, lone_row_as_table
 from dcoreset._tree.objective import Objective
 from dcoreset._tree.steps import finish
 

@@ -7,10 +7,10 @@ import math
 from dataclasses import asdict, dataclass, field, fields
 
 from dcoreset._execution.settings import Settings
+from dcoreset._formats.header import Header
 from dcoreset._jobs.arguments import goal_of
 from dcoreset._objectives import describe
 from dcoreset._result.formats import Contents, Upgrade, check_version, saved_objective, upgraded
-from dcoreset._sources.header import Header
 from dcoreset._stream.buffer import Batch, Buffer
 from dcoreset._stream.tree import GrowingTree
 from dcoreset._tree.arrays import from_arrays, to_arrays

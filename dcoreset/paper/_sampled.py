@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from dcoreset._blocks.block import Floats, Ints
-from dcoreset._sources import read_rows, table_shape
+from dcoreset._table.reading import read_rows, table_shape
 from dcoreset.paper._input import check_finite, checked_fraction, rescaled
 
 

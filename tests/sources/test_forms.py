@@ -28,7 +28,7 @@ from sources_support import (
 
 import dcoreset
 from dcoreset._blocks.matrix import as_floats
-from dcoreset._sources import load_batch, read_rows, table_shape
+from dcoreset._table.reading import load_batch, read_rows, table_shape
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 
@@ -243,7 +243,7 @@ def test_a_numpy_table_imports_no_other_library():
     script = """
 import sys, numpy
 import dcoreset
-from dcoreset._sources import load_batch, plan_reading
+from dcoreset._table.reading import load_batch, plan_reading
 load_batch([[1, 2]], columns=[1])
 assert "dask" not in sys.modules
 plan_reading(numpy.ones((3, 2)), leaf_rows=lambda n_columns: 2)

@@ -14,10 +14,10 @@ import xarray as xr
 import zarr
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
-from dcoreset._sources import internals
-from dcoreset._sources.options import Options
-from dcoreset._sources.zarr import in_graph
-from dcoreset._sources.zarr import internals as zarr_internals
+from dcoreset._formats.options import Options
+from dcoreset._formats.zarr import in_graph
+from dcoreset._formats.zarr import internals as zarr_internals
+from dcoreset._table.reading import internals
 
 ROWS = np.arange(1.0, 13.0).reshape(6, 2)
 

@@ -11,9 +11,9 @@ import pyarrow.parquet as pq
 import pytest
 from sources_support import TABLE, assert_reads, opened, rows_of, store
 
-from dcoreset._sources.files import discovery
-from dcoreset._sources.files.file import File
-from dcoreset._sources.remote import Address
+from dcoreset._io import discovery
+from dcoreset._io.file import File
+from dcoreset._io.remote import Address
 
 FRAME = pd.DataFrame(TABLE, columns=list("abcdef"))
 

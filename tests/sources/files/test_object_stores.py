@@ -15,8 +15,8 @@ from remote_support import mock_s3, web_server
 from sources_support import TABLE, assert_reads, leaves, opened
 
 import dcoreset as dc
-from dcoreset._sources import remote
-from dcoreset._sources.files.parquet import batches
+from dcoreset._formats.parquet import batches
+from dcoreset._table.reading import remote
 
 FRAME = pd.DataFrame(TABLE, columns=list("abcdef"))
 

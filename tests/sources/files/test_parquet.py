@@ -10,9 +10,9 @@ import pyarrow.parquet as pq
 import pytest
 from sources_support import TABLE, assert_reads, leaves, opened, rows_of
 
-from dcoreset._sources.files.parquet import batches, numbers, source
-from dcoreset._sources.files.paths import open_path
-from dcoreset._sources.options import Options
+from dcoreset._formats.options import Options
+from dcoreset._formats.parquet import batches, numbers, source
+from dcoreset._table.paths import open_path
 
 FRAME = pd.DataFrame(TABLE, columns=list("abcdef"))
 MIXED = FRAME.assign(

@@ -166,7 +166,7 @@ def test_values_go_back_to_their_place_on_the_grid():
 
 @pytest.mark.parametrize("nan_policy", ["raise", "omit"])
 def test_a_wrong_guess_of_empty_columns_never_passes(nan_policy, monkeypatch):
-    monkeypatch.setattr("dcoreset._sources.table.reading._GUESSED_FROM", 60)
+    monkeypatch.setattr("dcoreset._table.reading._GUESSED_FROM", 60)
     frame = FRAME.assign(b=np.nan, e=np.nan)
     frame.loc[229, "e"] = 1
     lazy = dc.Table(dd.from_pandas(frame, npartitions=5), drop_empty=True)
@@ -178,7 +178,7 @@ def test_a_wrong_guess_of_empty_columns_never_passes(nan_policy, monkeypatch):
 
 
 def test_other_missing_values_are_for_the_nan_policy(monkeypatch):
-    monkeypatch.setattr("dcoreset._sources.table.reading._GUESSED_FROM", 60)
+    monkeypatch.setattr("dcoreset._table.reading._GUESSED_FROM", 60)
     values = np.where(SEA.ravel(), TABLE, np.nan)
     values[:25] = values[100, 2] = np.nan
     for data in (da.from_array(values, 10), scipy.sparse.csr_array(values)):

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import dcoreset as dc
-from dcoreset._sources import load_batch
-from dcoreset._sources.detect import open_source
-from dcoreset._sources.options import Options
+from dcoreset._formats.options import Options
+from dcoreset._table.detect import open_source
+from dcoreset._table.reading import load_batch
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Ll]eft out", "ignore:.*over 99%")
 

@@ -13,9 +13,9 @@ from oracles import assert_contract, assert_same_bits
 from support import local_client
 
 import dcoreset as dc
-from dcoreset._sources import plan_reading
-from dcoreset._sources.files.file import File
-from dcoreset._sources.text import rows, segments
+from dcoreset._formats.text import rows, segments
+from dcoreset._io.file import File
+from dcoreset._table.reading import plan_reading
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Ll]eft out", "ignore:.*over 99%")
 

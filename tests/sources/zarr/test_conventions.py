@@ -11,7 +11,7 @@ import zarr
 from sources_support import TABLE, leaves, opened, rows_of
 
 import dcoreset as dc
-from dcoreset._sources.notices import summed
+from dcoreset._system.notices import summed
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
 

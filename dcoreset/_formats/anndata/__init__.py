@@ -1,0 +1,1 @@
+"""AnnData: in memory, backed, in Zarr or in .h5ad files."""

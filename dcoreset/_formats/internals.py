@@ -1,0 +1,67 @@
+"""The private names of Dask, xarray and anndata that we need. Tests fail when one moves."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dcoreset._formats.plan import Key
+
+if TYPE_CHECKING:
+    import dask.dataframe as dd
+    import xarray as xr
+    from anndata import AnnData
+
+
+def needed_tasks(graph: Mapping[Key, object], keys: list[Key]) -> dict[Key, object]:
+    """The part of a graph that `keys` depend on, with tasks written as tuples converted."""
+    from dask._task_spec import convert_legacy_graph, cull
+
+    return dict(cull(convert_legacy_graph(graph), keys))
+
+
+def array_of(graph: Mapping[Key, object], name: str, chunks: tuple[Any, Any]) -> Any:
+    """The Dask matrix of floats whose row chunks are the keys `(name, i, 0)` of a graph."""
+    import dask.array
+
+    meta = np.empty((0, 0))
+    if not hasattr(dask.array.Array, "expr"):
+        return dask.array.Array(graph, name, chunks, meta=meta)
+    from dask.array._array_expr._collection import from_graph  # under `array.query-planning`
+
+    keys = [(name, number, 0) for number in range(len(chunks[0]))]
+    return from_graph(graph, meta, chunks, keys, name)
+
+
+def empty_chunk(collection: Any) -> Any:
+    """A chunk without rows, of the kind that a Dask array or DataFrame declares."""
+    return collection._meta
+
+
+def graph_name(frame: "dd.DataFrame") -> str:
+    """What a Dask DataFrame calls its result, which changes with every operation on it."""
+    return str(frame._name)
+
+
+def is_loaded(variable: "xr.Variable") -> bool:
+    """Whether an xarray variable is in memory, rather than still in its file."""
+    return bool(variable._in_memory)
+
+
+def wrapped_arrays(wrapper: object) -> list[object]:
+    """What one of xarray's lazy wrappers may hold."""
+    return [getattr(wrapper, name, None) for name in ("array", "_array")]
+
+
+def pending_selections(wrapper: Any) -> list[object]:
+    """The selection that a lazy wrapper of xarray has yet to make: None if it is point by point."""
+    if not hasattr(wrapper, "key"):
+        return []
+    return [None if type(wrapper.key).__name__ == "VectorizedIndexer" else wrapper.key.tuple]
+
+
+def viewed(adata: "AnnData") -> tuple[Any, Any, Any]:
+    """The AnnData that this one is a view of, or else itself, and which cells and genes it has."""
+    if not adata.is_view:
+        return adata, slice(None), slice(None)
+    return adata._adata_ref, adata._oidx, adata._vidx

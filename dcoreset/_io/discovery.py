@@ -1,0 +1,223 @@
+"""Which files make up a table, given a file, a folder, a glob or a list of these.
+
+The rules are pyarrow's: every file beneath a folder counts, whatever its suffix, unless a name on
+the way starts with "_" or "."; and folders named key=value give columns. The order is natural.
+"""
+
+import glob
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from urllib.parse import unquote
+
+from dcoreset._io.errors import listing
+from dcoreset._io.file import File, described, stat
+from dcoreset._io.lakes import refuse_lakes
+from dcoreset._io.remote import Address, at_once
+from dcoreset._system.notices import warn
+
+ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
+_SUFFIXES = {
+    "Parquet": r"\.(parquet|parq|pq|pqt)(\.(gzip|gz|snappy|zstd|zst|lz4|brotli|br))?",
+    ".npy": r"\.npy",
+    "text": r"\.(csv|tsv|tab|psv|txt|dat)(\.(gz|gzip|bz2|xz|zst|zstd|lz4))?",
+    "NetCDF": r"\.(nc|nc3|nc4|cdf|netcdf)",
+    "AnnData": r"\.h5ad",
+}
+_FIRST_BYTES = {b"PAR1": "Parquet", b"\x93NUM": ".npy", b"CDF": "NetCDF", b"\x89HDF": "NetCDF"}
+# What people keep beside a table. Any other stray file may hold rows, and is an error.
+_NOTES = re.compile(
+    r"(readme|licen[cs]e).*|.*\.(md|rst|txt|json|ya?ml|toml|log|html|pdf|png|jpg|py|ipynb|npy|crc)",
+    re.IGNORECASE,
+)
+_NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+_WILDCARD = re.compile(r"[*?\[]")
+
+
+@dataclass(frozen=True)
+class Found:
+    """The files of one table, in the order of its rows."""
+
+    label: str  # the path, URL or pattern, without secrets
+    kind: str | None  # a key of `_SUFFIXES`; None if no file is of a known format
+    files: Sequence[File]
+
+
+@dataclass(frozen=True)
+class _Listing:
+    """What one path, URL or pattern stands for."""
+
+    files: Sequence[File]
+    start: Address  # a remote store is still to be asked what the folders above this one are
+    seen: Sequence[str] = ()  # every path that a remote store listed
+    is_folder: bool = False
+
+
+def find_files(addresses: Sequence[Address], *, is_list: bool = False) -> Found:
+    """The files of a table. A list keeps its order; folders and globs come in natural order."""
+    listings = at_once(_expand, addresses)
+    label = str(addresses[0]) + (f" and {len(addresses) - 1} more" if addresses[1:] else "")
+    kind = _kind([file for one in listings for file in one.files])
+    files: list[File] = []
+    for address, one in zip(addresses, listings, strict=True):
+        if is_list and not one.files:
+            raise FileNotFoundError(f"There are no files in {address}. Take it off the list.")
+        # As in pyarrow, the path that names a lone file or folder gives no columns.
+        alone = not is_list and (one.is_folder or one.start == address)
+        members = _without_notes(one.files, kind) if one.is_folder and kind else one.files
+        files += [_with_keys(file, address.path if alone else "") for file in members]
+    if kind == "Parquet":
+        seen = (path for one in listings for path in one.seen)
+        refuse_lakes([file.address for file in files], [one.start for one in listings], seen)
+    for file in files:
+        if len(files) > 1 and kind and kind_by_name(file.address.name) != kind != _kind([file]):
+            raise ValueError(
+                f"The file {file} is among {kind} files, but is truncated or of another format. "
+                "Move it away, or choose the files with a pattern, such as 'folder/part-*'."
+            )
+    return Found(label, kind, files)
+
+
+def kind_by_name(name: str) -> str | None:
+    kinds = (kind for kind, end in _SUFFIXES.items() if re.search(f"{end}$", name.lower()))
+    return next(kinds, None)
+
+
+def is_pattern(address: Address) -> bool:
+    return bool(_WILDCARD.search(address.path.split("://")[-1].partition("/")[2]))
+
+
+def _kind(files: Sequence[File]) -> str | None:
+    """The format that the names show, or else the first bytes. Parquet goes before others."""
+    likely = [file for file in files if not _NOTES.fullmatch(file.address.name)]
+    for group in filter(None, (likely, files)):
+        named = {kind_by_name(file.address.name) for file in group}
+        kind = next((kind for kind in _SUFFIXES if kind in named), None)
+        if kind is None or (len(group) == 1 and group[0].address.is_local):
+            head = group[0].read(0, 4)
+            shown = next((_FIRST_BYTES[key] for key in _FIRST_BYTES if head.startswith(key)), None)
+            if kind is None or shown not in (None, "NetCDF"):  # other formats use HDF5 too
+                kind = shown
+        if kind:
+            return kind
+    return None
+
+
+def _without_notes(files: Sequence[File], kind: str) -> list[File]:
+    notes = [file for file in files if _NOTES.fullmatch(file.address.name)]
+    if len(notes) == len(files):  # such as a folder of .npy or .txt files
+        notes = [file for file in notes if kind_by_name(file.address.name) != kind]
+    if notes:
+        warn(
+            f"Left out {listing(map(str, notes), 5)}, taken for no part of the {kind} data. "
+            "To choose the files yourself, pass a pattern or a list."
+        )
+    left_out = set(notes)
+    return [file for file in files if file not in left_out]
+
+
+def _with_keys(file: File, base: str) -> File:
+    folders = (name.partition("=") for name in file.address.path[len(base) :].split("/")[:-1])
+    keys = [(unquote(key), unquote(value)) for key, sign, value in folders if sign]
+    if len(dict(keys)) < len(set(keys)):
+        raise ValueError(f"The folders of {file} give the same key two values. Rename one.")
+    return replace(file, partition=tuple((k, None if v == _NO_VALUE else v) for k, v in keys))
+
+
+def _expand(address: Address) -> _Listing:
+    try:
+        file = stat(address)
+    except OSError as error:
+        if is_pattern(address):  # only now, as a file may well be called "t[1].parquet"
+            return _match(address)
+        if address.is_local and isinstance(error, FileNotFoundError | NotADirectoryError):
+            raise FileNotFoundError(f"{address} does not exist. Check the path.") from None
+        raise
+    if file is not None:
+        return _Listing([file], address)
+    files, seen = _beneath(address)
+    return _Listing(files, address, seen, is_folder=True)
+
+
+def _match(pattern: Address) -> _Listing:
+    """The files that a glob matches, and those beneath the folders that it matches."""
+    from fsspec.utils import glob_translate
+
+    if pattern.on_web:
+        raise ValueError(f"A web server cannot list {pattern}. Pass a list of the files' URLs.")
+    root = next(
+        folder
+        for folder in pattern.parents()
+        if not is_pattern(folder) or (folder.is_local and Path(folder.path).is_dir())
+    )
+    rest = pattern.path[len(root.path) + 1 :]
+    if pattern.is_local:
+        names = glob.glob(rest, root_dir=f"{root.path}/", recursive=True)  # noqa: PTH207
+        listed, matches = {}, [root.child(Path(name).as_posix()) for name in names]
+    else:
+        depth = None if "**" in rest else rest.count("/") + 1
+        listed = root.request(lambda fs, path: fs.find(path, depth, withdirs=True, detail=True))
+        matches = list(map(root.at, filter(re.compile(glob_translate(pattern.path)).match, listed)))
+    asks_for_hidden = not _is_shown(rest)
+    files, seen = {}, list(listed)
+    for match in matches:
+        if asks_for_hidden or _is_shown(match.path[len(root.path) + 1 :]):
+            file = stat(match) if match.is_local else described(match, listed[match.path])
+            found, more = ([file], []) if file else _beneath(match)
+            files.update(dict.fromkeys(found))
+            seen += more
+    if not files:
+        raise FileNotFoundError(f"{pattern} does not exist, and matches no file. Check the path.")
+    return _Listing(sorted(files, key=_natural), root, seen)
+
+
+def _beneath(folder: Address) -> tuple[list[File], list[str]]:
+    """The files of a folder, outside any Zarr store in it, and all the paths that were listed."""
+    if folder.is_local:
+        seen, found = [], [stat(folder.at(path.as_posix())) for path in _walk(Path(folder.path))]
+    else:
+        listed = folder.request(lambda system, path: system.find(path, detail=True))
+        seen = list(listed)
+        stores = tuple(
+            p.rpartition("/")[0] + "/" for p in seen if folder.at(p).name in ZARR_METADATA
+        )
+        # Some tools mark a folder by an empty file of its name, with or without one of these ends.
+        holders = {path.rpartition("/")[0] + "/" for path in seen}
+        folders = {above.path for path in holders for above in folder.at(path).parents()}
+        found = [
+            described(folder.at(path), info)
+            for path, info in listed.items()
+            if _is_shown(path[len(folder.path) :].lstrip("/"))
+            and not path.startswith(stores)
+            and not path.endswith(("/", "_$folder$"))
+            and (info["size"] or path not in folders)
+        ]
+    return sorted(filter(None, found), key=_natural), seen
+
+
+def _walk(folder: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """Follows links. Unlike `os.walk`, it raises for a folder that it may not read."""
+    if (real := folder.resolve()) in above:
+        raise ValueError(f"{folder} is a link to a folder above it. Remove the link.")
+    paths = list(folder.iterdir())
+    if any(path.name in ZARR_METADATA for path in paths):
+        return
+    for path in paths:
+        if not path.is_dir():
+            yield from [path] if _is_shown(path.name) else []
+        elif _is_shown(f"{path.name}/"):
+            yield from _walk(path, (*above, real))
+
+
+def _is_shown(relative: str) -> bool:
+    """Whether a path may hold rows, unlike `_SUCCESS`, `_temporary/0` or `.part.crc`."""
+    *folders, name = relative.split("/")
+    folders = [folder for folder in folders if not re.match(r"_.*=", folder)]  # a key like `_id`
+    return not any(part.startswith(("_", ".")) for part in (*folders, name))
+
+
+def _natural(file: File) -> tuple[list[str | int], str]:
+    """Sorts `part.2` before `part.10`."""
+    runs = re.split(r"(\d+)", file.address.path)
+    return [int(run) if i % 2 else run for i, run in enumerate(runs)], file.address.path

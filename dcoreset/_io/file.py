@@ -1,0 +1,183 @@
+"""One file of a table, local or remote, read by ranges of bytes."""
+
+import io
+import math
+from bisect import bisect_right
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
+
+from dcoreset._io.digest import remote_version
+from dcoreset._io.errors import changed, listing, unseen
+from dcoreset._io.remote import Address, at_once
+
+Span = tuple[int, int]  # a start and a stop
+
+if TYPE_CHECKING:
+    from fsspec import AbstractFileSystem
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_BYTES_AT_ONCE = 64 << 20  # of the files that one task reads together: as much as a leaf
+_WASTE = 0.25  # the share of unwanted bytes that may be fetched to save requests
+_FREE_BYTES = 16 << 10  # and this many more, which take no time beside that of a request
+_PROBED_FILES = 8  # enough to show that a worker sees the folder; each costs a request
+_LARGEST_WITHOUT_RANGES = 32 << 20  # a server that ignores ranges sends all of it for every read
+_READ_AHEAD = 1 << 20  # about what a store sends in the time that a request takes to start
+
+
+@dataclass(frozen=True)
+class File:
+    """A file as it was when the run began. It can be pickled, and its `repr` identifies it."""
+
+    address: Address
+    size: int
+    version: tuple[tuple[str, str], ...]  # its time, ETag and the like
+    partition: tuple[tuple[str, str | None], ...] = ()  # from folders named key=value
+
+    def __str__(self) -> str:
+        return str(self.address)
+
+    def read(self, start: int, stop: int) -> bytes:
+        """These bytes, as far as the file has them, in one request."""
+        start, stop = max(start, 0), min(stop, self.size)
+        if start >= stop:
+            return b""
+        try:
+            data = self.address.request(partial(self._fetch, start, stop))
+        except FileNotFoundError:
+            raise unseen(f"the file {self}") from None
+        if len(data) == self.size > stop - start:
+            if self.size > _LARGEST_WITHOUT_RANGES:
+                raise OSError(f"The server of {self} cannot send parts of a file. Download it.")
+            data = data[start:stop]
+        if len(data) != stop - start:
+            raise changed(f"the file {self}")
+        return data
+
+    def fetched(self, ranges: Sequence[Span]) -> Callable[[int, int], bytes | memoryview]:
+        """Fetch these ranges now, in few requests. The result reads like `read`, from memory."""
+        joined = _joined(ranges)
+        contents = at_once(lambda span: memoryview(self.read(*span)), joined)
+
+        def read(start: int, stop: int) -> bytes | memoryview:
+            number = bisect_right(joined, (start, math.inf)) - 1
+            first, last = joined[number]
+            if first <= start and stop <= last:
+                return contents[number][start - first : stop - first]
+            return self.read(start, stop)
+
+        return read
+
+    def _fetch(self, start: int, stop: int, system: "AbstractFileSystem", path: str) -> bytes:
+        settings = {}
+        if self.address.on_web:  # a range of a file that was compressed on the way is of no use
+            headers = getattr(system, "kwargs", {}).get("headers", {})
+            settings["headers"] = {**headers, "Accept-Encoding": "identity"}
+        return bytes(system.cat_file(path, start=start, end=stop, **settings))
+
+    def open(self) -> BinaryIO:
+        """The file, open for reading and seeking."""
+        if not self.address.is_local:
+            return io.BufferedReader(Ranges(self.read, self.size), _READ_AHEAD)
+        self.probe()
+        return Path(self.address.path).open("rb")
+
+    def probe(self) -> None:
+        """Raise unless the file is there, and is the one that the run began with."""
+        try:
+            now = stat(self.address)
+        except FileNotFoundError:
+            now = None
+        if now is None:
+            raise unseen(f"the file {self}")
+        # Times differ between copies of one file, and so do the ETags of mirrored web servers.
+        tags = {dict(file.version).get("etag", "").strip('"') for file in (self, now)} - {""}
+        if now.size != self.size or (len(tags) > 1 and not self.address.on_web):
+            raise changed(f"the file {self}")
+
+
+class Ranges(io.RawIOBase):
+    """A file object over a function that gives the bytes from `start` to `stop`."""
+
+    def __init__(self, fetch: Callable[[int, int], bytes | memoryview], size: int) -> None:
+        self._fetch, self._size, self._position = fetch, size, 0
+
+    def readable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
+        self._position = offset + (0, self._position, self._size)[whence]
+        return self._position
+
+    def readinto(self, buffer: Any) -> int:
+        data = self._fetch(self._position, min(self._position + len(buffer), self._size))
+        memoryview(buffer).cast("B")[: len(data)] = data
+        self._position += len(data)
+        return len(data)
+
+    def readall(self) -> bytes:
+        return self.read(max(self._size - self._position, 0)) or b""
+
+
+def stat(address: Address) -> File | None:
+    """The file at an address; None if it is a folder, and `FileNotFoundError` if nothing is."""
+    if not address.is_local:
+        return described(address, address.request(lambda system, path: system.info(path)))
+    path = Path(address.path)
+    status = path.stat()
+    version = (("mtime", str(status.st_mtime_ns)),)
+    return None if path.is_dir() else File(address, status.st_size, version)
+
+
+def described(address: Address, info: Mapping[str, Any]) -> File | None:
+    """The file that fsspec's `info` describes, or None for a folder."""
+    if info["type"] == "directory":
+        return None
+    if info.get("size") is None:
+        raise OSError(f"The server of {address} does not tell the size of the file. Download it.")
+    return File(address, int(info["size"]), tuple(remote_version(info)))
+
+
+def require_columns(file: File, wanted: Iterable[object], present: Container[object]) -> None:
+    if missing := [repr(name) for name in wanted if name not in present]:
+        raise ValueError(
+            f"The file {file} lacks the columns {listing(missing)}, which other files have. Move "
+            "it away, or choose the columns that all files share with columns= (--columns)."
+        )
+
+
+def read_each(read: Callable[[T], R], items: Sequence[T], files: Sequence[File]) -> list[R]:
+    """`read` for each item, several at once if their files are remote and small enough."""
+    remote = [file.size for file in files if not file.address.is_local]
+    return at_once(read, items, _BYTES_AT_ONCE // max(remote) if remote else 1)
+
+
+def probes_of(files: Sequence[File]) -> list[Callable[[], None]]:
+    """Picklable calls that show whether a worker sees these files."""
+    return [partial(_probe, files[:: -(-len(files) // _PROBED_FILES)])]
+
+
+def _probe(files: Sequence[File]) -> None:
+    at_once(File.probe, files)
+
+
+def _joined(ranges: Sequence[Span]) -> list[Span]:
+    """The ranges in order, with the smallest gaps between them closed."""
+    ranges = sorted(ranges)
+    gaps = [after[0] - before[1] for before, after in pairwise(ranges)]
+    spare, closed = _FREE_BYTES + _WASTE * sum(stop - start for start, stop in ranges), set()
+    for number in sorted(range(len(gaps)), key=gaps.__getitem__):
+        spare -= gaps[number]
+        if spare >= 0 and gaps[number] < _READ_AHEAD:
+            closed.add(number)
+    starts = [start for number, (start, _) in enumerate(ranges) if number - 1 not in closed]
+    stops = [stop for number, (_, stop) in enumerate(ranges) if number not in closed]
+    return list(zip(starts, stops, strict=True))

@@ -1,1 +1,0 @@
-"""Paths and URLs, and the file formats other than Zarr."""

@@ -1,1 +1,0 @@
-"""Data whose axes have labels: xarray, NetCDF and AnnData."""
