@@ -1,0 +1,59 @@
+"""What kind of values an Arrow column holds, and its values as numbers.
+
+Every frame is read through Arrow, so these rules hold whatever container or file a table is in.
+"""
+
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+Kind = Literal["number", "time", "duration", "text", "list", "other"]
+
+
+def kind_of(stored: "pa.DataType") -> Kind:
+    """Booleans are numbers, categories count as their values, and a "list" is one of numbers."""
+    import pyarrow as pa
+    from pyarrow import types
+
+    stored = value_type(stored)
+    tests = types.is_floating, types.is_integer, types.is_boolean, types.is_decimal, types.is_null
+    if any(test(stored) for test in tests):
+        return "number"
+    if types.is_timestamp(stored) or types.is_date(stored) or types.is_time(stored):
+        return "time"
+    if types.is_duration(stored):
+        return "duration"
+    if stored in (pa.string(), pa.large_string(), pa.string_view()):
+        return "text"
+    is_list = isinstance(stored, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+    if is_list and kind_of(stored.value_type) == "number" and stored.value_type != pa.null():
+        return "list"
+    return "other"
+
+
+def value_type(stored: "pa.DataType") -> "pa.DataType":
+    """The type behind a dictionary, or behind an extension such as a tensor."""
+    stored = getattr(stored, "storage_type", stored)
+    return value_type(stored.value_type) if hasattr(stored, "index_type") else stored
+
+
+def decoded(column: "pa.Array | pa.ChunkedArray") -> "pa.Array | pa.ChunkedArray":
+    """The column in its `value_type`."""
+    plain = value_type(column.type)
+    return column if plain == column.type else column.cast(plain)
+
+
+def as_numbers(column: "pa.Array | pa.ChunkedArray") -> NDArray[Any]:
+    """A column of the kind "number" in its own type, or as floats with NaN if any is missing."""
+    from pyarrow import types
+
+    column = decoded(column)
+    if types.is_decimal(column.type):
+        column = column.cast("string").cast("float64")  # the direct cast misses the nearest float
+    elif types.is_null(column.type) or (column.null_count and not types.is_floating(column.type)):
+        column = column.cast("float64", safe=False)
+    return np.asarray(column.to_numpy(zero_copy_only=False))
