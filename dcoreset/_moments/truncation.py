@@ -16,6 +16,7 @@ from dcoreset._blocks.block import Floats, Ints, spans
 from dcoreset._blocks.centred import Centred, Reals
 from dcoreset._moments.krylov import krylov, scrambled
 from dcoreset._moments.scatter import Detail, Scatter
+from dcoreset._system.heartbeat import stoppable
 
 FACTOR_VALUES = 2**23  # a truncated factor is kept to this, as far as its rank allows: 64 MiB
 LOSSLESS_VALUES = 2**26  # and the whole factor of a short table: 512 MiB
@@ -142,7 +143,7 @@ def _rough_spectrum(strips: Strips, n_rows: int, detail: Detail) -> tuple[Floats
     for _, strip in strips():
         strip = strip.astype(np.float32)
         gram += strip @ strip.T
-    values, vectors = eigh(gram, driver="evd", overwrite_a=True, check_finite=False)
+    values, vectors = _eigen(gram)
     values = np.maximum(values[::-1], 0).astype(np.float64)
     allowed = detail.allowance * values[detail.rank :].sum() / detail.rank
     enough = values[0] > _LEAST_ROUGH and allowed > 20 * _ROUGH_ROUNDING * values.sum()
@@ -167,7 +168,7 @@ def _spectrum(strips: Strips, rank: int, mean: Floats, lost: float) -> tuple[Flo
             gram += strip @ strip.T
         if not gram.any():
             break
-        found, turn = eigh(gram, driver="evd", overwrite_a=True, check_finite=False)
+        found, turn = _eigen(gram)
         found, turn = found[::-1], turn[:, ::-1]
         resolved = np.concatenate([values, found])[rank:].sum() + lost > _GRADED * found[0]
         kept = found > (_GRAM_ROUNDING if resolved else _GRADED) * found[0]
@@ -177,6 +178,13 @@ def _spectrum(strips: Strips, rank: int, mean: Floats, lost: float) -> tuple[Flo
         if resolved:
             break
     return values[:n_rows], vectors
+
+
+def _eigen(gram: Reals) -> tuple[Reals, Reals]:
+    """The eigenvalues, increasing, and their vectors. Overwrites the matrix."""
+    decompose = stoppable(eigh, work=gram.itemsize / 2 * len(gram) ** 3)
+    values, vectors = decompose(gram, driver="evd", overwrite_a=True, check_finite=False)
+    return values, vectors
 
 
 def _gram_times(rows: Centred, roots: Reals, block: Reals) -> Reals:

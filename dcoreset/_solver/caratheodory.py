@@ -10,7 +10,7 @@ from scipy.linalg import lapack, lu, qr, solve_triangular
 from dcoreset._blocks.block import TILE_VALUES, Block, Chosen, Floats, Ints, tiles
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._solver.geometry import Summands
-from dcoreset._system.heartbeat import beat
+from dcoreset._system.heartbeat import beat, stoppable
 
 MOST_SUMMANDS = 8192  # the linear systems take 16 bytes times its square: 1 GB
 _PANEL = 48
@@ -40,9 +40,7 @@ def drop_dependent(
     sums = _group_sums(Chosen(block, rows), fractions, 1, summands)
     sums /= np.maximum(np.abs(sums).max(axis=0), 1e-300)  # so that no column passes for rounding
     lengths = np.linalg.norm(sums, axis=1)
-    triangle, order = qr((sums / lengths[:, None]).T, mode="r", pivoting=True, overwrite_a=True)
-    rank = int(np.count_nonzero(np.abs(np.diagonal(triangle)) > 1e-12))
-    tableau = solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:]).T
+    tableau, order = stoppable(_least_basis, 4 * sums.size * len(sums))(sums / lengths[:, None])
     fractions = fractions * _eliminate(tableau, order, lengths) / lengths
     return rows[fractions > 0], fractions[fractions > 0]
 
@@ -90,11 +88,24 @@ def _reduce_sums(sums: Floats) -> Floats:
         kept = np.flatnonzero(factors)
         factors[kept] *= _reduce_sums(sums[kept] * factors[kept, None])
         return factors
-    # The columns of L span those of the sums whatever their rank, and are well conditioned.
     lengths = np.linalg.norm(sums, axis=1)
-    position, lower, _ = lu(sums / lengths[:, None], p_indices=True, overwrite_a=True)
-    tableau = lapack.dtrtrs(lower[:size].T, lower[size:].T, unitdiag=1)[0].T
-    return np.asarray(_eliminate(tableau, np.argsort(position), lengths) / lengths)
+    tableau, order = stoppable(_any_basis, sums.size * size)(sums / lengths[:, None])
+    return np.asarray(_eliminate(tableau, order, lengths) / lengths)
+
+
+def _any_basis(vectors: Floats) -> tuple[Floats, Ints]:
+    """The tableau and order for `_eliminate`, with a basis of as many vectors as they are long."""
+    # The columns of L span those of the vectors whatever their rank, and are well conditioned.
+    position, lower, _ = lu(vectors, p_indices=True, overwrite_a=True)
+    size = vectors.shape[1]
+    return lapack.dtrtrs(lower[:size].T, lower[size:].T, unitdiag=1)[0].T, np.argsort(position)
+
+
+def _least_basis(vectors: Floats) -> tuple[Floats, Ints]:
+    """The same, with a basis of only as many vectors as their rank, which is slower."""
+    triangle, order = qr(vectors.T, mode="r", pivoting=True, overwrite_a=True)
+    rank = int(np.count_nonzero(np.abs(np.diagonal(triangle)) > 1e-12))
+    return solve_triangular(triangle[:rank, :rank], triangle[:rank, rank:]).T, order
 
 
 def _eliminate(tableau: Floats, order: Ints, weights: Floats) -> Floats:

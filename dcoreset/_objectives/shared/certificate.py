@@ -14,7 +14,7 @@ from scipy.linalg import blas, lapack
 from dcoreset._blocks.block import Floats
 from dcoreset._moments.krylov import krylov, scrambled
 from dcoreset._solver.geometry import Check
-from dcoreset._system.heartbeat import beat
+from dcoreset._system.heartbeat import beat, stoppable
 
 _MARGIN = 1e-6  # the error is given this far above the worst query found, where no query passes it
 _ROUNDING = 1e-15  # added to that margin, so that a trial error is never zero
@@ -97,13 +97,8 @@ class Mismatch:
             room = values.sum() - np.trace(matrix) + (sign + error) * self.unseen[sign]
             if found > error or not surely or _none_lower(matrix, values, vectors, room):
                 return found
-        k = min(self.k, len(matrix))
-        values, vectors, _, _, failed = lapack.dsyevr(
-            matrix.T, range="I", iu=k, lwork=64 * len(matrix), overwrite_a=1
-        )
-        if failed:
-            raise np.linalg.LinAlgError(f"The eigenvalues did not converge (LAPACK code {failed}).")
-        return self._error_at(vectors[:, :k][:, values[:k] < 0], sign)
+        values, vectors = stoppable(_lowest, work=2 * len(matrix) ** 3)(matrix, self.k)
+        return self._error_at(vectors[:, values < 0], sign)
 
     def _nearly_lowest(self, matrix: Floats, sign: int) -> tuple[Floats, Floats]:
         width = self.k + _EXTRA_VECTORS
@@ -127,6 +122,17 @@ class Mismatch:
         return worst_over_centres(sign * excess / cost, shift / cost**0.5, sign * self.surplus)
 
 
+def _lowest(symmetric: Floats, k: int) -> tuple[Floats, Floats]:
+    """The `k` lowest eigenvalues and their vectors. Overwrites the matrix."""
+    k = min(k, len(symmetric))
+    values, vectors, _, _, failed = lapack.dsyevr(
+        symmetric.T, range="I", iu=k, lwork=64 * len(symmetric), overwrite_a=1
+    )
+    if failed:
+        raise np.linalg.LinAlgError(f"The eigenvalues did not converge (LAPACK code {failed}).")
+    return values[:k], vectors[:, :k]
+
+
 def _times(symmetric: Floats, vectors: Floats) -> Floats:
     """`symmetric @ vectors`. With few vectors, BLAS is twice as quick this way round."""
     return (vectors.T @ symmetric).T
@@ -146,9 +152,12 @@ def _none_lower(matrix: Floats, values: Floats, vectors: Floats, room: float) ->
         return False
     lifted = (vectors * (values[-1] - values)) @ vectors.T
     lifted += matrix
-    beat()
     lifted.flat[:: len(matrix) + 1] -= values[-1] - room / len(values)
-    return not lapack.dpotrf(lifted.T, overwrite_a=1, clean=0)[1]
+    return stoppable(_is_positive, work=len(matrix) ** 3 / 4)(lifted)
+
+
+def _is_positive(symmetric: Floats) -> bool:
+    return not lapack.dpotrf(symmetric.T, overwrite_a=1, clean=0)[1]
 
 
 def _just_above(error: float) -> float:

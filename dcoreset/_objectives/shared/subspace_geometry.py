@@ -21,6 +21,7 @@ from dcoreset._moments.scatter import Scatter
 from dcoreset._objectives.shared.certificate import Mismatch
 from dcoreset._objectives.shared.polynomial import QuadraticKernel, by_tiles, kernel_type
 from dcoreset._solver.geometry import Check, Geometry, Kernel
+from dcoreset._system.heartbeat import stoppable
 
 # Beyond this many tails, a leading variance changes the error by less than a part in 1e8 and
 # only costs digits, so its axis is shrunk to it.
@@ -144,12 +145,14 @@ class SubspaceGeometry(Geometry):
 
     def _in_their_span(self, rest: Centred, inside: Floats, roots: Floats) -> tuple[Floats, Floats]:
         """The rests of the factor's lines and of the weighted rows, in a basis of their span."""
-        across = rest.times(self._rest) * roots
-        among = (rest.inner(rest) - inside @ inside.T) * roots * roots.T
+        # Products of sparse rows are quick, or beat as they go.
+        values = len(rest) * len(self._rest) if rest.offset is None else 0
+        across = stoppable(rest.times, work=values * len(self._head))(self._rest) * roots
+        among = stoppable(rest.inner, work=values * len(rest) / 2)(rest)
+        among = (among - inside @ inside.T) * roots * roots.T
         products = np.block([[self._rest_gram, across.T], [across, among]])
         tolerance = 1e-15 * max(np.diagonal(products).max(), self._tail)
-        lower, order, rank, _ = lapack.dpstrf(products.T, tol=tolerance, lower=1, overwrite_a=1)
-        coordinates = np.tril(lower[:, :rank])[np.argsort(order)]
+        coordinates = stoppable(_coordinates, work=len(products) ** 3 / 3)(products, tolerance)
         return coordinates[: len(self._head)], coordinates[len(self._head) :]
 
     def _covariance_of(self, rest: Floats) -> Floats:
@@ -181,6 +184,12 @@ class SubspaceGeometry(Geometry):
             soft = self._head * softening
             products = self._rest_gram + soft @ soft.T
         return 1 + self._affine + _TAIL_WEIGHT**2 + float(np.vdot(products, products))
+
+
+def _coordinates(products: Floats, tolerance: float) -> Floats:
+    """Vectors that have these inner products, which are overwritten."""
+    lower, order, rank, _ = lapack.dpstrf(products.T, tol=tolerance, lower=1, overwrite_a=1)
+    return np.tril(lower[:, :rank])[np.argsort(order)]
 
 
 class OnColumns(Geometry):

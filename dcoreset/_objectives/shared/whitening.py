@@ -12,7 +12,7 @@ from dcoreset._blocks.matrix import Matrix, as_floats
 from dcoreset._moments.moments import Moments
 from dcoreset._moments.scan import gram_height
 from dcoreset._solver.geometry import ROUNDING
-from dcoreset._system.heartbeat import beat
+from dcoreset._system.heartbeat import stoppable
 
 MOST_COLUMNS = 4096  # for a whole covariance: 134 MB, and some seconds to factor
 
@@ -52,8 +52,10 @@ class Whitening:
         norms = np.linalg.norm(factor, axis=0)
         if not norms.any():
             return cls(moments, affine, norms, np.zeros((len(norms), 0)), np.zeros(0))
-        beat()
-        _, deviations, axes = svd(_divide(factor, norms), full_matrices=False, check_finite=False)
+        decompose = stoppable(svd, work=12 * factor.size * min(factor.shape))
+        _, deviations, axes = decompose(
+            _divide(factor, norms), full_matrices=False, check_finite=False
+        )
         axes[:, norms == 0] = 0
         # Variation no larger than the rounding of the stored values is no direction of the data.
         rounding = 2e-16 * np.linalg.norm(axes * _divide(moments.mean, norms * size), axis=1)
