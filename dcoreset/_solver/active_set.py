@@ -127,10 +127,17 @@ def best_of(scores: Floats, count: int, above: float) -> Ints:
     Repeated rows tie. One of each is enough and leaves room for others, so the rest come last.
     """
     places = np.flatnonzero(scores > above)
+    values = scores[places]
     if len(places) > 8 * count:
-        places = places[scores[places] >= np.partition(scores[places], -8 * count)[-8 * count]]
-    places = places[np.argsort(-scores[places], kind="stable")]
-    repeats = np.diff(scores[places], prepend=np.inf) == 0
+        high = np.flatnonzero(values >= np.partition(values, -8 * count)[-8 * count])
+        places, values = places[high], values[high]
+    order = np.argsort(-values)
+    places, values = places[order], values[order]
+    repeats = np.concatenate([[False], values[1:] == values[:-1]])
+    if not repeats.any():
+        return places[:count]
+    # Ties go in the order of their places. A stable sort would be several times slower.
+    places = np.sort(np.cumsum(~repeats) * len(scores) + places) % len(scores)
     return np.concatenate([places[~repeats], places[repeats]])[:count]
 
 

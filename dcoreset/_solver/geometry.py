@@ -34,6 +34,12 @@ class Choice:
         return len(self.rows)
 
 
+def union(*parts: Ints) -> Ints:
+    """The rows that are in any part, increasing. `np.union1d` hashes, which is ten times slower."""
+    rows = np.sort(np.concatenate(parts))
+    return rows[np.diff(rows, prepend=-1) > 0]
+
+
 @dataclass(frozen=True)
 class Kernel(ABC):
     """Some rows as vectors of a feature space, where the data's mean is to be approached."""

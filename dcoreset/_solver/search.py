@@ -13,7 +13,7 @@ import numpy as np
 from dcoreset._blocks.block import Block, Floats, Held, Ints, spans
 from dcoreset._blocks.matrix import Matrix, row_values
 from dcoreset._solver.active_set import ActiveSet, best_of
-from dcoreset._solver.geometry import Check, Choice, Geometry, Tabulated
+from dcoreset._solver.geometry import Check, Choice, Geometry, Tabulated, union
 from dcoreset._solver.relay import FREED, Relay
 from dcoreset._system.heartbeat import beat
 
@@ -226,7 +226,7 @@ class Search:
         elif len(self._pool) == self._block.shape[0] or self._is_exact:
             return False
         elif residual < _WORTH_REPRICING * self._priced_at:
-            self._priced_at, pool = residual, np.union1d(self._pool[rows], self._steepest())
+            self._priced_at, pool = residual, union(self._pool[rows], self._steepest())
         else:
             return False
         self._use(pool, self._pool[rows], weights)
@@ -246,7 +246,7 @@ class Search:
         self._drawn = int(_POOL_RESERVE * self._pace.choices * size)
         if len(self._pool) < self._block.shape[0]:
             members, weights = self._pool[self._solver.rows], self._solver.weights
-            self._use(np.union1d(members, self._draw(self._drawn)), members, weights)
+            self._use(union(members, self._draw(self._drawn)), members, weights)
 
     def _use(self, pool: Ints, members: Ints, weights: Floats) -> None:
         for name in "_solver", "_kernel":  # their memory is needed for the next
