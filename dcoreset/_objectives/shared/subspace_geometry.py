@@ -189,7 +189,7 @@ class SubspaceGeometry(Geometry):
 def _coordinates(products: Floats, tolerance: float) -> Floats:
     """Vectors that have these inner products, which are overwritten."""
     lower, order, rank, _ = lapack.dpstrf(products.T, tol=tolerance, lower=1, overwrite_a=1)
-    return np.tril(lower[:, :rank])[np.argsort(order)]
+    return np.asarray(np.tril(lower[:, :rank])[np.argsort(order)])
 
 
 class OnColumns(Geometry):
