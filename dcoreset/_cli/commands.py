@@ -2,8 +2,9 @@
 
 import json
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from io import TextIOWrapper
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import click
@@ -15,6 +16,7 @@ from dcoreset._version import __version__
 if TYPE_CHECKING:
     from distributed import Client
 
+    from dcoreset._jobs.export import Export
     from dcoreset._tree.objective import Objective
 
 # Each objective with the flags that it takes.
@@ -28,9 +30,19 @@ _OBJECTIVES = {
 }
 _sources = click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier output at OUT.")
+# Threads read this many blocks in about the time that worker processes take to start.
+_MOST_BLOCKS_ON_THREADS = 8
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+class _Program(click.Group):
+    def main(self, *arguments: Any, **settings: Any) -> Any:
+        if isinstance(sys.stdout, TextIOWrapper):  # a pipe on Windows cannot carry every name
+            sys.stdout.reconfigure(errors="backslashreplace")
+        # On Windows click would expand even a quoted pattern, and not in natural order.
+        return super().main(*arguments, windows_expand_args=False, **settings)
+
+
+@click.group(cls=_Program, context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="dcoreset")
 @click.option("--debug", is_flag=True, help="Show the traceback of an error.")
 def main(debug: bool) -> None:
@@ -89,26 +101,31 @@ def summarize(
     .npy gets the whole rows, as from export. A .zarr is the saved coreset, for the other commands.
     """
     from dcoreset._execution.scheduling import Runner
-    from dcoreset._jobs.export import Export, is_export
-    from dcoreset._jobs.summarize import SummaryJob, check_output
+    from dcoreset._jobs.export import is_export
+    from dcoreset._jobs.summarize import SummaryJob
+    from dcoreset._result import places, saving
     from dcoreset._result.display import text
     from dcoreset._table import Table
 
     cluster = {name: table_flags.pop(name) for name in ClusterFlags.__annotations__}
     kept = _objective(objective, k=k, bandwidth=bandwidth, scale=scale or None)
-    if is_export(out):
-        rows = Export.open(out, [*sources, *filter(None, [weights])], overwrite=overwrite)
+    remote = table_flags["storage_options"]
+    target, rows = places.place_of(out, remote), None
+    if is_export(target):
+        rows = _export(out, [*sources, weights], remote, overwrite)
     else:
-        rows, target = None, check_output(out, checkpoint, overwrite=overwrite)
+        saving.require_room(target, overwrite=overwrite)
+        if checkpoint and f"{places.place_of(checkpoint)}/".startswith(f"{target}/"):
+            raise ValueError(f"The checkpoint {checkpoint} is inside OUT. Give it its own folder.")
     table = Table(_one_or_list(sources), **table_flags)
-    given = weights and Table(weights, storage_options=table_flags["storage_options"])
+    given = weights and Table(weights, storage_options=remote)
     job = SummaryJob.open(table, kept, eps, size, given, None, nan_policy, checkpoint)
-    with _connect(cast(ClusterFlags, cluster)) as client:
+    with _workers(cast(ClusterFlags, cluster), len(job.job.plan.parts)) as client:
         coreset = job.recording(weights).run(Runner.of(client, progress))
         if rows is None:
-            coreset.save(target, overwrite=overwrite)
+            saving.write(target, coreset._contents(), overwrite=overwrite)
         remark = rows.write(coreset, table) if rows else ""
-    click.echo(f"{text(coreset)}\nsaved at   {out}{remark}")
+    click.echo(f"{text(coreset)}\nsaved at   {_shown(out)}{remark}")
 
 
 @main.command()
@@ -127,27 +144,27 @@ def export(
     summarize read it, and is refused if it is not the data that was summarized.
     """
     from dcoreset._formats.options import Options
-    from dcoreset._jobs.export import Export
     from dcoreset._result.coreset import load
     from dcoreset._table.request import Request
 
-    rows = Export.open(out, [saved, *sources], overwrite=overwrite)
+    rows = _export(out, [saved, *sources], storage_options, overwrite)
     coreset = load(saved)
     source = Request(_one_or_list(sources), None, Options(storage_options=storage_options))
     remark = rows.write(coreset, source)
-    click.echo(f"{len(coreset):,} of {coreset.n_rows:,} rows saved at {out}{remark}")
+    click.echo(f"{len(coreset):,} of {coreset.n_rows:,} rows saved at {_shown(out)}{remark}")
 
 
 @main.command()
-@click.argument("out")
+@click.argument("saved", metavar="CORESET")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
+@storage_option
 @reported()
-def info(out: str, as_json: bool) -> None:
-    """Describe the coreset saved at OUT."""
+def info(saved: str, as_json: bool, storage_options: dict[str, object]) -> None:
+    """Describe a saved CORESET."""
     from dcoreset._result.coreset import load
     from dcoreset._result.display import facts, text
 
-    coreset = load(out)
+    coreset = load(saved)
     click.echo(json.dumps(facts(coreset), indent=2) if as_json else text(coreset))
 
 
@@ -173,8 +190,7 @@ def verify(
     """
     from dcoreset._jobs.verify import verify
 
-    asked = any(value is not None for name, value in cluster.items() if name != "wait")
-    where = _connect(cluster) if asked else nullcontext()
+    where = _workers(cluster, n_blocks=0)
     source = _one_or_list(sources)
     confirmed, report = verify(out, source, weights, where, progress, storage_options)
     click.echo(report)
@@ -205,6 +221,28 @@ def _objective(name: str, **flags: float | None) -> "Objective":
 
 def _one_or_list(sources: Sequence[str]) -> str | list[str]:
     return list(sources) if sources[1:] else sources[0]
+
+
+def _export(
+    out: str, inputs: Sequence[str | None], remote: Mapping[str, object], overwrite: bool
+) -> "Export":
+    from dcoreset._jobs.export import Export
+    from dcoreset._result.places import place_of
+
+    sources = [place_of(path, remote) for path in inputs if path]
+    return Export.open(place_of(out, remote), sources, overwrite=overwrite)
+
+
+def _shown(out: str) -> str:
+    from dcoreset._io.remote import without_secrets
+
+    return without_secrets(out)
+
+
+def _workers(flags: ClusterFlags, n_blocks: int) -> "AbstractContextManager[Client | None]":
+    """A cluster if a flag asks for one or the job is long enough to gain by it; else threads."""
+    asked = any(value is not None for name, value in flags.items() if name != "wait")
+    return _connect(flags) if asked or n_blocks > _MOST_BLOCKS_ON_THREADS else nullcontext()
 
 
 def _connect(flags: ClusterFlags) -> "AbstractContextManager[Client]":

@@ -1,123 +1,118 @@
 """A coreset's whole rows as one file: written all or nothing, and never over a source."""
 
-import os
 import re
-import tempfile
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import PurePath
+from typing import Any
 
 from fsspec.utils import glob_translate
 
 from dcoreset._formats.options import Options
 from dcoreset._io.discovery import kind_by_name
-from dcoreset._io.remote import address_of, without_secrets
+from dcoreset._io.file import File
+from dcoreset._io.remote import Address
+from dcoreset._jobs.flat import Chosen
 from dcoreset._jobs.writers import MARK, WRITERS, require_libraries
+from dcoreset._result import places
 from dcoreset._result.coreset import Coreset
-from dcoreset._result.saving import OutputExists
-from dcoreset._system.extras import is_instance
-from dcoreset._system.files import require_writable
+from dcoreset._result.places import OutputExists
 from dcoreset._table.detect import open_source
+from dcoreset._table.taking import _Wanted
 
 _MARK_WITHIN = 1 << 20  # bytes from either end of a file, where formats keep their metadata
 _OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".json", ".jsonl", ".feather", ".arrow", ".npz", ".h5")
 
 
-def is_export(out: str) -> bool:
+def is_export(out: Address) -> bool:
     """Whether the name asks for a file of rows, in whatever format, not for a saved coreset."""
-    return bool(kind_by_name(out)) or out.lower().endswith(_OTHER_FORMATS)
+    return bool(kind_by_name(out.name)) or out.name.lower().endswith(_OTHER_FORMATS)
 
 
 @dataclass(frozen=True)
 class Export:
     """A place that the rows may be written to."""
 
-    target: Path
+    target: Address
     suffix: str
     overwrite: bool
 
     @classmethod
-    def open(cls, out: str, inputs: Sequence[str], *, overwrite: bool) -> "Export":
+    def open(cls, target: Address, inputs: Sequence[Address], *, overwrite: bool) -> "Export":
         """Refuse before the work an output that could not or must not be written after it."""
-        if "://" in out:
-            raise ValueError(
-                f"{without_secrets(out)} is a URL. Rows are written to a file system, where that "
-                "can be all or nothing: use a local path, and copy the file."
-            )
-        suffix = next((suffix for suffix in WRITERS if out.lower().endswith(suffix)), None)
+        suffix = next((suffix for suffix in WRITERS if target.name.lower().endswith(suffix)), None)
         if suffix is None:
             raise ValueError(
-                f"Cannot write rows in the format of {out}. End OUT with one of "
+                f"Cannot write rows in the format of {target}. End OUT with one of "
                 f"{', '.join(WRITERS)}. To save the coreset itself, summarize it to a .zarr."
             )
         require_libraries(suffix)
-        export = cls(Path(out).expanduser().resolve(), suffix, overwrite)
-        for path in inputs:
-            _refuse_if_input(export.target, path)
+        places.refuse_web(target)
+        for source in inputs:
+            _refuse_if_input(target, source)
+        export = cls(target, suffix, overwrite)
         export._check_room()
+        places.require_writable(target, "write", is_folder=False)
         return export
 
-    def write(self, coreset: Coreset, source: object) -> str:
+    def write(self, coreset: Coreset, data: object, *, weighted: bool = True) -> str:
         """Returns a remark on where the weights are, unless they are called `weight`."""
-        rows = coreset.take(source)
-        self.target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(".partial", ".dcoreset-", self.target.parent) as folder:
-            draft = Path(folder, f"rows{self.suffix}")
-            WRITERS[self.suffix](rows, coreset, draft)
-            with draft.open("r+b") as file:
-                os.fsync(file.fileno())
+        wanted = _Wanted(coreset._rows, coreset.n_rows, coreset._header)
+        whole: Any
+        ((source, whole),) = wanted.in_parts(data).items()
+        if hasattr(whole, "iloc"):
+            import pyarrow as pa
+
+            if list(whole.index) == list(coreset.indices) and not whole.index.name:
+                whole = whole.reset_index(drop=True)
+            mixed = [n for n, c in whole.items() if len(set(map(type, c.dropna()))) > 1]
+            whole = pa.Table.from_pandas(whole.astype(dict.fromkeys(mixed, str)))
+        rows = Chosen(whole, source, coreset, coreset.weights if weighted else None)
+        with places.writing_file(self.target) as draft:
+            WRITERS[self.suffix](rows, draft)
             self._check_room()  # a file may have appeared meanwhile
-            draft.replace(self.target)
-        if self.suffix == ".npy":
-            return " (without the weights, which .npy has no place for)"
-        names = rows.columns.get_level_values(0) if is_instance(rows, "pandas", "DataFrame") else []
-        if len(names) and names[-1] != "weight":
-            return f" (the weights are called {names[-1]!r}, as 'weight' is the source's)"
-        return ""
+        return "".join(rows.remarks)
 
     def _check_room(self) -> None:
         target = self.target
-        if target.exists() and not target.is_file():
-            raise OutputExists(f"{target} exists and is no file, so it is never replaced. Move it.")
-        if target.exists() and not self.overwrite:
+        if not places.file_at(target):
+            if places.members(target) is not None:
+                raise OutputExists(f"{target} is a folder, so it is never replaced. Move it.")
+        elif not self.overwrite:
             raise OutputExists(f"{target} already exists. Pass --overwrite to replace it.")
-        require_writable(target, "write")
 
 
-def _refuse_if_input(target: Path, path: str) -> None:
-    if "://" in path and not path.lower().startswith("file:"):
+def _refuse_if_input(target: Address, source: Address) -> None:
+    if target.filesystem().protocol != source.filesystem().protocol:
         return
-    source = Path(address_of(path).path).resolve()
-    matched = re.compile(glob_translate(source.as_posix())).match
-    if any(place == source or matched(place.as_posix()) for place in (target, *target.parents)):
+    matched = re.compile(glob_translate(source.path)).match
+    if any(one.path == source.path or matched(one.path) for one in (target, *target.parents())):
         raise OutputExists(
-            f"OUT is {target}, which is the input {path} or would become a part of it. "
+            f"OUT is {target}, which is the input {source} or would become a part of it. "
             "Name an OUT elsewhere, after the sources."
         )
-    if target.is_file() and _is_like(target, source):
+    if (file := places.file_at(target)) and _is_like(file, source):
         raise OutputExists(
-            f"OUT is {target}, which holds data like that of {path}, so it is never replaced. If "
+            f"OUT is {target}, which holds data like that of {source}, so it is never replaced. If "
             "it is a source too, add an OUT after the sources. If not, delete it yourself."
         )
 
 
-def _is_like(target: Path, source: Path) -> bool:
-    """Whether `target` may be one more source, as after `data/*.csv` with no OUT behind it."""
-    if target.suffix != source.suffix:
+def _is_like(file: File, source: Address) -> bool:
+    """Whether `file` may be one more source, as after `data/*.csv` with no OUT behind it."""
+    if PurePath(file.address.name).suffix != PurePath(source.name).suffix:
         return False
-    with target.open("rb") as file:
-        ends = file.read(_MARK_WITHIN)
-        file.seek(max(0, target.stat().st_size - _MARK_WITHIN))
-        if MARK.encode() in ends + file.read():
-            return False
-    return _columns(target) == _columns(source)  # exports without a mark have a column more
+    if MARK.encode() in file.read(0, _MARK_WITHIN) + file.read(file.size - _MARK_WITHIN, file.size):
+        return False
+    return _columns(file.address) == _columns(source)  # exports without a mark have a column more
 
 
-def _columns(path: Path) -> set[str] | int | None:
+def _columns(place: Address) -> set[str] | int | None:
     """Their names, or else their number. None if the file cannot be read without options."""
+    options = Options(storage_options=place.storage_options)
     with warnings.catch_warnings(action="ignore"), suppress(ValueError, TypeError, OSError):
-        source = open_source(str(path), "", Options())
+        source = open_source(place.url + place.query or place.path, "", options)
         return set(source.names) if source.names else source.width
     return None

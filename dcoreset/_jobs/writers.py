@@ -1,32 +1,38 @@
-"""What `Coreset.take` returns, of whatever kind, as a file of each format."""
+"""Chosen rows as a file of each format. What the format cannot hold as it was is warned of."""
 
+import gzip
+import io
 import json
 import re
-from collections.abc import Callable
-from csv import QUOTE_ALL, QUOTE_MINIMAL
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
-from itertools import product
+from itertools import count
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.sparse import issparse
 
-from dcoreset._result.coreset import Coreset
+from dcoreset._blocks.kinds import decoded, kind_of, value_type
+from dcoreset._formats.header import free_name
+from dcoreset._io.errors import listing
+from dcoreset._jobs.flat import Chosen, Column, as_dataset, exact_numbers, narrowed, texts
 from dcoreset._system.extras import is_instance, require
+from dcoreset._system.notices import warn
 
 if TYPE_CHECKING:
-    import pandas as pd
     import xarray as xr
 
 MARK = "rows exported by dcoreset"  # in a file's metadata, it shows that this is no one's source
 # A spreadsheet runs what begins so, unless it is a plain number or a lone sign.
-_FORMULA = re.compile(r"(?![-+][\d.,]*([eE][-+]?\d+)?\Z)(\s*[-+=@]|[\t\r])")
+_FORMULA = re.compile(r"(?i)(?! *[-+]([\d.,]*(e[-+]?\d+)?|inf|infinity|nan) *\Z)(\s*[-+=@]|[\t\r])")
+_UNNAMED = re.compile(r"__index_level_(\d+)__")  # how pandas stores an index without a name
 # By the start of a suffix, each with the extra that brings it.
 _LIBRARIES = {
-    (".csv", ".tsv", ".parquet"): ("pandas", "dataframe"),
-    (".parquet",): ("pyarrow", "dataframe"),
+    (".csv", ".tsv", ".parquet"): ("pyarrow", "dataframe"),
     (".h5ad",): ("anndata", "anndata"),
     (".nc",): ("xarray", "xarray"),
 }
@@ -40,193 +46,228 @@ def require_libraries(suffix: str) -> None:
         require("h5netcdf", "netcdf", "Writing a .nc file")
 
 
-def _write_text(sep: str, rows: Any, coreset: Coreset, path: Path) -> None:
-    frame = _with_labels(_frame(rows, coreset), coreset)
-    for position, dtype in enumerate(frame.dtypes):
-        column = frame.iloc[:, position]
-        if dtype.kind == "f":  # the digits of a float32 would read back as another float64
-            frame.isetitem(position, column.astype("float64"))
-        elif dtype.kind not in "biuM":
-            frame.isetitem(position, column.astype(object).map(_inert, na_action="ignore"))
-    frame = frame.rename(columns=_inert)
-    text = partial(frame.to_csv, sep=sep, index=False, lineterminator="\n")
-    quoting = QUOTE_ALL if "\r" in text() else QUOTE_MINIMAL  # Python may leave a lone \r bare
-    text(path, quoting=quoting, encoding="utf-8")
+def _write_text(sep: str, rows: Chosen, path: Path, *, zipped: bool = False) -> None:
+    needs_quotes, disarmed = re.compile(f'[{sep}"\r\n]|^$').search, []
+
+    def cell(name: str, text: str | None, may_run: bool) -> str:
+        if text is None:
+            return ""
+        if may_run and _FORMULA.match(text):
+            disarmed.append(name)
+            text = f"'{text}"
+        return '"{}"'.format(text.replace('"', '""')) if needs_quotes(text) else text
+
+    cells = []
+    for name, values in _labels_first(*rows.flat()):
+        is_text = kind_of(values.type) == "text"
+        cells.append([cell(name, name, True), *(cell(name, one, is_text) for one in texts(values))])
+        if "binary" in str(value_type(values.type)):
+            warn(f"The bytes of {name!r} are written as hexadecimal digits. Use .parquet.")
+    _warn_of(disarmed, "Text that a spreadsheet would run as a formula has a ' in front, in {}")
+    lines = (sep.join(line) or '""' for line in zip(*cells, strict=True))  # readers skip blank ones
+    content = "".join(f"{line}\n" for line in lines).encode()
+    path.write_bytes(gzip.compress(content, mtime=0) if zipped else content)
 
 
-def _inert(value: object) -> str:
-    text = _as_text(value)
-    return f"'{text}" if _FORMULA.match(text) else text
+def _labels_first(labels: list[Column], columns: list[Column]) -> list[Column]:
+    """Labels without a name are called as in pandas' `reset_index`."""
+    unnamed = "index" if len(labels) == 1 else r"level_\1"
+    return [(_UNNAMED.sub(unnamed, name), values) for name, values in labels] + columns
 
 
-def _texts(column: "pd.Series") -> "pd.Series":
-    return column.astype(object).map(_as_text, na_action="ignore")
+def _write_parquet(rows: Chosen, path: Path) -> None:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    labels, columns = rows.flat(for_parquet=True)
+    if not labels and rows.weights is not None:  # a sample has just the source's columns
+        labels = [("__index_level_0__", pa.array(rows.coreset.indices))]
+    names = _distinct([name for name, _ in columns + labels], str)
+    table = pa.table([values for _, values in columns + labels], names)
+    stored = rows.whole.schema if isinstance(rows.whole, pa.Table) else pa.schema([])
+    # pandas reads its index and its own types, such as integers with gaps, from this note.
+    noted = {one["name"]: one for one in (stored.pandas_metadata or {}).get("columns", ())}
+    fields, notes = [], []
+    for field in table.schema:
+        is_stored = stored.get_field_index(field.name) >= 0
+        fields.append(stored.field(field.name) if is_stored else field)
+        note = {"pandas_type": "object", "numpy_type": "object", "metadata": None}
+        note |= noted.get(field.name, {}) | {"name": field.name, "field_name": field.name}
+        if pa.types.is_integer(field.type) and table[field.name].null_count:
+            note["numpy_type"] = str(field.type).replace("u", "U").replace("i", "I")
+        notes.append(note)
+    pandas = {"index_columns": names[len(columns) :], "column_indexes": [], "columns": notes}
+    metadata = {"pandas": json.dumps(pandas), "dcoreset": MARK}
+    pq.write_table(pa.table(table.columns, schema=pa.schema(fields, metadata)), path)
 
 
-def _as_text(value: object) -> str:
-    if isinstance(value, np.ndarray | list | dict):  # NumPy would print "..." for a long one
-        return json.dumps(value, ensure_ascii=False, default=_plain)
-    return str(value)
-
-
-def _plain(value: object) -> object:
-    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)
-
-
-def _write_parquet(rows: Any, coreset: Coreset, path: Path) -> None:
-    import pyarrow
-
-    frame = _frame(rows, coreset)
-    for name, column in frame.items():
-        try:
-            pyarrow.array(column)
-        except pyarrow.ArrowException:  # such as IDs that are text in only some files
-            frame[name] = _texts(column)
-    frame.to_parquet(path, engine="pyarrow")
-
-
-def _write_h5ad(rows: Any, coreset: Coreset, path: Path) -> None:
+def _write_h5ad(rows: Chosen, path: Path) -> None:
     anndata = require("anndata", "anndata", "Writing a .h5ad file")
-    if issparse(rows):
-        rows = anndata.AnnData(rows, obs={"weight": coreset.weights})
-        rows.obs_names = list(map(str, coreset.indices))
-    elif not isinstance(rows, anndata.AnnData):
-        frame = _spread(_frame(rows, coreset))
-        frame.index = list(map(str, frame.index))
-        numbers = frame.iloc[:, :-1].select_dtypes(["number", "bool"], exclude="timedelta")
-        obs = frame.drop(columns=numbers.columns).rename(columns=_hdf5_name)
-        for name in obs.columns[:-1]:
-            obs[name] = _texts(obs[name]).astype("category")
-        rows = anndata.AnnData(numbers.astype("float64"), obs=obs)
-    rows.uns["dcoreset"] = MARK
-    rows.write_h5ad(path)
+    cells = rows.whole
+    if issparse(cells):
+        cells = anndata.AnnData(cells)
+        cells.obs_names = list(map(str, rows.coreset.indices))
+    elif not isinstance(cells, anndata.AnnData):
+        cells = anndata.AnnData(*_cells_of(replace(rows, weights=None)))
+    if rows.weights is not None:
+        cells.obs[rows.weight_name([*cells.obs, cells.obs_names.name])] = rows.weights
+    cells.uns["dcoreset"] = MARK
+    cells.strings_to_categoricals()
+    with require("h5py", "hdf5", "Writing a .h5ad file").File(content := io.BytesIO(), "w") as file:
+        anndata.io.write_elem(file, "/", cells)  # in memory, as HDF5 does not survive a full disk
+    path.write_bytes(content.getbuffer())
 
 
-def _write_netcdf(rows: Any, coreset: Coreset, path: Path) -> None:
-    import xarray
+def _cells_of(rows: Chosen) -> tuple[NDArray[np.float64], object, object]:
+    """X, of the numbers that float64 holds; obs, of all other columns; and var."""
+    import pandas as pd
 
-    if isinstance(rows, np.ndarray) or issparse(rows):
-        values = rows.toarray() if issparse(rows) else rows
-        dims = ["row", *(f"axis_{i}" for i in range(1, values.ndim))]
-        rows = xarray.DataArray(_widened(values), {"row": coreset.indices}, dims)
-        rows = rows.assign_coords(weight=("row", coreset.weights))
-    elif not isinstance(rows, xarray.DataArray | xarray.Dataset):
-        frame = _with_labels(_frame(rows, coreset), coreset)
-        columns = {_hdf5_name(name): _variable(column) for name, column in frame.items()}
-        rows = xarray.Dataset(columns).set_coords(frame.columns[-1])
-    rows = _dataset(rows).drop_encoding()  # which describes the source's shape and packing
-    stacked = [dim for dim in rows.dims if dim in rows.indexes and rows.indexes[dim].nlevels > 1]
-    rows.reset_index(stacked).assign_attrs(dcoreset=MARK).to_netcdf(path)
-
-
-def _variable(column: "pd.Series") -> tuple[Any, Any]:
-    """The dimensions and values of a column in NetCDF."""
-    if (lists := _matrix(column)) is not None:
-        return ("row", f"{_hdf5_name(column.name)}_axis"), _widened(lists)
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind != "O":
-        return "row", _widened(column.to_numpy())
-    if column.dtype.kind in "biuf":
-        return "row", column.to_numpy(
-            "f8", na_value=np.nan
-        ) if column.hasnans else column.to_numpy()
-    return "row", _texts(column).to_numpy(object, na_value="")
+    labels, columns = rows.flat()
+    genes, parts, others = list[str](), [np.empty((len(rows.coreset), 0))], list[Column]()
+    for name, values in columns:
+        if (numbers := exact_numbers(values, as_floats=True)) is None:
+            others.append((name, values))
+            continue
+        genes += [f"{name}[{at}]" for at in range(numbers.shape[1])] if numbers.ndim > 1 else [name]
+        parts.append(numbers)
+    obs, as_text = pd.DataFrame(index=list(map(str, rows.coreset.indices))), []
+    others = _labels_first(labels, others)
+    for name, (_, values) in zip(
+        _distinct([n for n, _ in others], _hdf5_name), others, strict=True
+    ):
+        if re.fullmatch("u?int64", kind := str(value_type(values.type))):
+            obs[name] = pd.array(values.to_pylist(), "UInt64" if kind == "uint64" else "Int64")
+        else:
+            obs[name] = pd.Categorical(_storable_texts(name, values))
+            as_text += [name] * (kind_of(values.type) != "text")
+    if len(labels) == 1 and not labels[0][1].null_count:
+        obs.index = pd.Index(obs.pop(name := obs.columns[0]).astype(str).tolist(), name=name)
+    _warn_of(as_text, "AnnData has no type for {}, written as text")
+    return np.column_stack(parts).astype("f8"), obs, pd.DataFrame(index=genes)
 
 
-def _widened(values: Any) -> Any:
-    return values.astype("f4") if values.dtype == "f2" else values  # NetCDF has no half floats
+def _write_netcdf(rows: Chosen, path: Path) -> None:
+    import xarray as xr
+
+    whole, dim = rows.whole, "row"
+    if isinstance(whole, xr.DataArray | xr.Dataset):
+        dataset, dim = as_dataset(whole), whole.encoding["row_dim"]
+    elif isinstance(whole, np.ndarray) or issparse(whole):
+        values = narrowed(whole.toarray() if issparse(whole) else whole)
+        dims = [dim, *(f"axis_{number}" for number in range(1, values.ndim))]
+        dataset = xr.Dataset({"values": (dims, _widened(values))}, {dim: rows.coreset.indices})
+        if rows.source.names and values.ndim == 2:
+            dataset.coords["axis_1"] = list(rows.source.names)
+    else:
+        dataset, dim = _dataset_of(replace(rows, weights=None))
+    if rows.weights is not None:
+        dataset.coords[rows.weight_name([*dataset.variables, *dataset.dims])] = dim, rows.weights
+    # The encoding describes the source's shape and packing.
+    dataset = dataset.drop_encoding().assign_attrs(dcoreset=MARK)
+    if find_spec("netCDF4"):
+        dataset.to_netcdf(path, engine="netcdf4")
+    else:  # in memory, as h5py does not survive a full disk
+        path.write_bytes(dataset.to_netcdf(engine="h5netcdf"))
 
 
-def _hdf5_name(name: object) -> str:
+def _dataset_of(rows: Chosen) -> "tuple[xr.Dataset, str]":
+    """A variable for each column, and the name of their dimension."""
+    import xarray as xr
+
+    columns = _labels_first(*rows.flat())
+    names = _distinct([name for name, _ in columns], _hdf5_name)
+    dim, variables, as_text, with_gaps = free_name("row", names), dict[str, Any](), [], []
+    for name, (_, values) in zip(names, columns, strict=True):
+        if (numbers := exact_numbers(values)) is not None:
+            dims = dim, free_name(f"{name}_axis", names)
+            variables[name] = dims[: numbers.ndim], _widened(numbers)
+        elif re.fullmatch(r"(timestamp|duration)\[\w+\]", str(value_type(values.type))):  # no zone
+            variables[name] = dim, decoded(values).to_numpy(zero_copy_only=False)
+        else:
+            variables[name] = dim, np.array([t or "" for t in _storable_texts(name, values)], "O")
+            as_text += [name] * (kind_of(values.type) != "text")
+            with_gaps += [name] * bool(values.null_count)
+    _warn_of(as_text, "NetCDF has no type for {}, written as text")
+    _warn_of(with_gaps, "NetCDF has no missing text, so it is empty in {}")
+    return xr.Dataset(variables), dim
+
+
+def _widened(values: NDArray[Any]) -> NDArray[Any]:
+    return values.astype("f4") if values.dtype.str[1:] == "f2" else values  # NetCDF has no halves
+
+
+def _storable_texts(name: str, values: object) -> list[str | None]:
+    found = texts(values)
+    if any("\0" in text for text in found if text):
+        raise ValueError(f"The text of {name!r} holds a NUL, at which HDF5 ends it. Use .parquet.")
+    return found
+
+
+def _hdf5_name(name: str) -> str:
     """A slash would begin a group, as in "km/h", and NetCDF refuses a sign at the start."""
-    return re.sub(r"^(?=\W)", "_", str(name).strip()).replace("/", "\N{DIVISION SLASH}")
+    name = re.sub(r"^(?=\W|$|_index$)|[\0-\x1f\x7f]", "_", name.strip())
+    return name.replace("/", "\N{DIVISION SLASH}")
 
 
-def _matrix(column: "pd.Series") -> Any:
-    """The lists of a column as rows, if they hold numbers and have one length; or else None."""
-    are_numbers = (isinstance(cell, np.ndarray) and cell.dtype.kind in "biuf" for cell in column)
-    fits = all(are_numbers) and len(set(map(len, column))) == 1
-    return np.stack(list(column)) if fits else None
+def _distinct(names: Sequence[str], allowed: Callable[[str], str]) -> list[str]:
+    """The names as a format allows them. One that repeats gets a number, as in pandas."""
+    found, taken = dict[str, str](), set(map(allowed, names))
+    for name in names:
+        new = allowed(name)
+        if new in found:
+            new = next(free for number in count(1) if (free := f"{new}.{number}") not in taken)
+        found[new] = name
+        taken.add(new)
+    if renamed := [f"{old!r} is called {new!r}" for new, old in found.items() if old != new]:
+        warn(f"This format does not allow every name, or one twice, so {listing(renamed, 5)}.")
+    return list(found)
 
 
-def _spread(frame: "pd.DataFrame") -> "pd.DataFrame":
-    """The frame with a column for each place in its lists of numbers, named like `e[0]`."""
-    import pandas
-
-    parts = []
-    for name, column in frame.items():
-        lists = _matrix(column)
-        names = [] if lists is None else [f"{name}[{place}]" for place in range(lists.shape[1])]
-        parts.append(pandas.DataFrame(lists, frame.index, names) if names else column)
-    return pandas.concat(parts, axis=1)
-
-
-def _write_npy(rows: Any, coreset: Coreset, path: Path) -> None:
+def _write_npy(rows: Chosen, path: Path) -> None:
     """An array has no place for weights, text or labels."""
-    if is_instance(rows, "xarray", "DataArray"):
-        rows = rows.transpose(rows.encoding["row_dim"], ...).to_numpy()
-    elif issparse(rows):
-        rows = rows.toarray()
-    elif not isinstance(rows, np.ndarray):
-        rows = coreset.points
-    np.save(path, np.ma.filled(rows, np.nan) if np.ma.is_masked(rows) else np.asarray(rows))
-    with path.open("r+b") as file:  # the header is a Python literal padded with spaces
-        header, comment = file.readline(), f" # {MARK}".encode()
-        file.seek(0)
-        file.write(header.replace(b" " * len(comment), comment, 1))
+    values = rows.whole
+    if is_instance(values, "xarray", "DataArray"):
+        values = values.transpose(values.encoding["row_dim"], ...).to_numpy()
+    elif issparse(values):
+        values = values.toarray()
+    elif not isinstance(values, np.ndarray):
+        values = _numbers_of(rows)
+    if not (isinstance(rows.whole, np.ndarray) or issparse(rows.whole)):
+        warn("A .npy file holds only the summarized numbers: no labels, and no other columns.")
+    if rows.weights is not None:
+        rows.remarks.append(" (without the weights, which .npy has no place for)")
+    content, comment = io.BytesIO(), f" # {MARK}".encode()
+    np.save(
+        content, np.ma.filled(values, np.nan) if np.ma.is_masked(values) else np.asarray(values)
+    )
+    content.seek(0)
+    header = content.readline()  # a Python literal, padded with spaces
+    path.write_bytes(header.replace(b" " * len(comment), comment, 1) + content.read())
 
 
-def _frame(rows: Any, coreset: Coreset) -> "pd.DataFrame":
-    """A line for each row: its labels, its values, and last its weight."""
-    import pandas
-
-    if isinstance(rows, pandas.DataFrame):
-        return rows.set_axis(list(map(_name, rows.columns)), axis=1)
-    if is_instance(rows, "anndata", "AnnData"):
-        return pandas.concat([rows.obs.iloc[:, :-1], rows.to_df(), rows.obs.iloc[:, -1:]], axis=1)
-    if is_instance(rows, "xarray", "DataArray", "Dataset"):
-        return _wide_frame(_dataset(rows), rows.encoding["row_dim"]).set_axis(coreset.indices)
-    values = (rows.toarray() if issparse(rows) else rows).reshape(len(coreset), -1)
-    frame = pandas.DataFrame(values.astype(values.dtype.newbyteorder("=")), coreset.indices)
-    return frame.add_prefix("x").assign(weight=coreset.weights)
+def _numbers_of(rows: Chosen) -> NDArray[np.float64]:
+    try:
+        points = rows.coreset.points
+    except (TypeError, ValueError):
+        raise ValueError(
+            "A .npy file holds only numbers, and these rows have text or dates. Choose another "
+            "format, or the numbers with --columns."
+        ) from None
+    if (np.abs(points[np.isfinite(points)]) >= 2**53).any():
+        warn("The numbers are written as float64, which rounds integers beyond 2**53.")
+    return points
 
 
-def _name(label: object) -> str:
-    if isinstance(label, tuple):  # of several levels
-        return " ".join(map(str, label)).strip()
-    return f"x{label}" if isinstance(label, int) else str(label)
+def _warn_of(names: Iterable[str], message: str) -> None:
+    if names := list(dict.fromkeys(names)):
+        warn(f"{message.format(listing(map(repr, names), 5))}. A .parquet file holds it as it was.")
 
 
-def _wide_frame(dataset: Any, dim: str) -> "pd.DataFrame":
-    """A column for each point of each variable's grid, named like `sst[10.5, 200.0]`."""
-    import pandas
-
-    if dim in dataset.indexes and dataset.indexes[dim].nlevels > 1:
-        dataset = dataset.reset_index(dim)
-    labels = [name for name, coordinate in dataset.coords.items() if coordinate.dims == (dim,)]
-    weight = max(name for name in labels if re.fullmatch("weight_*", str(name)))
-    parts = []
-    for name in [*(label for label in labels if label != weight), *dataset.data_vars, weight]:
-        if dim in dataset[name].dims:
-            array = dataset[name].transpose(dim, ...)
-            points = product(*(array[other].to_numpy().astype(str) for other in array.dims[1:]))
-            names = [f"{name}[{', '.join(point)}]" if point else str(name) for point in points]
-            parts.append(pandas.DataFrame(array.to_numpy().reshape(len(array), -1), columns=names))
-    return pandas.concat(parts, axis=1)
-
-
-def _dataset(rows: "xr.DataArray | xr.Dataset") -> Any:
-    return rows if hasattr(rows, "data_vars") else rows.to_dataset(name=rows.name or "values")
-
-
-def _with_labels(frame: "pd.DataFrame", coreset: Coreset) -> "pd.DataFrame":
-    """The frame with its index as columns, unless that holds only the rows' numbers."""
-    plain = frame.index.names == [None] and np.array_equal(frame.index, coreset.indices)
-    return frame.reset_index(drop=plain, allow_duplicates=True)
-
-
-WRITERS: dict[str, Callable[[Any, Coreset, Path], None]] = {
-    **dict.fromkeys((".csv", ".csv.gz"), partial(_write_text, ",")),
-    **dict.fromkeys((".tsv", ".tsv.gz"), partial(_write_text, "\t")),
+WRITERS: dict[str, Callable[[Chosen, Path], None]] = {
+    ".csv": partial(_write_text, ","),
+    ".csv.gz": partial(_write_text, ",", zipped=True),
+    ".tsv": partial(_write_text, "\t"),
+    ".tsv.gz": partial(_write_text, "\t", zipped=True),
     ".parquet": _write_parquet,
     ".h5ad": _write_h5ad,
     ".nc": _write_netcdf,

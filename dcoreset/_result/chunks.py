@@ -8,11 +8,13 @@ import json
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from dcoreset._io.remote import Address
+from dcoreset._result.places import file_at
 
 # The limits, which docs/format.md states.
 MOST_EXPANSION = 2**31  # the bytes that the arrays may take beyond the size of their files
@@ -27,14 +29,14 @@ class OverLimit(ValueError):
 
 @dataclass(frozen=True)
 class StoredArray:
-    folder: Path
+    folder: Address
     shape: tuple[int, ...]
     chunks: tuple[int, ...]
-    dtype: np.dtype[Any]
+    dtype: np.dtype[np.generic]
     compressed: bool
 
     @classmethod
-    def open(cls, folder: Path) -> "StoredArray":
+    def open(cls, folder: Address) -> "StoredArray":
         metadata = read_metadata(folder)
         shape, dtype = tuple(metadata["shape"]), np.dtype(str(metadata["data_type"]))
         chunks = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
@@ -54,17 +56,15 @@ class StoredArray:
     def chunk_bytes(self) -> int:
         return math.prod(self.chunks) * self.dtype.itemsize
 
-    def read(self) -> NDArray[Any]:
+    def read(self) -> NDArray[np.generic]:
         """A lost chunk reads as zeros, as it does in Zarr."""
         from numcodecs import Zstd
 
         array = np.zeros(self.shape, self.dtype)
         for cell in np.ndindex(self.grid) if array.size else ():
-            path = self.folder.joinpath("c", *map(str, cell))
-            if not path.is_file():
+            if not (file := file_at(self.folder.child("/".join(["c", *map(str, cell)])))):
                 continue
-            with path.open("rb") as file:
-                data = file.read(2 * self.chunk_bytes + 1024)  # more than compression ever adds
+            data = file.read(0, 2 * self.chunk_bytes + 1024)  # more than compression ever adds
             if self.compressed:  # into an output, so that the chunk's header cannot ask for more
                 data = Zstd().decode(data, out=np.zeros(self.chunk_bytes, np.uint8))
             part = array[
@@ -75,10 +75,11 @@ class StoredArray:
         return array
 
 
-def read_metadata(folder: Path) -> Any:
-    path = folder / "zarr.json"
-    check_limit(f"{folder.name}/zarr.json holds", path.stat().st_size, MOST_JSON_BYTES, "bytes")
-    return json.loads(path.read_bytes())
+def read_metadata(folder: Address) -> Any:
+    if not (file := file_at(folder.child("zarr.json"))):
+        raise ValueError(f"{folder.name}/zarr.json is missing")
+    check_limit(f"{folder.name}/zarr.json holds", file.size, MOST_JSON_BYTES, "bytes")
+    return json.loads(file.read(0, file.size))
 
 
 def check_sizes(arrays: Mapping[str, StoredArray]) -> None:
@@ -86,14 +87,15 @@ def check_sizes(arrays: Mapping[str, StoredArray]) -> None:
     sizes = {name: math.prod(array.grid) * array.chunk_bytes for name, array in arrays.items()}
     for name, array in arrays.items():
         check_limit(f"a chunk of {name} claims", array.chunk_bytes, _MOST_CHUNK_BYTES, "bytes")
-    files = (path for array in arrays.values() for path in array.folder.rglob("*"))
-    largest = max(sizes, key=sizes.__getitem__)
-    check_limit(
-        f"with {largest} of shape {arrays[largest].shape}, its arrays exceed their files by",
-        sum(sizes.values()) - sum(path.stat().st_size for path in files),
-        MOST_EXPANSION,
-        "bytes",
-    )
+    if (claimed := sum(sizes.values())) > MOST_EXPANSION:  # only then must the files be listed
+        folders = (array.folder for array in arrays.values())
+        largest = max(sizes, key=sizes.__getitem__)
+        check_limit(
+            f"with {largest} of shape {arrays[largest].shape}, its arrays exceed their files by",
+            claimed - sum(one.request(lambda system, path: system.du(path)) for one in folders),
+            MOST_EXPANSION,
+            "bytes",
+        )
     n_chunks = sum(math.prod(array.grid) for array in arrays.values())
     check_limit("its arrays claim", n_chunks, _MOST_CHUNKS, "chunks")
 

@@ -2,20 +2,20 @@
 
 import hashlib
 import json
-import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._result import chunks, formats
+from dcoreset._io.remote import Address, at_once
+from dcoreset._result import chunks, formats, places
 from dcoreset._result.chunks import OverLimit, StoredArray, check_limit
 from dcoreset._result.formats import Contents, Schema
-from dcoreset._system.files import replacing_folder, require_writable, set_aside
+from dcoreset._result.places import SEAL, UNFINISHED, OutputExists, Place
+from dcoreset._result.places import place_of as place_of
 from dcoreset._system.notices import warn
 
 _MARK = "dcoreset"
@@ -27,20 +27,22 @@ _LONG, _LONG_BYTES = "long_attributes", 2**18
 _DAMAGED = "The saved coreset {} is damaged: {}. Restore a copy, or summarize again."
 
 
-class OutputExists(FileExistsError, ValueError):
-    """Something is in the way of the output."""
-
-
 class Altered(ValueError):
     """A saved coreset that reads, but not as it was written."""
 
 
-def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
-    """The absolute path, if a coreset may be saved there."""
-    target = _local(path)
-    if (present := _present(target)).exists():
-        arrays = (name for schema in formats.SCHEMAS.values() for name in schema.arrays)
-        members = {*arrays, _LONG, "zarr.json", ".DS_Store"}
+def check_target(path: Place, *, overwrite: bool) -> Path:
+    return Path(require_room(path, overwrite=overwrite).path)
+
+
+def require_room(path: Place, *, overwrite: bool) -> Address:
+    """The place, if a coreset may be saved there."""
+    target = place_of(path)
+    places.refuse_web(target)
+    present = places.last_whole(target)
+    names = places.members(present)
+    is_debris = names and UNFINISHED in names and SEAL not in names  # of a killed first save
+    if names is not None and not is_debris:
         if _attributes(present).get("format") != _MARK:
             raise OutputExists(
                 f"{target} exists and is not a saved coreset, so it is never replaced. "
@@ -50,21 +52,24 @@ def check_target(path: str | os.PathLike[str], *, overwrite: bool) -> Path:
             raise OutputExists(
                 f"{target} already exists. Pass overwrite=True (--overwrite) to replace it."
             )
-        if others := sorted({item.name for item in present.iterdir()} - members):
-            raise OutputExists(
-                f"{target} holds {others[0]!r} beside the coreset, which replacing would delete. "
-                "Move it out, or choose another path."
-            )
-    require_writable(target, "save at")
+    if not target.is_local:  # there the earlier coreset is set aside within the folder
+        names = places.members(target)
+    arrays = (name for schema in formats.SCHEMAS.values() for name in schema.arrays)
+    if others := sorted((names or set()) - {*arrays, _LONG, SEAL, UNFINISHED}):
+        raise OutputExists(
+            f"{target} holds {others[0]!r} beside the coreset, which replacing would delete. "
+            "Move it out, or choose another path."
+        )
+    places.require_writable(target, "save at", is_folder=True)
     return target
 
 
-def write(path: str | os.PathLike[str], values: Contents, *, overwrite: bool) -> None:
+def write(path: Place, values: Contents, *, overwrite: bool) -> None:
     import zarr
     from zarr.codecs import ZstdCodec
 
-    target = check_target(path, overwrite=overwrite)
-    if target.suffix.lower() in _OTHER_FORMATS:
+    target = require_room(path, overwrite=overwrite)
+    if Path(target.name).suffix.lower() in _OTHER_FORMATS:
         warn(
             f"{target.name} is saved as a Zarr folder, whatever its name. For a file of the rows, "
             "write what take(source) returns, or use dcoreset export."
@@ -82,7 +87,7 @@ def write(path: str | os.PathLike[str], values: Contents, *, overwrite: bool) ->
         arrays[_LONG] = np.frombuffer(text.encode(), np.uint8)
     # Padding to whole chunks at most doubles an array, so what is saved stays within the limit.
     compress = 2 * sum(array.nbytes for array in arrays.values()) <= chunks.MOST_EXPANSION
-    with replacing_folder(target, overwrite=overwrite) as draft:
+    with places.writing_folder(target, overwrite=overwrite) as draft:
         group = zarr.create_group(draft, zarr_format=3, attributes=header | attributes)
         for name, array in arrays.items():
             height = min(len(array), _CHUNK_BYTES // max(array[:1].nbytes, 1))
@@ -95,7 +100,7 @@ def write(path: str | os.PathLike[str], values: Contents, *, overwrite: bool) ->
                 config={"write_empty_chunks": True},  # an absent chunk would turn -0.0 into 0.0
             )
         try:
-            _open_arrays(draft, schema)
+            _open_arrays(place_of(draft), schema)
         except OverLimit as error:
             raise ValueError(f"Cannot save at {target}: {error}. Use fewer columns.") from None
         with warnings.catch_warnings():  # xarray warns without it, and Zarr with it
@@ -103,14 +108,19 @@ def write(path: str | os.PathLike[str], values: Contents, *, overwrite: bool) ->
             zarr.consolidate_metadata(draft)
 
 
-def read(path: str | os.PathLike[str]) -> Contents:
+def read(path: Place) -> Contents:
     """The contents, checked as their own version and then upgraded to the newest."""
-    source = _present(_local(path))
-    if not source.exists():
-        raise FileNotFoundError(f"There is no saved coreset at {source}: the path does not exist.")
+    source = places.last_whole(place_of(path))
     attributes = _attributes(source)
     if attributes.get("format") != _MARK:
-        if not attributes and all((source / name).is_dir() for name in ("indices", "origin")):
+        names = None if source.on_web else places.members(source)
+        if names is None and not attributes:
+            raise FileNotFoundError(
+                f"There is no saved coreset at {source}: the path does not exist."
+            )
+        if names and UNFINISHED in names:
+            raise FileNotFoundError(f"There is no saved coreset at {source}: a save did not end.")
+        if names and not attributes and {"indices", "weights"} <= names:
             raise ValueError(_DAMAGED.format(source, "its attributes in zarr.json cannot be read"))
         raise ValueError(
             f"{source} is not a coreset saved by dcoreset. To make one of a table, use summarize."
@@ -121,7 +131,8 @@ def read(path: str | os.PathLike[str]) -> Contents:
     )
     schema = formats.SCHEMAS[version]
     with blaming(source):
-        values = {name: array.read() for name, array in _open_arrays(source, schema).items()}
+        arrays = _open_arrays(source, schema)
+        values: Contents = {name: array.read() for name, array in arrays.items()}
         if _LONG in values:
             attributes |= json.loads(values.pop(_LONG).tobytes())
         values |= {name: attributes[name] for name in schema.attributes}
@@ -138,16 +149,21 @@ def blaming(source: object) -> Iterator[None]:
     except (PermissionError, MemoryError, formats.NeedsUpgrade):
         raise
     except Exception as error:
+        if isinstance(error, OSError) and isinstance(source, Address) and not source.is_local:
+            raise  # a store that is out of reach is not damaged
         cause = error if isinstance(error, ValueError) else f"{type(error).__name__}: {error}"
         raise ValueError(_DAMAGED.format(source, str(cause).rstrip("."))) from error
 
 
-def _open_arrays(source: Path, schema: Schema) -> dict[str, StoredArray]:
+def _open_arrays(source: Address, schema: Schema) -> dict[str, StoredArray]:
     """The arrays that are there, if their metadata is within the limits and agrees."""
-    names = (
-        n for n in (*schema.arrays, _LONG) if n in schema.required_arrays or (source / n).exists()
-    )
-    arrays = {name: StoredArray.open(source / name) for name in names}
+
+    def opened(name: str) -> StoredArray | None:
+        is_there = name in schema.required_arrays or places.file_at(source.child(f"{name}/{SEAL}"))
+        return StoredArray.open(source.child(name)) if is_there else None
+
+    found = at_once(opened, [*schema.arrays, _LONG])
+    arrays = {array.folder.name: array for array in found if array}
     chunks.check_sizes(arrays)
     lengths: dict[str, int] = {}
     for name, array in arrays.items():
@@ -162,36 +178,18 @@ def _open_arrays(source: Path, schema: Schema) -> dict[str, StoredArray]:
     return arrays
 
 
-def _storable(array: NDArray[Any]) -> NDArray[Any]:
+def _storable(array: NDArray[np.generic]) -> NDArray[np.generic]:
     """Little-endian and contiguous. Zarr has no type for floats of more than 64 bits."""
     dtype = array.dtype.newbyteorder("<") if array.itemsize <= 8 else "<f8"
     return np.ascontiguousarray(array, dtype)
 
 
-def _local(path: str | os.PathLike[str]) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise TypeError(f"The path of a coreset must be a string or a Path, not {path!r}.")
-    if "://" in str(path):
-        raise ValueError(
-            f"{path} is a URL. Coresets are saved to and loaded from a file system, where saving "
-            "can be all or nothing: use a local path, and copy the folder."
-        )
-    return Path(path).expanduser().resolve()
-
-
-def _present(path: Path) -> Path:
-    """`path`, unless a save was killed after it had set the earlier coreset aside."""
-    return set_aside(path) if not path.exists() and set_aside(path).exists() else path
-
-
-def _attributes(path: Path) -> Contents:
+def _attributes(folder: Address) -> Contents:
     try:
-        return dict(chunks.read_metadata(path)["attributes"])
-    except PermissionError:
-        raise
+        return dict(chunks.read_metadata(folder)["attributes"])
     except OverLimit as error:
-        raise ValueError(_DAMAGED.format(path, error)) from None
-    except (OSError, ValueError, KeyError, TypeError, RecursionError):
+        raise ValueError(_DAMAGED.format(folder, error)) from None
+    except (ValueError, KeyError, TypeError, RecursionError):
         return {}
 
 

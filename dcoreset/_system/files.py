@@ -10,6 +10,14 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import BinaryIO
 
+_LITTER = (".ds_store", "desktop.ini", "thumbs.db", "icon\r")
+_TRIAL_BYTES = 1 << 20
+
+
+def is_litter(name: str) -> bool:
+    """Whether Finder or Explorer leaves a file of this name in any folder that it shows."""
+    return name.lower() in _LITTER or name.startswith("._")
+
 
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
@@ -19,6 +27,24 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
         with draft.open("wb") as file:
             yield file
         draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing_file(path: Path) -> Iterator[Path]:
+    """A path for a library to write, whose file takes the place of `path` once it is on disk."""
+    draft = _draft_of(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    try:
+        yield draft
+        _sync(draft)
+        draft.replace(path)
+    except (OSError, RuntimeError):
+        # NumPy and HDF5 do not say why a write failed. If the disk is full, this one does.
+        with draft.open("ab") as file:
+            file.write(bytes(_TRIAL_BYTES))
+        raise
     finally:
         draft.unlink(missing_ok=True)
 
@@ -62,7 +88,7 @@ def set_aside(path: Path) -> Path:
 
 
 def _draft_of(path: Path) -> Path:
-    return path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.partial")
+    return path.with_name(f".{path.name[:50]}.{uuid.uuid4().hex[:8]}.partial")
 
 
 def _exchange(one: Path, other: Path) -> bool:

@@ -1,8 +1,14 @@
-"""The command line. Most tests share one cluster; a few start the command's own."""
+"""The command line. Most tests run on threads; a few start a cluster."""
 
 import json
+import os
 import subprocess
+import sys
+from contextlib import nullcontext
+from types import SimpleNamespace
 
+import click
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -24,18 +30,9 @@ def scheduler():
         yield client.scheduler.address
 
 
-@pytest.fixture
-def cli(table, tmp_path, monkeypatch, scheduler):
-    monkeypatch.chdir(tmp_path)
+@pytest.fixture(autouse=True)
+def _store(cli, table):
     write_store("x.zarr", table, 1000)
-
-    def invoke(line, status=0):
-        words = line.split() + ["--scheduler", scheduler] * line.startswith("summarize")
-        result = CliRunner().invoke(main, words, catch_exceptions=False)
-        assert result.exit_code == status, result.output
-        return result
-
-    return invoke
 
 
 def test_summarize_on_its_own_cluster_then_info_and_verify(table, tmp_path):
@@ -45,7 +42,6 @@ def test_summarize_on_its_own_cluster_then_info_and_verify(table, tmp_path):
         assert (done.returncode, done.stderr) == (0, "")
         return done.stdout
 
-    write_store(tmp_path / "x.zarr", table, 500)
     out = run("summarize x.zarr c.zarr --objective pca --k 2 --eps 0.05 --workers 2")
     coreset = dc.load(tmp_path / "c.zarr")
     assert_contract(coreset, table, eps=0.05)
@@ -66,7 +62,7 @@ def test_the_demo_compares_and_cleans_up(tmp_path):
     lines = [line.split() for line in done.stdout.splitlines() if line.endswith("deg")]
     assert len(lines) == 3
     assert all(float(line[2]) == pytest.approx(float(line[1]), rel=0.05) for line in lines)
-    assert not list(tmp_path.iterdir())
+    assert [path.name for path in tmp_path.iterdir()] == ["x.zarr"]
 
 
 @pytest.mark.parametrize(
@@ -172,8 +168,44 @@ def test_bad_input_is_one_message_and_status_2(cli, tmp_path, line, message):
 def test_bad_arguments_are_refused_before_a_cluster_is_asked_for(cli, monkeypatch, flags):
     asked = []
     monkeypatch.setattr("dcoreset._cli.commands._connect", asked.append)
-    cli(f"summarize x.zarr c.zarr --objective mean {flags}", 2)
+    cli(f"summarize x.zarr c.zarr --objective mean {flags} --workers 1", 2)
     assert not asked
+
+
+@pytest.mark.parametrize(
+    ("flags", "leaf_size", "starts"),
+    [
+        ("", "48kB", False),
+        ("--workers 1", "48kB", True),
+        ("--memory-limit 1GB", "48kB", True),
+        ("", "4kB", True),
+    ],
+)
+def test_a_cluster_is_started_for_a_long_job_or_when_asked(
+    cli, monkeypatch, table, flags, leaf_size, starts
+):
+    asked = []
+    monkeypatch.setattr("dcoreset._cli.commands._connect", lambda f: nullcontext(asked.append(f)))
+    np.save("x.npy", table)
+    with dask.config.set({"dcoreset.leaf-size": leaf_size}):
+        cli(f"summarize x.npy c.zarr --objective mean --size 3 {flags}")
+    assert bool(asked) == starts
+
+
+def test_on_windows_a_pattern_is_left_for_the_reader_to_put_in_order(table, monkeypatch):
+    for number, part in enumerate(np.split(table, 20)):
+        np.save(f"p{number}.npy", part)
+    monkeypatch.setattr(click.core, "os", SimpleNamespace(**vars(os) | {"name": "nt"}))
+    line = "dcoreset summarize p*.npy c.zarr --objective mean --eps 0"
+    monkeypatch.setattr(sys, "argv", line.split())
+    main(standalone_mode=False)
+    assert np.array_equal(dc.load("c.zarr").points, table[dc.load("c.zarr").indices])
+
+
+def test_any_name_is_printed_in_any_encoding():
+    dc.summarize(pd.DataFrame({"ΔT": [1.0, 2]}), dc.Mean(), eps=0).save("c.zarr")
+    result = CliRunner(charset="cp1252").invoke(main, ["info", "c.zarr"])
+    assert (result.exit_code, "\\u0394T" in result.stdout) == (0, True)
 
 
 def test_debug_shows_the_traceback_and_keeps_the_status(cli):
@@ -206,7 +238,10 @@ def test_an_internal_error_in_a_worker_is_one_too(cli, scheduler):
     with Client(scheduler, set_as_default=False) as client:
         client.run(break_numpy)
         try:
-            result = cli("summarize x.zarr c.zarr --objective svd --k 1 --size 3", 70)
+            result = cli(
+                f"summarize x.zarr c.zarr --objective svd --k 1 --size 3 --scheduler {scheduler}",
+                70,
+            )
         finally:
             client.run(mend)
     assert "Internal error: ValueError: operands" in result.stderr

@@ -2,7 +2,8 @@
 
 import csv
 import json
-from contextlib import nullcontext
+import subprocess
+import sys
 from pathlib import Path
 
 import fsspec
@@ -11,11 +12,8 @@ import pandas as pd
 import pytest
 import scipy.sparse
 import xarray as xr
-from click.testing import CliRunner
 
 import dcoreset as dc
-from dcoreset._cli import main
-from dcoreset._jobs import writers
 
 RANDOM = np.random.default_rng(0)
 VECTORS = RANDOM.normal(size=(60, 1100)).astype("f2")  # longer than NumPy prints
@@ -31,19 +29,9 @@ FRAME = pd.DataFrame(
 SUMMARY = "--objective mean --scale --eps 0"
 
 
-@pytest.fixture
-def cli(tmp_path, monkeypatch):
-    """Runs a command on threads, in a folder that holds `FRAME` as t.csv."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("dcoreset._cli.commands._connect", lambda flags: nullcontext())
+@pytest.fixture(autouse=True)
+def _table(cli):
     FRAME.to_csv("t.csv", index=False)
-
-    def invoke(line, status=0):
-        result = CliRunner().invoke(main, line.split(), catch_exceptions=False)
-        assert result.exit_code == status, result.output
-        return result
-
-    return invoke
 
 
 def saved(data, **options):
@@ -225,22 +213,46 @@ def test_a_file_is_replaced_only_when_asked_and_a_source_never(cli, suffix):
         cli(f"summarize {a} {out} {SUMMARY} --overwrite")
 
 
-def test_a_failed_export_leaves_what_was_there(cli, monkeypatch):
-    def fill_the_disk(rows, coreset, path):
-        path.write_text("half")
-        raise OSError("No space left on device")
-
+def test_a_source_that_changed_leaves_what_was_there(cli):
     saved("t.csv", columns=["count"])
     FRAME[::-1].to_csv("other.csv", index=False)
     Path("o.csv").write_text("mine")
     before = set(Path().iterdir())
     assert "differ" in cli("export c.zarr other.csv o.csv --overwrite", 2).stderr
-    monkeypatch.setitem(writers.WRITERS, ".csv", fill_the_disk)
-    assert "No space" in cli("export c.zarr t.csv o.csv --overwrite", 2).stderr
     assert (set(Path().iterdir()), Path("o.csv").read_text()) == (before, "mine")
 
 
-@pytest.mark.parametrize("out", ["o.xlsx", "o.pq", "o.csv.zst", "o.json", "memory://o.csv"])
+FULL_DISK = """
+import resource, sys
+from dcoreset._cli import main
+resource.setrlimit(resource.RLIMIT_FSIZE, (5000, 5000))
+for out in sys.argv[1:]:
+    try:
+        main(["export", "c.zarr", "x.npy", out, "--overwrite"])
+    except SystemExit as end:
+        print(end.code)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="limits file sizes")
+@pytest.mark.parametrize("suffixes", ["csv tsv.gz parquet nc npy", "h5ad"])
+def test_a_full_disk_is_named_and_leaves_what_was_there(suffixes):
+    if suffixes == "h5ad":
+        pytest.importorskip("anndata")
+    np.save("x.npy", VECTORS.astype("f8"))
+    saved("x.npy")
+    outs = [Path(f"o.{suffix}") for suffix in suffixes.split()]
+    for out in outs:
+        out.write_text("mine")
+    before = set(Path().iterdir())
+    done = subprocess.run([sys.executable, "-Bc", FULL_DISK, *outs], capture_output=True, text=True)
+    assert (done.returncode, done.stdout.split()) == (0, ["2"] * len(outs))
+    expected = [f"Error: Cannot write {out.resolve()}: File too large" for out in outs]
+    assert done.stderr.splitlines() == expected
+    assert (set(Path().iterdir()), {out.read_text() for out in outs}) == (before, {"mine"})
+
+
+@pytest.mark.parametrize("out", ["o.xlsx", "o.pq", "o.csv.zst", "o.json"])
 def test_a_name_that_promises_another_format_gets_no_zarr_folder(cli, out):
     assert out in cli(f"summarize t.csv {out} {SUMMARY}", 2).stderr
     assert list(Path().iterdir()) == [Path("t.csv")]
