@@ -4,20 +4,15 @@ import os
 from collections.abc import Iterable
 from typing import TYPE_CHECKING, Literal
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from dcoreset._blocks.block import Held
-from dcoreset._blocks.screening import find_usable_rows
 from dcoreset._execution.scheduling import Runner
-from dcoreset._jobs.arguments import goal_of, weighted_rows
-from dcoreset._jobs.job import Job
+from dcoreset._jobs.arguments import Size, goal_of
+from dcoreset._jobs.certify import worst_error
 from dcoreset._jobs.summarize import SummaryJob
-from dcoreset._result.checking import error_on
-from dcoreset._result.coreset import Coreset, reading_of
+from dcoreset._result.coreset import Coreset
 from dcoreset._result.merging import merge_coresets
-from dcoreset._tree.objective import Objective
-from dcoreset._tree.steps import judge
+from dcoreset._tree.objective import AnyObjective
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -25,10 +20,12 @@ if TYPE_CHECKING:
 
 def summarize(
     data: object,
-    objective: Objective,
+    objective: AnyObjective,
     *,
     eps: float | None = None,
-    size: int | None = None,
+    size: Size = None,
+    by: object = None,
+    keep: Coreset | ArrayLike | None = None,
     weights: object = None,
     columns: Iterable[str | int] | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
@@ -45,16 +42,24 @@ def summarize(
         a NumPy, SciPy sparse, Dask, xarray, pandas, Arrow, polars or AnnData object; or anything
         with a shape and slicing. A `Table` says how to read it. The parts of a tuple are put side
         by side.
-    objective : Mean, OneMean, PCA, SVD, LeastSquares, KDE or Queries
+    objective : Distribution, Coverage, Mean, OneMean, PCA, SVD, LeastSquares, KDE or Queries
         What the coreset must keep, and so what its error means.
     eps : float, optional
         The largest error allowed. 0, or anything below 1e-9, asks for a coreset that is exact to
         rounding.
-    size : int, optional
+    size : int or mapping, optional
         The most rows allowed. Give `eps`, `size` or both. With both, the first that is reached
-        ends the search, and a missed `eps` gives a warning.
-    weights : path or array, optional
-        One weight for each input row, in any form that `data` can have.
+        ends the search, and a missed `eps` gives a warning. With `by`, both hold for each group,
+        and `size` may map each group's key to its number of rows.
+    by : str, list of str, or array, optional
+        Summarize each group of rows by itself: see `Coreset.groups`. It is the name of a column
+        (also of `obs`, or a coordinate along the rows), a list of names, or one label for each
+        row. Key columns are not summarized unless `columns` names them. At most 10,000 groups.
+    keep : Coreset or sequence of int, optional
+        Row numbers, or an earlier coreset of the same table. These rows are in the result and
+        count toward `size`, and the others are chosen in view of them.
+    weights : str, path or array, optional
+        One weight for each input row: the name of a column, or any form that `data` can have.
     columns : sequence of str or int, or boolean mask, optional
         The columns to use, as in `Table`.
     nan_policy : {"raise", "omit"}
@@ -87,19 +92,23 @@ def summarize(
 
     The data is read once. ``scale=True``, ``KDE()`` without a bandwidth and relative `Queries`
     read it once before that, to find their numbers. With `eps` alone, a wide table is read again
-    if the rows kept from the first pass cannot meet it.
+    if the rows kept from the first pass cannot meet it. `Distribution` and `Coverage` read it
+    twice: to find candidates, and to count all rows against those.
     """
     runner = Runner.of(client, progress)
     with runner.as_current():
-        job = SummaryJob.open(data, objective, eps, size, weights, columns, nan_policy, checkpoint)
+        job = SummaryJob.open(
+            data, objective, eps, size, weights, columns, nan_policy, checkpoint, by, keep
+        )
     return job.run(runner)
 
 
 def certify(
     data: object,
-    objective: Objective,
+    objective: AnyObjective,
     subset: Coreset | tuple[ArrayLike, ArrayLike],
     *,
+    by: object = None,
     weights: object = None,
     columns: Iterable[str | int] | None = None,
     nan_policy: Literal["raise", "omit"] = "raise",
@@ -112,11 +121,14 @@ def certify(
     ----------
     data : path, URL, list of paths, array, DataFrame, Table or tuple
         As in `summarize`.
-    objective : Mean, OneMean, PCA, SVD, LeastSquares, KDE or Queries
+    objective : Distribution, Coverage, Mean, OneMean, PCA, SVD, LeastSquares, KDE or Queries
         What the error is about. It need not be the objective that a coreset was made for.
     subset : Coreset or (indices, weights)
         In a pair, indices may repeat, and the weights are taken as they are, whatever their sum.
-    weights : path or array, optional
+    by : str, list of str, or array, optional
+        As in `summarize`. The error is then the worst group's, and infinite if the subset has no
+        row of some group.
+    weights : str, path or array, optional
         The weights of the input rows, as in `summarize`.
     columns : sequence of str or int, or boolean mask, optional
         As in `summarize`.
@@ -134,28 +146,10 @@ def certify(
         beyond 4,096 columns.
     """
     runner = Runner.of(client, progress)
-    is_pair = not isinstance(subset, Coreset)
-    with runner.as_current():
-        job = Job.open(data, objective, weights, columns, nan_policy, need_lengths=is_pair)
-    if isinstance(subset, Coreset):
-        reading_of(subset).header.joined(job.plan.header, "The data", "the coreset")
-        job = job.fixed(runner)
-        node, _ = job.measure(runner, None, len(subset))
-        with runner.clock("finding the error"):
-            return error_on(node, job.objective, subset).most
-
-    indices, subset_weights = weighted_rows(subset, job.plan.n_rows or 0)
-    job = job.fixed(runner)
-    node, picked = job.measure(runner, indices, len(indices))
-    if len(missing := np.delete(indices, find_usable_rows(Held(picked), omit=True))):
-        raise ValueError(f"The subset's row {missing[0]} holds NaN or infinity. Leave it out.")
-    with runner.clock("finding the error"):
-        return judge(node, job.objective, picked, subset_weights).most
+    return worst_error(data, objective, subset, weights, columns, nan_policy, by, runner)
 
 
-def merge(
-    coresets: Iterable[Coreset], *, eps: float | None = None, size: int | None = None
-) -> Coreset:
+def merge(coresets: Iterable[Coreset], *, eps: float | None = None, size: Size = None) -> Coreset:
     """Return a coreset of the coresets' inputs, concatenated in order. It needs none of the data.
 
     Parameters
@@ -167,13 +161,15 @@ def merge(
         The largest error allowed. One as large as the parts' errors is met, except for relative
         `Queries`. A smaller one is often met too. Where the parts' rows cannot support it, a
         warning gives the error that was reached.
-    size : int, optional
-        The most rows allowed. Give `eps`, `size` or both.
+    size : int or mapping, optional
+        The most rows allowed. Give `eps`, `size` or both. Coresets made with `by` are merged group
+        by group, and both then hold for each group, as in `summarize`.
 
     Returns
     -------
     Coreset
-        Its error is that for all the data: exact, or an upper bound where `summarize` gives one.
+        Its error is that for all the data: exact, or an upper bound where `summarize` gives one,
+        and for `Distribution` and `Coverage`.
 
     Notes
     -----
@@ -190,4 +186,4 @@ def merge(
                 f"Item {number} is a {type(part).__name__}, not a Coreset. "
                 "Open a saved one with dcoreset.load."
             )
-    return merge_coresets(parts, goal_of(eps, size))
+    return merge_coresets(parts, goal_of(eps, size, is_grouped=parts[0].groups is not None))

@@ -1,1 +1,1 @@
-"""Running the tree on Dask: the graph, checkpoints, checks of the workers and progress."""
+"""Folding and mapping over a table's leaves on Dask, for whoever passes the functions."""

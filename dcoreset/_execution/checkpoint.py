@@ -3,57 +3,22 @@
 import hashlib
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import astuple, dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from dcoreset._execution.branch import Branch
 from dcoreset._system.files import replacing
 from dcoreset._system.notices import Notice
-from dcoreset._tree.arrays import from_arrays, to_arrays
-from dcoreset._tree.node import Node
-from dcoreset._tree.objective import Objective
-from dcoreset._tree.steps import reproduces
+
+Value = TypeVar("Value")
+Arrays = dict[str, Any]  # whatever `numpy.savez` takes without pickling
 
 _MANIFEST = "dcoreset-checkpoint.json"
 _DRAFTS = (f".{_MANIFEST}", ".block-")
 _ADVICE = "Delete that folder to start afresh, or choose another."
-
-
-@dataclass(frozen=True)
-class Entry:
-    """One leaf's file. Its stamp names the run and the leaf, and the zip format has checksums."""
-
-    path: Path
-    stamp: str
-
-    def write(self, leaf: Branch[Node]) -> None:
-        notices = json.dumps([astuple(notice) for notice in leaf.notices])
-        arrays: dict[str, Any] = to_arrays(leaf.value) | {"stamp": self.stamp, "notices": notices}
-        with replacing(self.path) as file:
-            np.savez(file, **arrays)
-
-    def read(self) -> Branch[Node]:
-        with self.path.open("rb") as file, np.load(file) as archive:
-            values = {name: archive[name] for name in archive.files}
-        if values["stamp"] != self.stamp:
-            raise ValueError(f"{self.path} belongs to another run. {_ADVICE}")
-        notices = tuple(Notice(*fields) for fields in json.loads(str(values["notices"])))
-        return Branch(from_arrays(values), notices)
-
-    def is_whole(self, objective: Objective) -> bool:
-        try:
-            node = self.read().value
-        except Exception:  # damage can surface as nearly any error of zipfile or NumPy
-            return False
-        if node.rows is not None and not reproduces(objective, node.rows):
-            raise ValueError(
-                f"The checkpoint in {self.path.parent} was made with another loss. {_ADVICE}"
-            )
-        return True
 
 
 @dataclass(frozen=True)
@@ -85,10 +50,6 @@ class Checkpoint:
                 draft.unlink(missing_ok=True)
         return cls(path, hashlib.sha256(text.encode()).hexdigest())
 
-    def entry(self, label: str, number: int) -> Entry:
-        name = f"block-{number:07}-{label}"
-        return Entry(self.folder / f"{name}.npz", f"{self.digest}-{name}")
-
     def probe(self) -> None:
         if not (self.folder / _MANIFEST).exists():
             raise FileNotFoundError(
@@ -97,8 +58,61 @@ class Checkpoint:
             )
 
 
+@dataclass(frozen=True)
+class Store(Generic[Value]):
+    """A checkpoint, and how the leaves of one pass are written to it."""
+
+    checkpoint: Checkpoint
+    to_arrays: Callable[[Value], Arrays]
+    from_arrays: Callable[[Arrays], Value]
+    fault: Callable[[Value], str | None]  # why a value cannot be of this run, if it shows that
+
+    def entry(self, label: str, number: int) -> "Entry[Value]":
+        name = f"block-{number:07}-{label}"
+        return Entry(
+            self, self.checkpoint.folder / f"{name}.npz", f"{self.checkpoint.digest}-{name}"
+        )
+
+
+@dataclass(frozen=True)
+class Entry(Generic[Value]):
+    """One leaf's file. Its stamp names the run and the leaf, and the zip format has checksums."""
+
+    store: Store[Value]
+    path: Path
+    stamp: str
+
+    def write(self, value: Value, notices: Sequence[Notice]) -> None:
+        arrays = self.store.to_arrays(value)
+        arrays |= {"stamp": self.stamp, "notices": json.dumps([astuple(one) for one in notices])}
+        with replacing(self.path) as file:
+            np.savez(file, **arrays)
+
+    def read(self) -> tuple[Value, tuple[Notice, ...]]:
+        with self.path.open("rb") as file, np.load(file) as archive:
+            values = {name: archive[name] for name in archive.files}
+        if values.pop("stamp") != self.stamp:
+            raise ValueError(f"{self.path} belongs to another run. {_ADVICE}")
+        notices = tuple(Notice(*fields) for fields in json.loads(str(values.pop("notices"))))
+        return self.store.from_arrays(values), notices
+
+    def is_whole(self) -> bool:
+        try:
+            value, _ = self.read()
+        except Exception:  # damage can surface as nearly any error of zipfile or NumPy
+            return False
+        if fault := self.store.fault(value):
+            raise ValueError(f"The checkpoint in {self.path.parent} {fault}. {_ADVICE}")
+        return True
+
+
 def _require_same(path: Path, earlier: Mapping[str, object], now: Mapping[str, object]) -> None:
     changed = [name for name in now if earlier.get(name) != now[name]]
+    if "dcoreset" in changed:
+        raise ValueError(
+            f"The checkpoint in {path} was made by dcoreset {earlier.get('dcoreset')}, and this is "
+            f"{now['dcoreset']}. Finish the run with that version. Or: {_ADVICE}"
+        )
     if arguments := [name for name in changed if name != "data"]:
         changes = "; ".join(
             f"{name} was {earlier.get(name)}, now {now[name]}" for name in arguments

@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from contextvars import Context, copy_context
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 from dask.task_spec import Task
 
@@ -35,13 +35,15 @@ def is_named(key: Key, name: str) -> bool:
 
 def wrapped(graph: Graph, root: Key, leaves: str, wrap: Wrap) -> Graph:
     """The graph with new functions from `root` down to the tasks named `leaves`."""
-    graph, waiting = dict(graph), [root]
+    graph, waiting, seen = dict(graph), [root], {root}
     while waiting:
         key = waiting.pop()
-        task = cast(Task, graph[key])
+        if not isinstance(task := graph[key], Task):  # data that the tasks share
+            continue
         graph[key] = Task(key, wrap(task, key == root), *task.args)
         if not is_named(key, leaves):
-            waiting.extend(task.dependencies)
+            waiting.extend(task.dependencies - seen)  # several roots share their children
+            seen |= task.dependencies
     return graph
 
 
@@ -90,7 +92,7 @@ def on_workers(progress: Progress) -> Wrap:
 def latest_report(root: Key, scheduler: "Scheduler") -> tuple[int | None, float | None]:
     """The rows and the error that the task `root` has last told of."""
     events: Any = scheduler.get_events(_TOPIC)
-    reports = (report for _, report in reversed(events) if report["root"] == root)
+    reports = (report for _, report in reversed(events) if report["root"] == str(root))
     return next(((report["rows"], report["error"]) for report in reports), (None, None))
 
 
@@ -108,7 +110,7 @@ def _run_on_worker(function: Callable[..., object], key: Key, reports: bool, *ar
         if reports and progress.rows is not None and time.monotonic() >= due:
             due = time.monotonic() + _SECONDS_BETWEEN_REPORTS
             error = None if progress.error is None else float(progress.error)
-            worker.log_event(_TOPIC, {"root": key, "rows": int(progress.rows), "error": error})
+            worker.log_event(_TOPIC, {"root": str(key), "rows": int(progress.rows), "error": error})
 
     context = copy_context()
     context.run(listener.set, listen)

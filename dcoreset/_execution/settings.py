@@ -5,8 +5,6 @@ from dataclasses import dataclass
 import dask.config
 from dask.utils import parse_bytes
 
-_ROOT_SAMPLES = 16  # times `spare_rows`: the least that a level keeps, however few its nodes
-
 
 @dataclass(frozen=True)
 class Settings:
@@ -24,12 +22,6 @@ class Settings:
 
     def leaf_rows(self, n_columns: int) -> int:
         return max(1, self.leaf_bytes // (8 * n_columns))
-
-    def sample_size(self, level: int, n_nodes: int) -> int:
-        """The spare rows of each of the `n_nodes` at a level: together, enough for the root."""
-        return max(
-            self.spare_rows * (2 if level else 1), _ROOT_SAMPLES * self.spare_rows // n_nodes
-        )
 
 
 def _read(name: str, default: int | str, *, least: int) -> int:

@@ -1,7 +1,9 @@
 """Checks of the arguments that several public functions share."""
 
 import math
+from collections.abc import Hashable, Mapping
 from numbers import Integral, Real
+from typing import Any
 
 import numpy as np
 
@@ -10,30 +12,61 @@ from dcoreset._selection.goal import Goal
 from dcoreset._system.notices import warn
 from dcoreset._tree.objective import Objective
 
+Size = int | Mapping[Any, int] | None  # of a coreset, or of each group by its key
+
 
 def check_objective(objective: object) -> None:
     if isinstance(objective, type) and issubclass(objective, Objective):
         raise TypeError(f"objective is the class {objective.__name__}. Call it to make one.")
     if not isinstance(objective, Objective):
         raise TypeError(
-            "objective must be one of dcoreset's Mean(), OneMean(), PCA(k), SVD(k), "
-            f"LeastSquares(), KDE() or Queries(loss), not {objective!r}."
+            "objective must be one of dcoreset's Distribution(), Coverage(), Mean(), OneMean(), "
+            f"PCA(k), SVD(k), LeastSquares(), KDE() or Queries(loss), not {objective!r}."
         )
 
 
-def goal_of(eps: object, size: object) -> Goal:
+def goal_of(eps: object, size: object, *, is_grouped: bool = False) -> Goal:
     if eps is None and size is None:
         raise ValueError("Give eps (the largest error), size (the most rows), or both.")
     if eps is not None and (isinstance(eps, bool) or not isinstance(eps, Real)):
         raise TypeError(f"eps must be a number, such as 0.05, not {eps!r}.")
-    if size is not None and (isinstance(size, bool) or not isinstance(size, Integral)):
-        raise TypeError(f"size must be a whole number of rows, not {size!r}.")
-    goal = Goal(None if eps is None else float(eps), None if size is None else int(size))
-    if goal.eps is not None and not 0 <= goal.eps < math.inf:
+    error = None if eps is None else float(eps)
+    if error is not None and not 0 <= error < math.inf:
         raise ValueError(f"eps must be finite and at least 0, not {eps}. 0.05 allows 5% of error.")
-    if goal.size is not None and goal.size < 1:
-        raise ValueError(f"size must be at least 1, not {size}.")
-    return goal
+    if not hasattr(size, "items"):  # which a mapping has, and a pandas Series
+        return Goal(error, None if size is None else _count(size, "size"))
+    if not is_grouped:
+        raise TypeError("size gives a number for each key, but there are no groups. Pass by=.")
+    quotas = {_plain(key): _count(n, f"size[{key!r}]") for key, n in size.items()}
+    if not quotas:
+        raise ValueError("size is an empty mapping. Give a number of rows for each group's key.")
+    return Goal(error, None, quotas=quotas)
+
+
+def _count(size: object, name: str) -> int:
+    if isinstance(size, bool) or not isinstance(size, Integral):
+        raise TypeError(f"{name} must be a whole number of rows, not {size!r}.")
+    if int(size) < 1:
+        raise ValueError(f"{name} must be at least 1, not {size}.")
+    return int(size)
+
+
+def _plain(key: Hashable) -> Hashable:
+    """A key as the readers give it, so that it can be looked up and saved."""
+    if isinstance(key, tuple):
+        return tuple(map(_plain, key))
+    if type(key).__name__ in ("NAType", "NaTType") or key != key:
+        return None
+    if isinstance(key, np.datetime64 | np.timedelta64):  # whose `item` may be a bare count
+        key = key.astype(f"{key.dtype.char}8[us]")
+    return key.item() if isinstance(key, np.generic) else key
+
+
+def by_names(by: object) -> list[str] | None:
+    """The key columns that `by` names: none if it gives labels, and None without groups."""
+    if by is None:
+        return None
+    return []
 
 
 def omits(nan_policy: object) -> bool:

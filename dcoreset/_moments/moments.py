@@ -4,9 +4,10 @@ Every cost of most objectives follows from the total weight, the mean and the co
 that keeps these can judge any weighted rows against all of its data, without seeing that again.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import norm
@@ -55,6 +56,31 @@ class Moments:
     @property
     def mean(self) -> Floats:
         return self.origin + self.offset
+
+    @property
+    def is_truncated(self) -> bool:
+        """Whether the scatter leaves some variance out, so that errors can only be bounded."""
+        return self.scatter is not None and bool(self.scatter.lost > 0)
+
+    def to_arrays(self) -> dict[str, Any]:
+        """The names are those of the saved formats, and stay when fields are renamed."""
+        values: dict[str, Any] = {"total_weight": self.weight, "spread": self.spread}
+        values |= {"origin": self.origin, "offset": self.offset}
+        if scatter := self.scatter:
+            values |= {"lost_variance": scatter.lost, "slack": scatter.slack}
+            if scatter.columns is None:
+                return values | {"root": scatter.factor}
+            values |= {"narrow_root": scatter.factor, "root_columns": scatter.columns}
+        return values
+
+    @classmethod
+    def from_arrays(cls, values: Mapping[str, Any]) -> "Moments":
+        scatter = None
+        if (factor := values.get("root", values.get("narrow_root"))) is not None:
+            lost, slack = float(values.get("lost_variance", 0)), float(values.get("slack", 0))
+            scatter = Scatter(factor, values.get("root_columns"), lost, slack)
+        weight, spread = float(values["total_weight"]), float(values["spread"])
+        return cls(weight, values["origin"], values["offset"], spread, scatter)
 
     def on_its_columns(self) -> "Moments":
         """Without the columns that the scatter leaves out, which hold only zeros."""

@@ -1,5 +1,7 @@
 """Gaussian kernel density."""
 
+import sys
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -11,11 +13,17 @@ from scipy.spatial.distance import cdist, pdist, squareform
 from dcoreset._blocks.block import Floats, Held, spans
 from dcoreset._blocks.centred import Centred, computes_sparse
 from dcoreset._blocks.matrix import Matrix, as_csr, as_floats, differing_rows
+from dcoreset._moments.moments import Moments
+from dcoreset._objectives.shared.by_moments import Measured, choosing
 from dcoreset._objectives.shared.scaling import Scalable
+from dcoreset._selection.candidates import Candidates, Selector
+from dcoreset._selection.goal import Place
+from dcoreset._selection.inner import sampled_for
+from dcoreset._selection.thinning import Thinning
 from dcoreset._solver.caratheodory import distinct
 from dcoreset._solver.geometry import Geometry, Kernel
 from dcoreset._tree.node import Node
-from dcoreset._tree.objective import PairwiseObjective
+from dcoreset._tree.objective import Need
 
 # Added to the kernel, a constant makes the solver's weights sum to nearly one by themselves.
 _CONSTANT = 1.0
@@ -120,7 +128,7 @@ class DensityGeometry(Geometry):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class KDE(Scalable, PairwiseObjective):
+class KDE(Scalable[Moments], Measured):
     """Keep the mean of the kernel ``exp(-‖x - y‖² / (2 * bandwidth²))`` at every point x.
 
     The error is an upper bound on the distance between the kernel means (MMD) of the coreset and
@@ -152,12 +160,12 @@ class KDE(Scalable, PairwiseObjective):
     def _meaning(self, error: float) -> str:
         return f"At every point, its kernel mean is within {error:.3g} of the data's."
 
-    def _unfixed(self) -> str | None:
+    def _why_survey(self) -> str | None:
         if self.bandwidth is None:
             return "KDE() takes its bandwidth from the whole table"
-        return super()._unfixed()
+        return super()._why_survey()
 
-    def _fixed_by(self, surveyed: Node) -> Self:
+    def _fixed_by(self, surveyed: Node[Moments]) -> Self:
         scaled, rows = super()._fixed_by(surveyed), surveyed.rows
         if self.bandwidth is not None:
             return scaled
@@ -166,7 +174,20 @@ class KDE(Scalable, PairwiseObjective):
         bandwidth = _median_distance(sample, rows.sample_weights) / 2**0.5
         return replace(scaled, bandwidth=float(f"{bandwidth:.4g}"))  # short enough to type again
 
+    def _merge(self, nodes: Sequence[Node[Moments]], place: Place) -> tuple[Moments, float]:
+        """The error is a norm, so that of a union is at most the weighted mean of its parts'."""
+        moments, _ = super()._merge(nodes, place)
+        fractions = np.array([node.weight for node in nodes]) / moments.weight
+        return moments, float(np.array([node.bound for node in nodes]) @ fractions)
+
+    def _selector(self, candidates: Candidates[Moments]) -> Selector:
+        return Thinning.of(self._geometry, candidates)
+
+    def _memory(self, width: int, row_bytes: int, place: Place) -> list[Need]:
+        return choosing(sampled_for(place.goal, sys.maxsize), width, row_bytes, place)
+
     def _geometry(self, rows: Matrix, fractions: Floats) -> Geometry:
+        """The geometry in which these weighted rows are the data."""
         assert self.bandwidth is not None
         return DensityGeometry(rows, fractions, self.bandwidth)
 

@@ -1,6 +1,8 @@
 """The sum of squares of any linear combination of the columns."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from dcoreset._blocks.centred import Centred
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._moments.moments import Moments
 from dcoreset._moments.scatter import Detail
+from dcoreset._objectives.shared.by_moments import MomentObjective, within
 from dcoreset._objectives.shared.polynomial import (
     ROUGH_FROM,
     QuadraticKernel,
@@ -19,10 +22,9 @@ from dcoreset._objectives.shared.polynomial import (
     with_ones,
 )
 from dcoreset._objectives.shared.whitening import MOST_COLUMNS, Whitening
-from dcoreset._objectives.shared.wording import within
 from dcoreset._selection.goal import Place
 from dcoreset._solver.geometry import Geometry, Kernel, Summands
-from dcoreset._tree.objective import MomentObjective
+from dcoreset._tree.objective import Survey
 
 
 @dataclass(frozen=True)
@@ -85,14 +87,17 @@ class LeastSquares(MomentObjective):
     def _meaning(self, error: float) -> str:
         return f"For every linear model, its sum of squared residuals is {within(error)}."
 
-    def _check(self, n_columns: int) -> None:
-        if n_columns > MOST_COLUMNS:
+    def _bind(
+        self, columns: Sequence[str | int] | None, width: int | None, survey: Survey | None = None
+    ) -> Self:
+        if width and width > MOST_COLUMNS:
             raise ValueError(
-                f"{self!r} takes at most {MOST_COLUMNS:,} columns, not {n_columns:,}. Every "
+                f"{self!r} takes at most {MOST_COLUMNS:,} columns, not {width:,}. Every "
                 "direction of the data counts in its error, so the coreset needs more rows than "
-                f"columns, and each node a whole d x d matrix, here {8e-9 * n_columns**2:,.1f} GB. "
+                f"columns, and each node a whole d x d matrix, here {8e-9 * width**2:,.1f} GB. "
                 "Choose fewer columns, or use PCA, Mean or OneMean."
             )
+        return self
 
     def _detail(self, n_features: int, place: Place) -> Detail:
         return Detail(n_features)

@@ -8,6 +8,7 @@ from dcoreset._blocks.block import Floats
 from dcoreset._blocks.centred import Centred
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._moments.moments import Moments
+from dcoreset._objectives.shared.by_moments import MomentObjective
 from dcoreset._objectives.shared.polynomial import (
     LinearKernel,
     LinearSummands,
@@ -16,7 +17,6 @@ from dcoreset._objectives.shared.polynomial import (
 )
 from dcoreset._objectives.shared.scaling import Scalable
 from dcoreset._solver.geometry import Geometry, Kernel, Summands
-from dcoreset._tree.objective import MomentObjective
 
 
 @dataclass(frozen=True)
@@ -58,7 +58,7 @@ class MeanOfFeatures(MomentObjective):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Mean(Scalable, MeanOfFeatures):
+class Mean(Scalable[Moments], MeanOfFeatures):
     """Keep the mean.
 
     The error is ‖μ' − μ‖² / σ², where μ and μ' are the means of the data and of the coreset, and

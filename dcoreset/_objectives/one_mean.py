@@ -8,6 +8,7 @@ import numpy as np
 from dcoreset._blocks.block import Floats, Held, squared_norms
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._moments.moments import Moments
+from dcoreset._objectives.shared.by_moments import MomentObjective, within
 from dcoreset._objectives.shared.certificate import worst_over_centres
 from dcoreset._objectives.shared.polynomial import (
     LinearKernel,
@@ -16,9 +17,7 @@ from dcoreset._objectives.shared.polynomial import (
     kernel_type,
 )
 from dcoreset._objectives.shared.scaling import Scalable
-from dcoreset._objectives.shared.wording import within
 from dcoreset._solver.geometry import Geometry, Kernel, Summands
-from dcoreset._tree.objective import MomentObjective
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class OneMeanGeometry(Geometry):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class OneMean(Scalable, MomentObjective):
+class OneMean(Scalable[Moments], MomentObjective):
     """Keep the sum of squared distances to every centre.
 
     The error is the largest ``abs(cost' / cost - 1)`` over all centres.

@@ -1,7 +1,9 @@
 """The average over a finite set of queries, each with a loss for every row."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Self, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +13,9 @@ from dcoreset._blocks.matrix import Matrix
 from dcoreset._blocks.screening import LARGEST_VALUE, BadLoss
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives.mean import MeanGeometry, MeanOfFeatures
-from dcoreset._tree.objective import Objective
+from dcoreset._selection.candidates import Candidates, Selector
+from dcoreset._selection.fitting import Fitting
+from dcoreset._tree.objective import Survey
 
 Loss = Callable[[Floats], ArrayLike]
 
@@ -81,6 +85,7 @@ class Queries(MeanOfFeatures):
     relative: bool = False
     _name = "queries"
     _maps_rows = True
+    _screens = False  # the loss must never see a bad value
 
     def __post_init__(self) -> None:
         if self.loss is not None and not callable(self.loss):
@@ -100,26 +105,32 @@ class Queries(MeanOfFeatures):
     def _settings(self) -> dict[str, object]:
         return {"relative": bool(self.relative)}
 
-    def _code(self) -> Loss | None:
-        return self.loss
-
-    def _check(self, n_columns: int) -> None:
-        if self.loss is None:
+    def _bind(
+        self, columns: Sequence[str | int] | None, width: int | None, survey: Survey | None = None
+    ) -> Self:
+        if width and self.loss is None:
             raise ValueError(
                 "This Queries objective has no loss function: a saved coreset holds no code. "
                 "Pass Queries(loss) with the function again, from Python."
             )
+        return self
 
     def _features(self, block: Block) -> Block:
         assert self.loss is not None
         return Losses(block, self.loss)
 
-    def _needs_totals(self) -> bool:
+    @cached_property
+    def _needs_totals(self) -> bool:  # type: ignore[override]
         return self.relative
 
-    def _given(self, totals: Moments) -> Objective:
-        if not self.relative:
-            return self
+    def _selector(self, candidates: Candidates[Moments]) -> Selector:
+        """Relative errors are in units of the whole table's costs, which the root has itself."""
+        place = candidates.place
+        totals = candidates.state if place.is_root else place.totals
+        known = self.relative and isinstance(totals, Moments)
+        return Fitting(self._with_costs(cast(Moments, totals)) if known else self, candidates)
+
+    def _with_costs(self, totals: Moments) -> "Queries":
         costs = np.abs(totals.mean)
         if len(zero := np.flatnonzero(costs <= 1e-14 * np.abs(totals.origin))):
             raise ValueError(
@@ -135,8 +146,7 @@ class _WithCosts(Queries):
 
     unit: Floats = field(default_factory=lambda: np.ones(0))
 
-    def _needs_totals(self) -> bool:
-        return False
+    _needs_totals = False
 
     def _geometry(self, moments: Moments) -> MeanGeometry:
         return RelativeGeometry(moments, self.unit)

@@ -1,8 +1,9 @@
 """The sum of squared distances to any k-dimensional subspace: PCA and SVD."""
 
 import operator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy.linalg import qr, svd
@@ -14,6 +15,7 @@ from dcoreset._moments.factor import PLAIN_TAIL, leading_axes
 from dcoreset._moments.moments import Moments
 from dcoreset._moments.scatter import Detail, Scatter
 from dcoreset._objectives.least_squares import LeastSquaresGeometry, second_moment_summands
+from dcoreset._objectives.shared.by_moments import MomentObjective, within
 from dcoreset._objectives.shared.polynomial import quadratic_size
 from dcoreset._objectives.shared.scaling import Scalable
 from dcoreset._objectives.shared.subspace_geometry import (
@@ -23,10 +25,10 @@ from dcoreset._objectives.shared.subspace_geometry import (
     n_head_axes,
 )
 from dcoreset._objectives.shared.whitening import MOST_COLUMNS, Whitening, second_moment_factor
-from dcoreset._objectives.shared.wording import within
+from dcoreset._selection.candidates import Verdict
 from dcoreset._selection.goal import Place
 from dcoreset._solver.geometry import Geometry, Summands
-from dcoreset._tree.objective import MomentObjective
+from dcoreset._tree.objective import Survey
 
 # A table of no more rows loses nothing. That takes a dense factor as large as the table, which
 # is dear beside sparse rows.
@@ -73,7 +75,7 @@ class WhitenedGeometry(SubspaceGeometry):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class _Subspaces(Scalable, MomentObjective):
+class _Subspaces(Scalable[Moments], MomentObjective):
     k: int
     _affine: ClassVar[bool]
 
@@ -92,20 +94,23 @@ class _Subspaces(Scalable, MomentObjective):
             f"{within(error)}."
         )
 
-    def _check(self, n_columns: int) -> None:
-        super()._check(n_columns)
-        if self.k >= n_columns:
-            fix = f"k from 1 to {n_columns - 1}" if n_columns > 1 else "OneMean()"
+    def _bind(
+        self, columns: Sequence[str | int] | None, width: int | None, survey: Survey | None = None
+    ) -> Self:
+        bound = super()._bind(columns, width, survey)
+        if width and self.k >= width:
+            fix = f"k from 1 to {width - 1}" if width > 1 else "OneMean()"
             raise ValueError(
-                f"k={self.k} is too large for {n_columns} column(s): such a subspace holds every "
+                f"k={self.k} is too large for {width} column(s): such a subspace holds every "
                 f"row. Use {fix}."
             )
+        return bound
 
-    def _n_components(self) -> int:
-        return self.k
-
-    def _is_bound(self, n_columns: int) -> bool:
-        return n_columns > MOST_COLUMNS
+    def _explain(self, verdict: Verdict, state: Moments) -> str | None:
+        sentence = super()._explain(verdict, state)
+        if sentence and len(state.origin) > MOST_COLUMNS and not verdict.is_bound:
+            sentence += " The error is exact here, though on larger tables it is an upper bound."
+        return sentence
 
     def _detail(self, n_features: int, place: Place) -> Detail:
         if n_features <= MOST_COLUMNS:
@@ -230,4 +235,3 @@ class SVD(_Subspaces):
 
     _name = "svd"
     _affine = False
-    _through_origin = True

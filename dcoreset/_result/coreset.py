@@ -1,18 +1,22 @@
 """The result of a summary."""
 
 import os
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from dcoreset._blocks.block import Floats, Ints
-from dcoreset._blocks.matrix import as_csr, as_floats
+from dcoreset._blocks.block import Floats, Held, Ints
+from dcoreset._blocks.matrix import Matrix, as_csr, as_dense, as_floats
+from dcoreset._blocks.records import Records
+from dcoreset._blocks.screening import find_usable_rows
 from dcoreset._formats.header import Header, Labels, free_name
-from dcoreset._formats.plan import Plan
-from dcoreset._moments.moments import Moments
-from dcoreset._objectives import describe
+from dcoreset._objectives.shared.scaling import divisors_of
+from dcoreset._objectives.subspace import SVD
 from dcoreset._result import display, formats, saving
 from dcoreset._result.formats import Contents
 from dcoreset._result.pca import PrincipalAxes, principal_axes, weighted_mean
@@ -20,17 +24,16 @@ from dcoreset._selection.goal import Goal
 from dcoreset._system.extras import require
 from dcoreset._system.notices import warn
 from dcoreset._table import taking
-from dcoreset._tree.arrays import from_arrays, to_arrays
-from dcoreset._tree.node import Node, Rows
-from dcoreset._tree.objective import Objective
-from dcoreset._tree.steps import Summary
+from dcoreset._tree.forests import Roots
+from dcoreset._tree.node import ALL, Forest, Rows
+from dcoreset._tree.objective import AnyObjective, describe, loss_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from pandas import DataFrame
 
 _MOST_LABELS, _LABEL_LENGTH = 2**17, 60  # they are only for the card, so they stay small
-_SAVED_READING = "nan_policy", "weighted", "weights_path", "row_labels"
+_SAVED_READING = "nan_policy", "weighted", "weights_path", "row_labels", "by"
 
 
 @dataclass(frozen=True)
@@ -42,13 +45,7 @@ class Reading:
     weighted: bool = False
     weights_path: str | None = None
     row_labels: list[str] | None = None  # of the coreset's rows, for the card
-
-    def labelled(self, plan: Plan, summary: Summary) -> "Reading":
-        """With the labels of the rows that were chosen."""
-        assert summary.node.rows is not None
-        rows = summary.node.rows.indices
-        labels = plan.row_labels(rows) if len(rows) <= _MOST_LABELS else None
-        return replace(self, row_labels=labels and [label[:_LABEL_LENGTH] for label in labels])
+    by: list[str] | None = None  # the key columns; none if labels were given; None without groups
 
 
 class Coreset:
@@ -59,13 +56,10 @@ class Coreset:
     shows it as a card.
     """
 
-    def __init__(self, node: Node, objective: Objective, reading: Reading):
-        assert node.rows is not None
-        assert node.moments is not None
-        self._node, self._objective, self._reading = node, objective, reading
-        self._rows: Rows = node.rows
-        self._moments: Moments = node.moments
-        self._header = reading.header
+    def __init__(self, forest: Forest, objective: AnyObjective, reading: Reading):
+        self._forest, self._objective, self._reading = forest, objective, reading
+        self._nodes, self._header = list(forest.nodes.values()), reading.header
+        self._rows = Rows.in_order([node.rows for node in self._nodes if node.rows])
         self._points: Floats | None = None
         self.indices.flags.writeable = self.weights.flags.writeable = False
 
@@ -79,10 +73,11 @@ class Coreset:
         """The rows in the columns that were used, as a dense float64 array.
 
         They are the source's own values, even if the objective has a `scale`. Sparse rows are made
-        dense on first use, which `to_sparse` avoids.
+        dense on first use, which `to_sparse` avoids. Where some columns hold text or dates, as
+        those of `Distribution` may, it raises a TypeError: use `to_dataframe`.
         """
         if self._points is None:
-            self._points = as_floats(self._rows.points)
+            self._points = as_floats(self._numbers)
             self._points.flags.writeable = False
         return self._points
 
@@ -95,13 +90,23 @@ class Coreset:
     def error(self) -> float:
         """The worst-case error for the objective: computed, not estimated.
 
-        It is an upper bound for `KDE`, and may be one for `PCA` and `SVD` beyond 4,096 columns. An
-        error of 1 or more gives no guarantee.
+        It is an upper bound for `KDE`, and may be one for `PCA` and `SVD` beyond 4,096 columns, and
+        for `Distribution` and `Coverage` after `merge` or in a `Stream`. With groups it is the
+        worst group's. But for `Coverage`, an error of 1 or more gives no guarantee.
         """
-        return self._node.bound
+        return float(max(node.bound for node in self._nodes))
 
     @property
-    def objective(self) -> Objective:
+    def groups(self) -> "Mapping[Any, Coreset] | None":
+        """With `by`, each group's own coreset by its key, in the order of their first rows.
+
+        A missing key is None, and the key of several columns is a tuple. Their `indices` are rows
+        of the whole table, and their `n_rows` those of the group. Without `by` it is None.
+        """
+        return None if self._reading.by is None else MappingProxyType(self._groups)
+
+    @property
+    def objective(self) -> AnyObjective:
         """What the error is about.
 
         It holds the divisors of ``scale=True`` and the bandwidth of ``KDE()`` as fixed numbers, so
@@ -112,12 +117,12 @@ class Coreset:
     @property
     def n_rows(self) -> int:
         """The number of input rows, omitted ones included."""
-        return self._node.n_rows
+        return sum(node.n_rows for node in self._nodes)
 
     @property
     def n_omitted(self) -> int:
         """The input rows left out by ``nan_policy="omit"`` or by `Stream.remove`."""
-        return self._node.n_omitted
+        return sum(node.n_omitted for node in self._nodes)
 
     @property
     def columns(self) -> Labels:
@@ -129,7 +134,7 @@ class Coreset:
 
     def mean(self) -> Floats:
         """Return the weighted mean of the rows, in the source's own units, as `points` are."""
-        return weighted_mean(self._rows.points, self.weights)
+        return weighted_mean(self._numbers, self.weights)
 
     def pca(self, n_components: int | None = None) -> PrincipalAxes:
         """Return the principal axes of the weighted rows.
@@ -146,13 +151,13 @@ class Coreset:
             coreset they pass through the origin, as its error does, so `mean_` is zero.
         """
         if n_components is None:
-            n_components = self.objective._n_components() or min(len(self), self._header.width)
-        axes = self._axes(n_components, affine=not self.objective._through_origin)
+            n_components = getattr(self.objective, "k", None) or min(len(self), self._header.width)
+        axes = self._axes(n_components, affine=not isinstance(self.objective, SVD))
         return replace(axes, _header=vars(self._header))
 
     def to_sparse(self) -> csr_array:
         """Return a copy of the rows as a float64 CSR array. Sparse rows are never made dense."""
-        return as_csr(self._rows.points).astype(np.float64)
+        return as_csr(self._numbers).astype(np.float64)
 
     def take(self, source: object) -> Any:
         """Return the chosen rows of the source, whole. Only the parts that hold them are read.
@@ -176,18 +181,30 @@ class Coreset:
         ValueError
             If the source has another length than the one summarized, or its rows are not `points`.
         """
-        return taking.take(source, self._rows, self.n_rows, self._header)
+        return taking.take(source, self._rows, self._forest.n_rows, self._header)
 
     def to_dataframe(self) -> "DataFrame":
-        """Return `points` as a DataFrame, indexed by row number. It needs the extra `dataframe`.
+        """Return the rows as a DataFrame, indexed by row number. It needs the extra `dataframe`.
 
-        The last column is `weight`, whose name gains underscores until it is free. For the columns
-        that were not used, such as text, see `take`.
+        For `Distribution` the columns have their own types, and otherwise they are `points`. With
+        `by`, each row's key comes first. The last column is `weight`, whose name gains underscores
+        until it is free. For the columns that were not used, see `take`.
         """
         pandas = require("pandas", "dataframe", "Coreset.to_dataframe")
-        index = pandas.Index(self.indices, name="row")
-        points = as_floats(self._rows.points)
-        frame = pandas.DataFrame(points, index=index, columns=self.columns, copy=True)
+        index, points = pandas.Index(self.indices, name="row"), self._rows.points
+        if isinstance(points, Records):
+            frame = points.to_pandas().set_axis(index)
+            frame.columns = self.columns or range(points.shape[1])
+        else:
+            values = as_dense(points) if self.objective._typed else as_floats(points)
+            values = values.astype(values.dtype.newbyteorder("="))
+            frame = pandas.DataFrame(values, index=index, columns=self.columns)
+        if (by := self._reading.by) is not None:
+            names, keys = by or [free_name("group", frame.columns)], self._row_keys()
+            parts = zip(*keys, strict=True) if names[1:] else [keys]
+            for name, part in reversed(list(zip(names, parts, strict=True))):
+                if name not in frame.columns:
+                    frame.insert(0, name, list(part))
         frame[free_name("weight", frame.columns)] = self.weights
         return frame
 
@@ -236,32 +253,57 @@ class Coreset:
 
     @property
     def _is_bound(self) -> bool:
-        """Whether `error` may be above the true one. A scatter that lost nothing makes it exact."""
-        scatter = self._moments.scatter
-        return self.objective._is_bound(self._header.width) and (
-            scatter is None or bool(scatter.lost)
-        )
+        """Whether `error` may be well above the true one."""
+        return any(node.is_bound for node in self._nodes)
+
+    @property
+    def _weight(self) -> float:
+        return sum(node.weight for node in self._nodes)
+
+    @property
+    def _numbers(self) -> Matrix:
+        points = self._rows.points
+        try:
+            return as_floats(points) if isinstance(points, Records) else points
+        except TypeError as error:
+            raise TypeError(f"{error} Get the rows with to_dataframe().") from None
+
+    @cached_property
+    def _groups(self) -> dict[Hashable, "Coreset"]:
+        groups, labels = {}, self._reading.row_labels
+        for key, node in self._forest.nodes.items():
+            if node.rows:
+                own = labels and [labels[i] for i in self.indices.searchsorted(node.rows.indices)]
+                reading = replace(self._reading, row_labels=own, by=None)
+                forest = Forest(self._forest.n_rows, {ALL: node})
+                groups[key] = Coreset(forest, self.objective, reading)
+        return groups
+
+    def _row_keys(self) -> list[Any]:
+        """The key of each row's group."""
+        keys = {int(row): key for key, rows in rows_by_group(self).items() for row in rows.indices}
+        return [keys[row] for row in self.indices.tolist()]
 
     def _axes(self, k: int, *, affine: bool) -> PrincipalAxes:
-        count = max(self._moments.weight, self.n_rows - self.n_omitted)
-        divisors = self.objective._divisors()
-        return principal_axes(
-            self._rows.points, self.weights, divisors, k, count=count, affine=affine
-        )
+        points, divisors = self._numbers, divisors_of(self.objective)
+        if self.objective._typed and len(find_usable_rows(Held(points), omit=True)) < len(self):
+            raise ValueError(
+                "Some of the rows hold NaN or infinity, so they have no principal axes."
+            )
+        count = max(self._weight, self.n_rows - self.n_omitted)
+        return principal_axes(points, self.weights, divisors, k, count=count, affine=affine)
 
     def _contents(self) -> Contents:
         """Everything, as arrays and JSON values."""
-        values: Contents = {k: v if v.ndim else v.item() for k, v in to_arrays(self._node).items()}
-        del values["masses"]
-        values["error"] = values.pop("bound")
+        is_grouped = self._reading.by is not None
+        values = formats.forest_to_contents(self._forest, self._rows, is_grouped=is_grouped)
         values["objective"] = describe(self.objective)
         values["columns"] = self.columns and list(self.columns)
         values |= {"grid": self._header.grid, "recipe": self._header.recipe}
-        values |= {name: getattr(self._reading, name) for name in _SAVED_READING}
-        return {"lost_variance": 0.0, "slack": 0.0} | values
+        return values | {name: getattr(self._reading, name) for name in _SAVED_READING}
 
     def __getstate__(self) -> Contents:
-        loss = self.objective._code()
+        loss = loss_of(self.objective)
         return {"format_version": formats.newest_version(), "loss": loss, **self._contents()}
 
     def __setstate__(self, values: Contents) -> None:
@@ -275,32 +317,36 @@ def reading_of(coreset: Coreset) -> Reading:
     return coreset._reading
 
 
-def deliver(summary: Summary, goal: Goal, objective: Objective, reading: Reading) -> Coreset:
+def rows_by_group(coreset: Coreset) -> dict[Hashable, Rows]:
+    return {key: node.rows for key, node in coreset._forest.nodes.items() if node.rows}
+
+
+def deliver(
+    roots: Roots,
+    goal: Goal,
+    objective: AnyObjective,
+    reading: Reading,
+    labels_of: Callable[[Ints], list[str] | None] = lambda rows: None,
+    table_rows: int | None = None,
+) -> Coreset:
     """The coreset, with a warning for each way in which it falls short."""
-    coreset = Coreset(summary.node, objective, reading)
-    if summary.missed:
-        cause = (
-            f"size={goal.size} allows no better; raise it"
-            if len(coreset) == goal.size
-            else "the rows at hand allow no better in float64; if they came from other coresets, "
-            "make those with a smaller eps"
-        )
-        warn(f"eps={goal.eps:g} was missed: the error reached is {coreset.error:.3g}, as {cause}.")
-    if not summary.resolved:
-        warn(
-            "float64 cannot resolve this table: most rows differ by less than 1e-12 of its largest "
-            "values, and the error ignores those differences. Mask extreme outliers, such as fill "
-            "values, or subtract the offset."
-        )
+    nodes = {key: replace(root.node, picked=None) for key, root in roots.items()}
+    n_rows = table_rows or sum(node.n_rows for node in nodes.values())
+    coreset = Coreset(Forest(n_rows, nodes), objective, reading)
+    if len(coreset) <= _MOST_LABELS and (labels := labels_of(coreset.indices)):
+        coreset._reading = replace(reading, row_labels=[one[:_LABEL_LENGTH] for one in labels])
+    for doubt in display.doubts(roots, goal, reading.header.columns):
+        warn(doubt)
     return coreset
 
 
 def _from_contents(values: Contents, what: str) -> Coreset:
     columns = values["columns"] and tuple(values["columns"])
     header = Header(values["n_columns"], columns, values["grid"], values["recipe"])
+    objective = formats.saved_objective(values["objective"], values.get("loss"), what)
     return Coreset(
-        from_arrays(values | {"bound": values["error"]}),
-        formats.saved_objective(values["objective"], values.get("loss"), what)._matched(columns),
+        formats.forest_from_contents(values, objective._state),
+        objective._bind(columns, None),
         Reading(header, *(values[name] for name in _SAVED_READING)),
     )
 

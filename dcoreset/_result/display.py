@@ -1,13 +1,23 @@
-"""A coreset as text, as JSON values, as an HTML card and as a plot."""
+"""What is said of a coreset: warnings, text, JSON values, an HTML card and a plot."""
 
+from collections.abc import Iterator
 from html import escape
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dcoreset._blocks.matrix import as_floats
-from dcoreset._objectives import describe
+from dcoreset._blocks.matrix import Matrix, as_floats
+from dcoreset._blocks.records import Records
+from dcoreset._formats.header import Labels
+from dcoreset._io.errors import listing
+from dcoreset._objectives.shared.scaling import divisors_of
+from dcoreset._selection.candidates import Verdict
+from dcoreset._selection.goal import Goal
 from dcoreset._system.extras import require
+from dcoreset._tree.arrays import key_to_json
+from dcoreset._tree.forests import Roots
+from dcoreset._tree.node import ALL
+from dcoreset._tree.objective import describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,33 +26,70 @@ if TYPE_CHECKING:
 
 _CARD_ROWS, _CARD_COLUMNS = 5, 8  # as many as fit a notebook without scrolling
 _LARGEST_DOT, _ALL_DOTS = 500, 12_000  # in square points; all cover about a seventh of a plot
+_CELL_LENGTH = 30  # characters of a text in the card
 _LISTED_COLUMNS = 20  # about a line or two of a terminal
 # Text inherits the page's colour and all else is translucent grey, so any theme suits it.
 _LINE = "1px solid rgba(128,128,128,.4)"
 _CELL = "padding:2px 8px;text-align:right;white-space:nowrap"
 
 
+def doubts(roots: Roots, goal: Goal, columns: Labels) -> Iterator[str]:
+    """A warning for each way in which these roots fall short."""
+    if dominant := [root.dominant for root in roots.values() if root.dominant is not None]:
+        column = columns[dominant[0]] if columns else dominant[0]
+        yield (
+            f"Column {column!r} holds over 99% of the variance, so it decides the result. If it is "
+            "an ID or a time, leave it out with columns= (--columns). If the columns have "
+            "different units, pass scale=True to the objective (--scale)."
+        )
+    if missed := {key: root.node for key, root in roots.items() if root.missed}:
+        key, node = max(missed.items(), key=lambda item: item[1].bound)
+        size = goal.of_group(key).size
+        cause = (
+            f"size={size} allows no better; raise it"
+            if node.rows and len(node.rows.indices) == size
+            else "the rows at hand allow no better in float64; if they came from other coresets, "
+            "make those with a smaller eps"
+        )
+        where = "" if key == ALL else f" in {len(missed):,} group(s), most in {key!r}"
+        reached = f"the error reached is {node.bound:.3g}"
+        yield f"eps={goal.eps:g} was missed{where}: {reached}, as {cause}."
+    if not all(root.resolved for root in roots.values()):
+        yield (
+            "float64 cannot resolve this table: most rows differ by less than 1e-12 of its largest "
+            "values, and the error ignores those differences. Mask extreme outliers, such as fill "
+            "values, or subtract the offset."
+        )
+    if empty := [repr(key) for key, root in roots.items() if not root.node.weight]:
+        yield f"Left out the groups whose rows are all omitted or of no weight: {listing(empty)}."
+    if unknown := [repr(key) for key in goal.quotas or () if key not in roots]:
+        yield f"size has numbers for groups that the data lacks: {listing(unknown)}."
+
+
 def headline(coreset: "Coreset") -> str:
     omitted = f" ({coreset.n_omitted:,} omitted)" if coreset.n_omitted else ""
     width = coreset._header.width
     columns = "1 column" if width == 1 else f"{width:,} columns"
-    return f"{len(coreset):,} of {coreset.n_rows:,} rows{omitted}, {columns}"
+    count = len(coreset.groups or ())
+    groups = f" in {count:,} group{'s' * (count > 1)}" if count else ""
+    return f"{len(coreset):,} of {coreset.n_rows:,} rows{omitted}{groups}, {columns}"
 
 
 def caveat(coreset: "Coreset") -> str:
     """What must be said beside the error, wherever it is shown."""
-    notes = ["upper bound"] * coreset._is_bound + ["no guarantee"] * bool(coreset.error >= 1)
+    notes = ["upper bound"] * coreset._is_bound + ["no guarantee"] * (_promise(coreset) is None)
     return f" ({', '.join(notes)})" if notes else ""
 
 
 def meaning(coreset: "Coreset") -> str:
-    objective = coreset.objective
-    if coreset.error >= 1:
-        return "An error of 1 or more gives no guarantee. Allow more rows, or give a smaller eps."
-    sentence = objective._meaning(coreset.error)
-    if objective._is_bound(coreset._header.width) and not coreset._is_bound:
-        sentence += " The error is exact here, though on larger tables it is an upper bound."
-    return sentence
+    none = "An error of 1 or more gives no guarantee. Allow more rows, or give a smaller eps."
+    return (_promise(coreset) or none) + " That is of the worst group." * bool(coreset.groups)
+
+
+def _promise(coreset: "Coreset") -> str | None:
+    worst = max((node for node in coreset._nodes if node.rows), key=lambda node: node.bound)
+    verdict = Verdict(0, worst.bound, is_bound=coreset._is_bound)
+    return coreset.objective._explain(verdict, worst.state)
 
 
 def text(coreset: "Coreset") -> str:
@@ -50,6 +97,9 @@ def text(coreset: "Coreset") -> str:
     if coreset.columns:
         more = ", ..." * (len(coreset.columns) > _LISTED_COLUMNS)
         lines.append(f"columns    {', '.join(map(str, coreset.columns[:_LISTED_COLUMNS]))}{more}")
+    if groups := coreset.groups:
+        sizes = listing((f"{key!r} ({len(one):,})" for key, one in groups.items()), _CARD_COLUMNS)
+        lines.append(f"groups     {', '.join(coreset._reading.by or ['labels'])}: {sizes}")
     lines.append(f"error      {coreset.error:.6g}{caveat(coreset)}")
     lines.append(f"           {meaning(coreset)}")
     return "\n".join(lines)
@@ -57,6 +107,10 @@ def text(coreset: "Coreset") -> str:
 
 def facts(coreset: "Coreset") -> dict[str, object]:
     arguments = describe(coreset.objective)
+    groups = [
+        {"key": key_to_json(key), "size": len(one), "n_rows": one.n_rows, "error": one.error}
+        for key, one in (coreset.groups or {}).items()
+    ]
     return {
         "objective": arguments.pop("name"),
         **arguments,
@@ -67,27 +121,31 @@ def facts(coreset: "Coreset") -> dict[str, object]:
         "n_omitted": coreset.n_omitted,
         "n_columns": coreset._header.width,
         "columns": coreset.columns,
-        "total_weight": coreset._moments.weight,
-    }
+        "total_weight": coreset._weight,
+    } | ({"by": coreset._reading.by, "groups": groups} if groups else {})
 
 
 def card(coreset: "Coreset") -> str:
     heaviest = np.argsort(-coreset.weights, kind="stable")[:_CARD_ROWS]
-    values = as_floats(coreset._rows.points[:, :_CARD_COLUMNS][heaviest])
-    labels = coreset._reading.row_labels
+    front: dict[str, list[str]] = {"row": [str(row) for row in coreset.indices[heaviest]]}
+    if labels := coreset._reading.row_labels:
+        front["label"] = [labels[i] for i in heaviest]
+    if coreset.groups:
+        keys = coreset._row_keys()
+        front["group"] = [_cell(keys[i]) for i in heaviest]
+    front["weight"] = list(map(_number, coreset.weights[heaviest]))
     more = ["…"] * (coreset._header.width > _CARD_COLUMNS)
-    head = _line("th", ["row", *["label"] * bool(labels), "weight", *_names(coreset), *more])
-    body = ""
-    for i, row in zip(heaviest, values, strict=True):
-        cells = [str(coreset.indices[i]), *([labels[i]] if labels else [])]
-        body += _line("td", [*cells, _number(coreset.weights[i]), *map(_number, row), *more])
+    head = _line("th", [*front, *_names(coreset), *more])
+    lines = zip(*front.values(), *_first_columns(coreset._rows.points[heaviest]), strict=True)
+    body = "".join(_line("td", [*cells, *more]) for cells in lines)
+    title = "Heaviest rows" if np.ptp(coreset.weights) or len(coreset) == 1 else "First rows"
     return (
         f'<div style="display:inline-block;box-sizing:border-box;max-width:100%;padding:10px 14px;'
         f'border:{_LINE};border-radius:8px;background:rgba(128,128,128,.06);line-height:1.6">'
         f"<div><b>Coreset for {escape(repr(coreset.objective))}</b>: {headline(coreset)}</div>"
         f"<div><b>Error {coreset.error:.3g}{caveat(coreset)}.</b> "
         f"{escape(meaning(coreset))}</div>"
-        '<div style="margin-top:6px;opacity:.75">Heaviest rows</div><div style="overflow-x:auto">'
+        f'<div style="margin-top:6px;opacity:.75">{title}</div><div style="overflow-x:auto">'
         '<table style="margin:0;border-collapse:collapse;table-layout:auto;color:inherit">'
         f'<thead style="border-bottom:{_LINE}">{head}</thead><tbody>{body}</tbody>'
         "</table></div></div>"
@@ -100,7 +158,7 @@ def plot(coreset: "Coreset", ax: "Axes | None") -> "Axes":
         _, ax = pyplot.subplots(layout="constrained")
     points, weights = coreset._rows.points, coreset.weights
     if points.shape[1] == 1:
-        divisors = coreset.objective._divisors()
+        divisors = divisors_of(coreset.objective)
         x, y = as_floats(points)[:, 0] / (1 if divisors is None else divisors), weights
         # A dollar sign would start mathematical text.
         labels = [_names(coreset)[0].replace("$", r"\$"), "weight"]
@@ -126,6 +184,20 @@ def _names(coreset: "Coreset") -> list[str]:
     """Those of the first few columns."""
     columns = (coreset.columns or range(coreset._header.width))[:_CARD_COLUMNS]
     return [name if isinstance(name, str) else f"column {name}" for name in columns]
+
+
+def _first_columns(rows: Matrix) -> list[list[str]]:
+    if isinstance(rows, Records):
+        columns = [column.to_pylist() for column in rows.table.columns[:_CARD_COLUMNS]]
+        return [list(map(_cell, column)) for column in columns]
+    return [list(map(_number, column)) for column in as_floats(rows[:, :_CARD_COLUMNS]).T]
+
+
+def _cell(value: object) -> str:
+    text = (
+        _number(value) if isinstance(value, float) else "missing" if value is None else str(value)
+    )
+    return text if len(text) <= _CELL_LENGTH else f"{text[: _CELL_LENGTH - 1]}…"
 
 
 def _number(value: float) -> str:

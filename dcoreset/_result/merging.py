@@ -1,78 +1,92 @@
 """Joining coresets, once they are known to be about the same objective and columns."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import accumulate
 
 import numpy as np
 
-from dcoreset._objectives import describe
+from dcoreset._blocks.block import Ints
+from dcoreset._moments.moments import Moments
+from dcoreset._objectives.shared.whitening import MOST_COLUMNS
 from dcoreset._result.coreset import Coreset, Reading, deliver
-from dcoreset._selection.goal import Goal, Place
-from dcoreset._system.threads import tuned_process
-from dcoreset._tree.node import Node, join
-from dcoreset._tree.objective import Objective
-from dcoreset._tree.steps import Summary, finish, reproduces
+from dcoreset._selection.goal import Goal
+from dcoreset._tree.forests import Pass
+from dcoreset._tree.node import Forest
+from dcoreset._tree.objective import AnyObjective, describe, loss_of
+from dcoreset._tree.steps import reproduces
 
 # Joining truncated scatters costs the cube of their factors' lines: a second for this many.
 _MOST_LINES = 2048
 
 
 def merge_coresets(parts: list[Coreset], goal: Goal) -> Coreset:
-    header = parts[0]._header
+    header, by = parts[0]._header, parts[0]._reading.by
     for number, part in enumerate(parts[1:], start=1):
         header = header.joined(part._header, f"Coreset {number}", "the coreset before it")
+        by = _shared_by(by, part._reading.by, number)
     recipe = {
         name: value
         for name, value in header.recipe.items()
         if all(part._header.recipe.get(name) == value for part in parts)
     }
-    header = replace(header, recipe=recipe)
-    objective = _shared_objective(parts)
-    nodes = [part._node for part in parts]
-    if objective._is_bound(header.width):
-        nodes = _joined_in_groups(nodes, objective, goal)
-    summary = finish(nodes, objective, goal)
+    objective, forests = _shared_objective(parts), [part._forest for part in parts]
+    tree = Pass(objective, goal, table_rows=sum(forest.n_rows for forest in forests))
+    if header.width > MOST_COLUMNS:
+        forests = _joined_in_batches(forests, tree)
     omits = any(part._reading.nan_policy == "omit" for part in parts)
     weighted = any(part._reading.weighted for part in parts)
-    labels = _row_labels(parts, summary)
-    reading = Reading(header, "omit" if omits else "raise", weighted, row_labels=labels)
-    return deliver(summary, goal, objective, reading)
+    reading = Reading(replace(header, recipe=recipe), "omit" if omits else "raise", weighted, by=by)
+    roots = tree.finish(forests)
+    return deliver(roots, goal, objective, reading, partial(_row_labels, parts), tree.table_rows)
 
 
-@tuned_process()
-def _joined_in_groups(nodes: list[Node], objective: Objective, goal: Goal) -> list[Node]:
-    """Fewer nodes with all the same rows, so that the cost of a merge is linear in its parts."""
-    n_rows = sum(node.n_rows for node in nodes)
-    while len(nodes) > 2:
-        scatters = [node.moments and node.moments.scatter for node in nodes]
-        n_lines = sum(len(scatter.factor) for scatter in scatters if scatter)
-        if n_lines <= _MOST_LINES:
-            break
-        size = max(2, len(nodes) * _MOST_LINES // (2 * n_lines))
-        starts = range(0, len(nodes), size)
-        place = Place(goal, len(starts), n_rows)
-        nodes = [join(nodes[start : start + size], objective, place) for start in starts]
-    return nodes
+def _shared_by(by: list[str] | None, other: list[str] | None, number: int) -> list[str] | None:
+    """Groups that were given as labels have no names, and so meet any others."""
+    if (by is None) != (other is None) or (by and other and by != other):
+        ours, theirs = (
+            "has no groups" if one is None else f"is grouped by {', '.join(one) or 'labels'}"
+            for one in (by, other)
+        )
+        raise ValueError(
+            f"Coreset {number} {theirs}, but the one before it {ours}. Coresets are merged group "
+            "by group, so make all with the same by."
+        )
+    return by if by == other else []
 
 
-def _row_labels(parts: list[Coreset], summary: Summary) -> list[str] | None:
+def _joined_in_batches(forests: list[Forest], tree: Pass) -> list[Forest]:
+    """Fewer forests with all the same rows, so that the cost of a merge is linear in its parts."""
+    while len(forests) > 2 and (n_lines := sum(map(_n_lines, forests))) > _MOST_LINES:
+        size = max(2, len(forests) * _MOST_LINES // (2 * n_lines))
+        starts = range(0, len(forests), size)
+        forests = [tree.join(forests[start : start + size], len(starts)) for start in starts]
+    return forests
+
+
+def _n_lines(forest: Forest) -> int:
+    states = [node.state for node in forest.nodes.values() if isinstance(node.state, Moments)]
+    return max((len(one.scatter.factor) for one in states if one.scatter), default=0)
+
+
+def _row_labels(parts: list[Coreset], chosen: Ints) -> list[str] | None:
     """Those of the rows that were kept, if every part has some."""
     labels = [label for part in parts for label in part._reading.row_labels or ()]
     if len(labels) != sum(map(len, parts)):
         return None
-    starts = accumulate((part.n_rows for part in parts), initial=0)
+    starts = accumulate((part._forest.n_rows for part in parts), initial=0)
     rows = np.concatenate([p.indices + start for p, start in zip(parts, starts, strict=False)])
-    assert summary.node.rows is not None
-    return [labels[i] for i in rows.searchsorted(summary.node.rows.indices)]
+    return [labels[i] for i in rows.searchsorted(chosen)]
 
 
-def _shared_objective(parts: list[Coreset]) -> Objective:
+def _shared_objective(parts: list[Coreset]) -> AnyObjective:
     """Losses cannot be compared as code, but each coreset holds their values on its rows."""
-    live = next((part for part in parts if part.objective._code()), None)
+    live = next((part for part in parts if loss_of(part.objective)), None)
     model = live or next((part for part in parts if part.columns), parts[0])
     wanted = describe(model.objective)
     for number, part in enumerate(parts):
-        if describe(part.objective) != wanted:
+        # A seed says how rows were chosen, and not what their error is about.
+        if describe(part.objective) | {"seed": 0} != wanted | {"seed": 0}:
             hint = (
                 " scale=True and KDE() take other numbers from each table: summarize later ones "
                 "with the first coreset's objective."
@@ -82,9 +96,9 @@ def _shared_objective(parts: list[Coreset]) -> Objective:
                 f"{model.objective!r}. Only coresets with the same objective can be merged."
                 + (hint if "scale" in wanted or "bandwidth" in wanted else "")
             )
-        if model._rows.mapped is None:
+        if (losses := model._rows.mapped) is None or part._rows.mapped is None:
             continue
-        same_width = part._rows.features.shape[1] == model._rows.features.shape[1]
+        same_width = part._rows.mapped.shape[1] == losses.shape[1]
         if not same_width or (live and not reproduces(live.objective, part._rows)):
             raise ValueError(
                 f"Coreset {number} was made with a different loss than another. "

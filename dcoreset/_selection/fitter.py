@@ -15,25 +15,31 @@ from dcoreset._solver.search import Pace, Search
 
 
 class Fittable(Protocol):
-    """The part of `MomentObjective` that fitting uses."""
+    """The part of `MomentObjective` that fitting uses. Its methods are documented there."""
+
+    @property
+    def _needs_totals(self) -> bool: ...
 
     def _geometry(self, moments: Moments) -> Geometry: ...
+
     def _summands(self, moments: Moments) -> Summands | None: ...
+
     def _exact_size(self, n_features: int) -> int: ...
+
     def _scores(self, block: Block, moments: Moments, distances: Floats | None) -> Floats: ...
-    def _needs_totals(self) -> bool: ...
 
 
 class Fitter:
     """A node's candidates, and the ways to draw from them, reduce them and judge the result."""
 
-    def __init__(self, objective: Fittable, node: Candidates) -> None:
-        self.objective, self.node = objective, node
+    def __init__(self, objective: Fittable, node: Candidates[Moments]) -> None:
+        self.objective, self.node, self.moments = objective, node, node.state
+        self.is_truncated = self.moments.is_truncated
         self.exact_size = objective._exact_size(node.block.shape[1])
 
     @cached_property
     def geometry(self) -> Geometry:
-        return self.objective._geometry(self.node.moments)
+        return self.objective._geometry(self.moments)
 
     @cached_property
     def given(self) -> Choice:
@@ -51,7 +57,7 @@ class Fitter:
     @cached_property
     def given_error(self) -> float:
         """A truncated scatter can only bound it, and the children's own bounds are as good."""
-        return self.node.bound if self.node.is_truncated else self.error(self.given)
+        return self.node.bound if self.is_truncated else self.error(self.given)
 
     @property
     def fallback_size(self) -> int:
@@ -79,13 +85,13 @@ class Fitter:
             return Choice.of(np.flatnonzero(weights), weights[weights > 0])
         if weights is None:
             return Choice.of(*systematic(self._scores, count))
-        rows, factors = systematic(self._scores * (weights / self.node.moments.weight), count)
+        rows, factors = systematic(self._scores * (weights / self.moments.weight), count)
         return Choice.of(rows, factors * weights[rows])
 
     def exact(self, *, minimal: bool) -> Choice:
         """The given weights' own moments, on fewer rows where that can be had."""
         block, rows, fractions = self.node.block, self.given.rows, self.given.fractions
-        summands = self.objective._summands(self.node.moments)
+        summands = self.objective._summands(self.moments)
         if summands and summands.size <= MOST_SUMMANDS:
             rows, fractions = recombine(block, rows, fractions, summands)
         if minimal or not summands or summands.size > MOST_SUMMANDS:
@@ -97,4 +103,4 @@ class Fitter:
 
     @cached_property
     def _scores(self) -> Floats:
-        return self.objective._scores(self.node.block, self.node.moments, self.node.distances)
+        return self.objective._scores(self.node.block, self.moments, self.node.scores)

@@ -41,7 +41,7 @@ def select(fitter: Fitter, goal: Goal, sample_size: int, n_peers: int) -> Kept:
     if dear and goal.hopeful:
         return _sampled(fitter, max(count, _rows_in(fitter, _LEVEL_BYTES // n_peers)))
 
-    carries = dear or (n_peers == 1 and node.moments.scatter)
+    carries = dear or (n_peers == 1 and fitter.moments.scatter)
     carried = _rows_in(fitter, max(_NODE_BYTES, _LEVEL_BYTES // n_peers)) if carries else 0
     return _within(fitter, goal.eps, goal.size, count, max(count, carried))
 
@@ -65,7 +65,7 @@ def _within(fitter: Fitter, eps: float, size: int | None, count: int, carried: i
     if given := _exact_for_any_totals(fitter) or _given_if_few(fitter, carried):
         return Kept(given, fitter.sample(max(count, len(given))), node.bound)
     # With the whole covariance, certifying a large sample is cheaper than finding a small coreset.
-    sample = fitter.sample(carried if node.moments.scatter and not node.is_truncated else count)
+    sample = fitter.sample(carried if fitter.moments.scatter and not fitter.is_truncated else count)
     certified = (
         _sample_if_it_passes(fitter, eps, sample)
         or _solved(fitter, eps, size)
@@ -95,7 +95,7 @@ def _exact_if_sought(fitter: Fitter, goal: Goal, *, alone: bool) -> Choice | Non
 
 def _exact_for_any_totals(fitter: Fitter) -> Choice | None:
     """Applies if the error's scale is not known yet, as for relative queries in a stream."""
-    return fitter.exact(minimal=False) if fitter.objective._needs_totals() else None
+    return fitter.exact(minimal=False) if fitter.objective._needs_totals else None
 
 
 def _given_if_few(fitter: Fitter, most: int) -> Choice | None:
@@ -117,7 +117,7 @@ def _solved(fitter: Fitter, eps: float, size: int | None) -> Choice | None:
 
 def _larger_sample(fitter: Fitter, eps: float, size: int | None, count: int) -> Choice | None:
     """Applies if eps takes more rows than the solver would choose, but far fewer than all."""
-    if fitter.node.is_truncated or (size and _solver_rows(fitter) >= 2 * size):
+    if fitter.is_truncated or (size and _solver_rows(fitter) >= 2 * size):
         return None
     while (count := 2 * count) < fitter.fallback_size:
         if fitter.passes(sample := fitter.sample(count, fitter.node.weights), eps):

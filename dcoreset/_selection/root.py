@@ -35,12 +35,10 @@ def _given_if_within(fitter: Fitter, size: int, error: float | None) -> Judged |
     """Applies if the children's rows fit the size, and are within this error, or else exact."""
     if fitter.fallback_size > size:
         return None
-    if fitter.given_error > (
-        error or (0 if fitter.node.is_truncated else fitter.geometry.rounding)
-    ):
+    if fitter.given_error > (error or (0 if fitter.is_truncated else fitter.geometry.rounding)):
         return None
     exact = fitter.exact(minimal=True)
-    return exact, fitter.given_error if fitter.node.is_truncated else fitter.error(exact)
+    return exact, fitter.given_error if fitter.is_truncated else fitter.error(exact)
 
 
 def _solved_to_eps(

@@ -13,8 +13,8 @@ import numpy as np
 from dcoreset._blocks.block import Block, Floats
 from dcoreset._blocks.matrix import Matrix, as_floats, column_variances, take_columns
 from dcoreset._blocks.sampling import fewer_if_wide, spaced
-from dcoreset._selection.candidates import Candidates, Kept, Verdict
-from dcoreset._selection.goal import Goal
+from dcoreset._selection.candidates import Candidates, Kept, Outcome, Verdict
+from dcoreset._selection.goal import Goal, Place
 from dcoreset._selection.last_cell import RESOLUTION, LastCell
 from dcoreset._solver.caratheodory import distinct
 from dcoreset._solver.geometry import Choice, Geometry
@@ -50,24 +50,27 @@ class Thinning:
     choice: Choice
     bound: float
     row_values: int
+    place: Place
 
     @classmethod
-    def of(cls, geometry_of: Callable[[Matrix, Floats], Geometry], node: Candidates) -> "Thinning":
+    def of(
+        cls, geometry_of: Callable[[Matrix, Floats], Geometry], node: Candidates[object]
+    ) -> "Thinning":
         rows = np.arange(node.block.shape[0])
         choice = Choice.of(rows, np.ones(len(rows)) if node.weights is None else node.weights)
-        return cls(geometry_of, node.block, choice, node.bound, node.row_values)
+        return cls(geometry_of, node.block, choice, node.bound, node.row_values, node.place)
 
-    def inner(self, goal: Goal, sample_size: int, n_peers: int) -> Kept:
-        thinned = self._thinned(goal, fewer_if_wide(sample_size, self.row_values, least=32))
+    def inner(self) -> Kept:
+        # A node keeps four times the size asked for, and judging is exact on up to EXACT_ROWS.
+        goal = Goal(None, EXACT_ROWS // 4) if self.place.measuring else self.place.goal
+        sample_size = fewer_if_wide(self.place.sample_size, self.row_values, least=32)
+        thinned = self._thinned(goal, sample_size)
         return Kept(thinned.choice, thinned.choice, thinned.bound)
 
     def judge(self, rows: Matrix, fractions: Floats) -> Verdict:
         geometry = self.geometry_of(self.block.stored(self.choice.rows), self.choice.fractions)
         error = geometry.error(rows, fractions)
-        return Verdict(max(error - self.bound, 0), error + self.bound, geometry.rounding)
-
-    def resolves(self) -> bool:
-        return True
+        return Verdict(max(error - self.bound, 0), error + self.bound, geometry.rounding, True)
 
     def _thinned(self, goal: Goal, sample_size: int) -> "Thinning":
         """Thin as far as eps allows, but not to few rows: dropping from those costs most error."""
@@ -80,17 +83,19 @@ class Thinning:
                 break
         return current
 
-    def root(self, goal: Goal) -> tuple[Choice, Verdict]:
+    def root(self) -> Outcome:
         """Thin in cells until one solver can take all rows, then try each strategy in turn."""
+        goal = self.place.goal
         start = self._thinned(goal, EXACT_ROWS)
         whole, points = self._distinct(Cell(start.choice, 1.0))
         slack = (goal.eps or 0) - start.bound
         last = LastCell(self.geometry_of(points, whole.choice.fractions), points, slack, goal.size)
         choice = last.solved_to_eps() or last.herded_to_eps() or last.solved_to_size()
         if choice is None:
-            return whole.choice, Verdict(0, start.bound, 0)
+            return Outcome(whole.choice, Verdict(0, start.bound, is_bound=True))
         error = last.geometry.error(points[choice.rows], choice.fractions)
-        return whole.narrowed(choice).choice, Verdict(0, start.bound + error, 0)
+        verdict = Verdict(0, start.bound + error, is_bound=True)
+        return Outcome(whole.narrowed(choice).choice, verdict)
 
     def _round(self, goal: Goal, keep: float) -> "Thinning":
         """Thin every cell to the share `keep` of its rows.

@@ -1,26 +1,27 @@
 """A coreset of rows that keep arriving, on the same tree as `summarize`."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 
-from dcoreset._blocks.block import Chosen, Floats, Held, tiles
+from dcoreset._blocks.block import Chosen, Floats, Held, Ints, tiles
+from dcoreset._blocks.kinds import kind_of
 from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.records import Records
 from dcoreset._blocks.screening import BadValue, check_weights, find_usable_rows, is_clean
 from dcoreset._execution.settings import Settings
 from dcoreset._formats.header import Header, Labels
-from dcoreset._jobs.arguments import check_objective, goal_of, omits, row_numbers
-from dcoreset._jobs.job import warn_of_dominant
+from dcoreset._jobs.arguments import Size, check_objective, goal_of, omits, row_numbers
 from dcoreset._result.coreset import Coreset, Reading, deliver
 from dcoreset._result.formats import Contents
 from dcoreset._stream.buffer import REMOVED, Batch, Buffer
 from dcoreset._stream.state import State, from_contents, to_contents
 from dcoreset._stream.tree import GrowingTree
 from dcoreset._table.reading import load_batch, lone_row_as_table
-from dcoreset._tree.objective import Objective
-from dcoreset._tree.steps import finish
+from dcoreset._tree.forests import Groups, Pass, check_group_count
+from dcoreset._tree.objective import AnyObjective, describe
 
 _FEW_VALUES = 2**16  # are checked at once; a larger batch in tiles, which take less memory
 
@@ -33,13 +34,16 @@ class Stream:
 
     Parameters
     ----------
-    objective : Mean, OneMean, PCA, SVD, LeastSquares, KDE or Queries
+    objective : Distribution, Coverage, Mean, OneMean, PCA, SVD, LeastSquares, KDE or Queries
         It needs fixed numbers: divisors in place of ``scale=True``, and a bandwidth for `KDE`. The
         `objective` of a coreset of some first rows has them.
     eps : float, optional
         The largest error allowed, as in `summarize`.
-    size : int, optional
-        The most rows allowed. Give `eps`, `size` or both.
+    size : int or mapping, optional
+        The most rows allowed. Give `eps`, `size` or both. With groups, both hold for each.
+    by : str or list of str, optional
+        The key columns of every batch, to summarize each group by itself as `summarize` does. To
+        group by labels, give those to `insert` instead.
     removable : bool
         Keep every row in memory, so that `remove` can take any out.
     nan_policy : {"raise", "omit"}
@@ -53,24 +57,25 @@ class Stream:
 
     def __init__(
         self,
-        objective: Objective,
+        objective: AnyObjective,
         *,
         eps: float | None = None,
-        size: int | None = None,
+        size: Size = None,
+        by: str | Sequence[str] | None = None,
         removable: bool = False,
         nan_policy: Literal["raise", "omit"] = "raise",
     ) -> None:
         check_objective(objective)
-        if reason := objective._unfixed():
-            raise ValueError(
-                f"A Stream needs an objective with fixed numbers, but {reason}. Give the numbers, "
-                "or summarize some first rows and pass that coreset's objective."
-            )
-        goal, omit = goal_of(eps, size), omits(nan_policy)
-        tree = GrowingTree(objective, goal, Settings.current(), omit, bool(removable))
-        self._state = State(tree, Buffer(tree.settings.leaf_bytes))
+        objective._bind(None, None, _no_survey)
+        names = None if by is None else [by] if isinstance(by, str) else list(by)
+        if names is not None and not (names and all(isinstance(name, str) for name in names)):
+            raise TypeError("by must name columns. Give a label for each row to insert(rows, by=).")
+        settings, goal = Settings.current(), goal_of(eps, size, is_grouped=True)
+        steps = Pass(objective, goal, settings.spare_rows, omits(nan_policy))
+        tree = GrowingTree(steps, settings, bool(removable))
+        self._state = State(tree, Buffer(settings.leaf_bytes), by=names)
 
-    def insert(self, rows: object, *, weights: Any = None) -> range:
+    def insert(self, rows: object, *, weights: Any = None, by: object = None) -> range:
         """Add a batch of rows. A rejected batch changes nothing.
 
         Parameters
@@ -79,8 +84,10 @@ class Stream:
             Anything that `summarize` takes and that fits in memory, with the same columns in the
             same order each time. One dimension is one row, unless the stream already has a single
             column. So is one map, such as a day's, of the xarray grid of the earlier rows.
-        weights : array or float, optional
-            One weight for each row.
+        weights : array, float or str, optional
+            One weight for each row, or the name of a column of them.
+        by : array, optional
+            The key of each row's group. Give it with every batch or with none.
 
         Returns
         -------
@@ -89,18 +96,27 @@ class Stream:
         """
         state = self._state
         if state.header.width != 1 and (row := lone_row_as_table(rows, state.header)) is not None:
-            rows, weights = row, None if weights is None else np.atleast_1d(weights)
+            rows = row
+            weights = (
+                weights if weights is None or isinstance(weights, str) else np.atleast_1d(weights)
+            )
+        if by is not None and state.by:
+            raise ValueError(f"This stream is grouped by {state.by}. Leave out by here.")
         values, given, header = load_batch(rows, weights=weights)
+        groups = None
         start = state.n_rows
         if n_rows := values.shape[0]:
             if start:
                 header = state.header.joined(header, "The batch", "the stream")
             tree = state.tree if header is state.header else self._tree_for(header)
-            n_features = self._check(tree.objective, values, given, header.columns)
-            batch = Batch(values, np.ones(n_rows) if given is None else given)
+            n_features = self._check(tree.steps.objective, values, given, header.columns)
+            kinds, (codes, keys) = self._kinds(values, header.columns), self._codes(groups)
+            tree = replace(tree, keys=keys) if len(keys) > len(tree.keys) else tree
+            batch = Batch(values, np.ones(n_rows) if given is None else given, codes)
             state.buffer.add(batch, tree.extend)
             state.tree, state.n_rows, state.header = tree, start + n_rows, header
             state.n_features, state.weighted = n_features, state.weighted or weights is not None
+            state.kinds, state.by = kinds, None if groups is None else state.by or []
         return range(start, state.n_rows)
 
     def remove(self, numbers: int | Iterable[int]) -> None:
@@ -131,25 +147,31 @@ class Stream:
                 raise ValueError(f"Row {gone[0]} was removed before. Nothing was removed now.")
         for leaf, group in groups.items():
             state.tree.discard(leaf)
-            leaves[leaf].erase(group)
+            leaves[leaf] = leaves[leaf].without(group)
+        n_kept = len(state.tree.kept)
+        state.tree.kept, state.buffer.pieces = leaves[:n_kept], leaves[n_kept:]
         state.weighted = True
 
     def coreset(self) -> Coreset:
         """Return a coreset of the rows so far. Its indices are the numbers that `insert` gave."""
         state, tree = self._state, self._state.tree
         # The table's length lets a short one be exact at any width.
-        nodes = [*tree.tops(), *(tree.reduce(b, 0, state.n_rows) for b in state.buffer.waiting())]
+        forests = [*tree.tops(), *(tree.reduce(b, 0, state.n_rows) for b in state.buffer.waiting())]
+        nodes = [node for forest in forests for node in forest.nodes.values()]
         if tree.removable and nodes and all(node.n_omitted == node.n_rows for node in nodes):
             raise ValueError("The stream has no rows left: all were removed or omitted.")
-        summary = finish(nodes, tree.objective, tree.goal)
-        if summary.dominant is not None and not state.warned:
-            state.warned = True
-            warn_of_dominant(summary, state.header.columns)
-        reading = Reading(state.header, "omit" if tree.omit else "raise", state.weighted)
-        return deliver(summary, tree.goal, tree.objective, reading)
+        steps, roots = tree.steps, tree.steps.finish(forests)
+        if state.warned:
+            roots = {key: replace(root, dominant=None) for key, root in roots.items()}
+        state.warned |= any(root.dominant is not None for root in roots.values())
+        reading = Reading(
+            state.header, "omit" if steps.omit else "raise", state.weighted, by=state.by
+        )
+        return deliver(roots, steps.goal, steps.objective, reading)
 
     def __repr__(self) -> str:
-        return f"<Stream for {self._state.tree.objective!r}: {self._state.n_rows:,} rows inserted>"
+        state = self._state
+        return f"<Stream for {state.tree.steps.objective!r}: {state.n_rows:,} rows inserted>"
 
     def __getstate__(self) -> Contents:
         return to_contents(self._state)
@@ -159,19 +181,56 @@ class Stream:
 
     def _tree_for(self, header: Header) -> GrowingTree:
         """The tree, if it can take these columns, with labelled divisors put in their order."""
+        state, steps = self._state, self._state.tree.steps
+        objective = steps.objective._bind(header.columns, header.width)
+        if state.n_rows and describe(objective) != describe(steps.objective):
+            raise ValueError(
+                "The batch's columns are in another order than the labels of scale, in which "
+                "the earlier rows were taken. Give them in the same order."
+            )
+        return replace(state.tree, steps=replace(steps, objective=objective))
+
+    def _codes(self, groups: Groups | None) -> tuple[Ints | None, list[Hashable]]:
+        """The number of each row's group among all the stream's keys, and those keys."""
         state, tree = self._state, self._state.tree
-        if header.columns and not state.header.columns:
-            tree = replace(tree, objective=tree.objective._matched(header.columns))
-            if state.n_rows and tree.objective != state.tree.objective:
-                raise ValueError(
-                    "The batch's columns are in another order than the labels of scale, in which "
-                    "the earlier rows were taken. Give them in the same order."
+        if state.n_rows and (groups is None) != (state.by is None):
+            raise ValueError("Some batches have groups and others none. Give by with all or none.")
+        if groups is None:
+            if tree.steps.goal.quotas:
+                raise TypeError(
+                    "size gives a number for each key, but there are no groups. Pass by=."
                 )
-        tree.objective._check(header.width)
-        return tree
+            return None, tree.keys
+        numbers = {
+            key: number for number, key in enumerate(dict.fromkeys([*tree.keys, *groups.keys]))
+        }
+        check_group_count(len(numbers))
+        for key in groups.keys:
+            tree.steps.goal.of_group(key)  # raises if it has no size
+        return np.array([numbers[key] for key in groups.keys])[groups.codes], list(numbers)
+
+    def _kinds(self, batch: Matrix, columns: Labels) -> dict[int, str]:
+        """What each typed column holds, which must be what it held in the earlier batches."""
+        state = self._state
+        if not state.tree.steps.objective._typed:
+            return state.kinds
+        kinds = dict.fromkeys(range(batch.shape[1]), "number")
+        if isinstance(batch, Records):
+            filled = (
+                not one.is_null(nan_is_null=True).to_numpy().all() for one in batch.table.columns
+            )
+            kinds = {i: kind_of(batch.table[i].type) for i, has in enumerate(filled) if has}
+        for position, kind in kinds.items():
+            if (earlier := state.kinds.get(position, kind)) != kind:
+                column = columns[position] if columns else position
+                raise ValueError(
+                    f"The batch was rejected. Its column {column!r} holds {kind} values, and held "
+                    f"{earlier} values before."
+                )
+        return state.kinds | kinds
 
     def _check(
-        self, objective: Objective, batch: Matrix, weights: Floats | None, columns: Labels
+        self, objective: AnyObjective, batch: Matrix, weights: Floats | None, columns: Labels
     ) -> int:
         """Refuse now whatever would fail once the batch is in a leaf; count its features."""
         state, held = self._state, Held(batch)
@@ -180,9 +239,11 @@ class Stream:
         try:
             if weights is not None:
                 check_weights(weights)
+            if objective._typed:
+                return 0
             if plain and batch.size <= _FEW_VALUES and is_clean(np.asarray(batch, float)):
                 return state.n_features
-            usable = find_usable_rows(block, omit=state.tree.omit)
+            usable = find_usable_rows(block, omit=state.tree.steps.omit)
             if weights is not None:
                 usable = usable[weights[usable] > 0]
             if not objective._maps_rows or not len(usable):
@@ -201,3 +262,10 @@ class Stream:
                 f"{state.n_features} before. It must return the same columns for all rows."
             )
         return features.shape[1]
+
+
+def _no_survey(objective: AnyObjective, size: int, reason: str) -> NoReturn:
+    raise ValueError(
+        f"A Stream needs an objective with fixed numbers, but {reason}. Give the numbers, "
+        "or summarize some first rows and pass that coreset's objective."
+    )

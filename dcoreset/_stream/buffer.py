@@ -9,6 +9,7 @@ import numpy as np
 
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._blocks.matrix import Matrix, concatenate
+from dcoreset._blocks.records import Records
 
 REMOVED = -1.0  # as a weight
 # A leaf may hold this many rows or values, whichever is more, so that solving it costs about as
@@ -21,40 +22,55 @@ _MOST_PIECES = 1024  # beyond these, small batches are joined, as each has an ov
 class Batch(NamedTuple):
     rows: Matrix
     weights: Floats
+    codes: Ints | None = None  # of each row's group
 
     def part(self, start: int, stop: int | None = None) -> "Batch":
-        return Batch(self.rows[start:stop], self.weights[start:stop])
+        codes = None if self.codes is None else self.codes[start:stop]
+        return Batch(self.rows[start:stop], self.weights[start:stop], codes)
 
     def copy(self) -> "Batch":
-        return Batch(self.rows.copy(), self.weights.copy())
+        # Arrow may share memory with the caller's frame, and a slice keeps all of that alive.
+        is_typed = isinstance(self.rows, Records)
+        rows = self.rows[np.arange(len(self.weights))] if is_typed else self.rows.copy()
+        return Batch(rows, self.weights.copy(), self.codes)
 
     @property
     def n_bytes(self) -> int:
-        value_bytes = _VALUE_BYTES if isinstance(self.rows, np.ndarray) else _ENTRY_BYTES
-        return int(self.rows.size * value_bytes)
+        if isinstance(self.rows, np.ndarray | Records):
+            return int(len(self.weights) * self.rows.shape[1] * _VALUE_BYTES)
+        return int(self.rows.size * _ENTRY_BYTES)
 
     def bytes_before(self) -> Ints:
         """For each row and for the end, the memory that the rows before it take in a leaf."""
-        if isinstance(self.rows, np.ndarray):
+        if isinstance(self.rows, np.ndarray | Records):
             return np.arange(len(self.weights) + 1) * int(_VALUE_BYTES * self.rows.shape[1])
         return np.asarray(self.rows.indptr, np.int64) * _ENTRY_BYTES
 
-    def erase(self, rows: Ints) -> None:
+    def without(self, rows: Ints) -> "Batch":
+        """With these rows marked as removed, and their values gone. This batch is used up."""
         self.weights[rows] = REMOVED
+        gone = self.weights == REMOVED
+        if isinstance(self.rows, Records):
+            import pyarrow
+
+            places = pyarrow.array(np.arange(len(gone)), mask=gone)  # a null takes a row of nulls
+            return self._replace(rows=Records(self.rows.table.take(places)))
         if isinstance(self.rows, np.ndarray):
             self.rows[rows] = 0
         else:
-            self.rows.data[np.repeat(self.weights == REMOVED, np.diff(self.rows.indptr))] = 0
+            self.rows.data[np.repeat(gone, np.diff(self.rows.indptr))] = 0
+        return self
 
 
 def joined(batches: list[Batch]) -> Batch:
-    rows, weights = zip(*batches, strict=True)
-    return Batch(concatenate(rows), np.concatenate(weights))
+    rows, weights, codes = zip(*batches, strict=True)
+    all_codes = None if codes[0] is None else np.concatenate(codes)
+    return Batch(concatenate(rows), np.concatenate(weights), all_codes)
 
 
 def _dense_alike(one: Batch, other: Batch) -> bool:
     dense = isinstance(one.rows, np.ndarray) and isinstance(other.rows, np.ndarray)
-    return dense and one.rows.dtype == other.rows.dtype
+    return dense and one.rows.dtype == other.rows.dtype and other.codes is None
 
 
 @dataclass
@@ -101,8 +117,8 @@ class Buffer:
             rows = np.empty((2 * stop, batch.rows.shape[1]), batch.rows.dtype)
             space = self.space = Batch(rows, np.empty(2 * stop))
         if earlier.rows.base is not space.rows:
-            space.rows[:start], space.weights[:start] = earlier
-        space.rows[start:stop], space.weights[start:stop] = batch
+            space.rows[:start], space.weights[:start] = earlier[:2]
+        space.rows[start:stop], space.weights[start:stop] = batch[:2]
         return [space.part(0, stop)]
 
     def _leaves(self, batch: Batch, ends: list[int]) -> Iterator[Batch]:

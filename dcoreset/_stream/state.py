@@ -6,14 +6,19 @@ To add a field: add it to `State`, and add to `_UPGRADES` a function that gives 
 import math
 from dataclasses import asdict, dataclass, field, fields
 
+from dcoreset._blocks.matrix import Floats, Ints, Matrix
+from dcoreset._blocks.records import Records
 from dcoreset._execution.settings import Settings
 from dcoreset._formats.header import Header
-from dcoreset._jobs.arguments import goal_of
-from dcoreset._objectives import describe
+from dcoreset._moments.moments import Moments
 from dcoreset._result.formats import Contents, Upgrade, check_version, saved_objective, upgraded
+from dcoreset._selection.goal import Goal
 from dcoreset._stream.buffer import Batch, Buffer
 from dcoreset._stream.tree import GrowingTree
-from dcoreset._tree.arrays import from_arrays, to_arrays
+from dcoreset._tree.arrays import forest_from_arrays, forest_to_arrays, node_from_arrays
+from dcoreset._tree.forests import Pass
+from dcoreset._tree.node import ALL, Forest
+from dcoreset._tree.objective import describe, loss_of
 
 _WHAT = "This pickled stream"
 
@@ -27,25 +32,28 @@ class State:
     n_features: int = 0  # of an objective that maps rows, once it has mapped some
     weighted: bool = False
     warned: bool = False  # of a column that decides the result
+    by: list[str] | None = None  # the key columns; none if labels are given; None without groups
+    kinds: dict[int, str] = field(default_factory=dict)  # of the typed columns that have had values
 
 
 _PLAIN = [one.name for one in fields(State) if one.name not in ("tree", "buffer", "header")]
 
 
 def to_contents(state: State) -> Contents:
-    tree = state.tree
+    tree, steps = state.tree, state.tree.steps
     return {
         "format_version": max(_UPGRADES),
-        "objective": describe(tree.objective),
-        "loss": tree.objective._code(),
-        "goal": asdict(tree.goal),
+        "objective": describe(steps.objective),
+        "loss": loss_of(steps.objective),
+        "goal": asdict(steps.goal),
         "settings": asdict(tree.settings),
-        "omit": tree.omit,
+        "omit": steps.omit,
         "removable": tree.removable,
         "n_leaves": tree.n_leaves,
-        "nodes": {address: to_arrays(node) for address, node in tree.nodes.items()},
-        "kept": [tuple(leaf) for leaf in tree.kept],
-        "waiting": [tuple(batch) for batch in state.buffer.waiting()],
+        "nodes": {address: forest_to_arrays(node) for address, node in tree.nodes.items()},
+        "keys": tree.keys,
+        "kept": list(map(_plain, tree.kept)),
+        "waiting": list(map(_plain, state.buffer.waiting())),
         "waiting_bytes": state.buffer.n_bytes,
         "header": vars(state.header),
         **{name: getattr(state, name) for name in _PLAIN},
@@ -58,20 +66,33 @@ def from_contents(values: Contents) -> State:
     values = upgraded(values, version, _UPGRADES)
     header = Header(**values["header"])
     objective = saved_objective(values["objective"], values["loss"], _WHAT)
+    settings, goal = Settings(**values["settings"]), Goal(**values["goal"])
+    steps = Pass(objective._bind(header.columns, None), goal, settings.spare_rows, values["omit"])
     tree = GrowingTree(
-        objective=objective._matched(header.columns),
-        goal=goal_of(values["goal"]["eps"], values["goal"]["size"]),
-        settings=Settings(**values["settings"]),
-        omit=values["omit"],
+        steps,
+        settings,
         removable=values["removable"],
         n_leaves=values["n_leaves"],
-        nodes={address: from_arrays(arrays) for address, arrays in values["nodes"].items()},
-        kept=[Batch(*leaf).copy() for leaf in values["kept"]],
+        nodes={
+            at: forest_from_arrays(one, steps.state_type) for at, one in values["nodes"].items()
+        },
+        kept=[_batch(*leaf) for leaf in values["kept"]],
+        keys=list(values["keys"]),
     )
-    waiting = [Batch(*batch).copy() for batch in values["waiting"]]
+    waiting = [_batch(*batch) for batch in values["waiting"]]
     n_waiting = sum(len(batch.weights) for batch in waiting)
     buffer = Buffer(tree.settings.leaf_bytes, waiting, n_waiting, values["waiting_bytes"])
     return State(tree, buffer, header=header, **{name: values[name] for name in _PLAIN})
+
+
+def _plain(batch: Batch) -> tuple[object, ...]:
+    return batch.rows.to_bytes() if isinstance(batch.rows, Records) else batch.rows, *batch[1:]
+
+
+def _batch(rows: Matrix, weights: Floats, codes: Ints | None = None) -> Batch:
+    return Batch(
+        Records.from_bytes(rows) if isinstance(rows, bytes) else rows, weights, codes
+    ).copy()
 
 
 def _from_version_1(values: Contents) -> Contents:
@@ -94,4 +115,14 @@ def _from_version_1(values: Contents) -> Contents:
     }
 
 
-_UPGRADES: dict[int, Upgrade] = {2: _from_version_1}  # by the version that each one leads to
+def _from_version_2(values: Contents) -> Contents:
+    """It had no groups, and each node's arrays stood by name beside its moments."""
+    nodes = {}
+    for address, arrays in values["nodes"].items():
+        node = node_from_arrays(arrays, Moments.from_arrays(arrays) if "origin" in arrays else None)
+        nodes[address] = forest_to_arrays(Forest(node.n_rows, {ALL: node}))
+    return values | {"nodes": nodes, "keys": [], "by": None, "kinds": {}}
+
+
+# By the version that each one leads to.
+_UPGRADES: dict[int, Upgrade] = {2: _from_version_1, 3: _from_version_2}

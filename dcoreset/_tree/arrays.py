@@ -1,9 +1,14 @@
-"""Nodes as named plain arrays, for files and pickles that outlive the classes.
+"""Nodes as plain arrays and JSON values, for files and pickles that outlive the classes.
 
 The names are those of the saved formats, and stay when the fields of the classes are renamed.
 """
 
-from collections.abc import Mapping
+import datetime as dt
+import json
+import math
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -11,67 +16,163 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from dcoreset._blocks.matrix import Matrix
-from dcoreset._moments.moments import Moments
-from dcoreset._moments.scatter import Scatter
-from dcoreset._tree.node import Node, Rows
+from dcoreset._blocks.records import Records
+from dcoreset._tree.node import Forest, Node, Rows
+from dcoreset._tree.objective import Saved
+
+Contents = dict[str, Any]  # arrays and plain values by name, as they come from a file
+Layout = list[tuple[str, str, tuple[int, ...], str]]  # each array's name, type, shape and order
+Bytes = NDArray[np.uint8]
 
 _CSR = ("points_data", "points_indices", "points_indptr")
 
 
-def to_arrays(node: Node) -> dict[str, NDArray[Any]]:
-    values: dict[str, object] = {
-        "n_rows": node.n_rows,
-        "n_omitted": node.n_omitted,
-        "bound": node.bound,
-    }
-    if moments := node.moments:
-        values |= {"total_weight": moments.weight, "spread": moments.spread}
-        values |= {"origin": moments.origin, "offset": moments.offset}
-        if scatter := moments.scatter:
-            values["root" if scatter.columns is None else "narrow_root"] = scatter.factor
-            values["root_columns"] = scatter.columns
-            values |= {"lost_variance": scatter.lost, "slack": scatter.slack}
-    if rows := node.rows:
-        values |= {"indices": rows.indices, "losses": rows.mapped, **_point_arrays(rows.points)}
-        values |= {"weights": rows.weights, "masses": rows.sample_weights}
-    return {name: np.asarray(value) for name, value in values.items() if value is not None}
+def points_to_arrays(points: Matrix) -> Contents:
+    if isinstance(points, Records):
+        arrays: Contents = {"records": np.frombuffer(points.to_bytes(), np.uint8)}
+    elif isinstance(points, np.ndarray):
+        arrays = {"points": points}
+    else:
+        arrays = dict(zip(_CSR, (points.data, points.indices, points.indptr), strict=True))
+    return arrays | {"n_columns": points.shape[1]}
 
 
-def from_arrays(values: Mapping[str, Any]) -> Node:
-    moments = rows = None
-    if "origin" in values:
-        weight, spread = float(values["total_weight"]), float(values["spread"])
-        scatter = None
-        if (factor := values.get("root", values.get("narrow_root"))) is not None:
-            lost, slack = float(values.get("lost_variance", 0)), float(values.get("slack", 0))
-            scatter = Scatter(factor, values.get("root_columns"), lost, slack)
-        moments = Moments(weight, values["origin"], values["offset"], spread, scatter)
-    if "indices" in values:
-        weights = values["weights"]
-        sample_weights = values.get("masses", weights)
-        rows = Rows(
-            values["indices"], _points(values), values.get("losses"), weights, sample_weights
+def rows_to_arrays(rows: Rows | None) -> Contents:
+    if rows is None:
+        return {}
+    values = {"indices": rows.indices, "weights": rows.weights, "masses": rows.sample_weights}
+    losses = {} if rows.mapped is None else {"losses": rows.mapped}
+    return values | losses | points_to_arrays(rows.points)
+
+
+def rows_from_arrays(values: Contents) -> Rows | None:
+    if "indices" not in values:
+        return None
+    shape = len(values["indices"]), int(values.get("n_columns", 0))
+    points: Matrix = values.get("points")
+    if "records" in values:
+        if (points := Records.from_bytes(values["records"].tobytes())).shape != shape:
+            raise ValueError(f"records has shape {points.shape}, and not {shape}")
+    elif points is None:
+        points = csr_array(tuple(values[name] for name in _CSR), shape)
+        points.check_format(full_check=True)  # SciPy's products trust the column numbers
+    weights, spare = values["weights"], values["masses" if "masses" in values else "weights"]
+    return Rows(values["indices"], points, values.get("losses"), weights, spare)
+
+
+def node_from_arrays(values: Contents, state: Saved | None) -> Node[Any]:
+    """`values` have the names that `forest_to_arrays` gives, as in the first two formats."""
+    counts = int(values["n_rows"]), int(values["n_omitted"])
+    weight, bound = float(values.get("total_weight", 0)), float(values["bound"])
+    return Node(*counts, weight, state, rows_from_arrays(values), bound)
+
+
+def forest_to_arrays(forest: Forest) -> Contents:
+    """Two arrays and a number, however many groups it has."""
+    parts: list[Contents] = []
+    for node in forest.nodes.values():
+        own = {"n_rows": node.n_rows, "n_omitted": node.n_omitted, "bound": node.bound}
+        own |= {"total_weight": node.weight, "measured": node.state is not None}
+        parts.append(own | rows_to_arrays(node.rows))
+        parts += [node.state.to_arrays() if node.state else {}, rows_to_arrays(node.picked)]
+    layouts, packed = pack(parts)
+    text = json.dumps([list(map(key_to_json, forest.nodes)), layouts])
+    return {"n_rows": forest.n_rows, "layout": np.frombuffer(text.encode(), "u1"), "packed": packed}
+
+
+def forest_from_arrays(values: Contents, state_type: Callable[[Hashable], type[Saved]]) -> Forest:
+    keys, layouts = json.loads(values["layout"].tobytes())
+    parts, nodes = unpack(layouts, values["packed"]), {}
+    for key in map(key_from_json, keys):
+        own, state, picked = next(parts), next(parts), next(parts)
+        node = node_from_arrays(
+            own, state_type(key).from_arrays(state) if own["measured"] else None
         )
-    return Node(
-        int(values["n_rows"]),
-        moments,
-        rows,
-        float(values["bound"]),
-        int(values["n_omitted"]),
-    )
+        nodes[key] = replace(node, picked=rows_from_arrays(picked))
+    return Forest(int(values["n_rows"]), nodes)
 
 
-def _point_arrays(points: Matrix) -> dict[str, object]:
-    if isinstance(points, np.ndarray):
-        return {"n_columns": points.shape[1], "points": points}
-    parts = points.data, points.indices, points.indptr
-    return {"n_columns": points.shape[1], **dict(zip(_CSR, parts, strict=True))}
+def pack(parts: Iterable[Mapping[str, object]]) -> tuple[list[Layout], Bytes]:
+    """Many small arrays as one, since a file or a chunk for each would be slow."""
+    layouts: list[Layout] = []
+    packed = bytearray()
+    for part in parts:
+        layouts.append([])
+        for name, value in part.items():
+            array = np.asarray(value)
+            if array.dtype.kind not in "biuf":
+                raise TypeError(f"Cannot save {name}, which holds {array.dtype} and not numbers.")
+            # BLAS may round otherwise in another order, and a resumed run must give the same bits.
+            order: Any = "F" if np.isfortran(array) else "C"
+            layouts[-1].append((name, array.dtype.str, array.shape, order))
+            packed += array.tobytes(order)
+    return layouts, np.frombuffer(packed, np.uint8)
 
 
-def _points(values: Mapping[str, Any]) -> Matrix:
-    if "points" in values:
-        return values["points"]
-    shape = len(values["indices"]), int(values["n_columns"])
-    points = csr_array(tuple(values[name] for name in _CSR), shape)
-    points.check_format(full_check=True)  # SciPy's products trust the column numbers
-    return points
+def unpack(layouts: Sequence[Layout], packed: Bytes) -> Iterator[Contents]:
+    """No array is allocated before its bytes are known to be there."""
+    start = 0
+    for layout in layouts:
+        part: Contents = {}
+        for name, dtype, shape, order in layout:
+            array = np.frombuffer(packed, np.dtype(dtype), math.prod(shape), start).copy()
+            part[name] = array.reshape(shape, order="F" if order == "F" else "C")
+            start += array.nbytes
+        yield part
+
+
+def _timestamp(text: str, nanoseconds: int = 0) -> object:
+    if not nanoseconds:
+        return dt.datetime.fromisoformat(text)
+    import pandas  # only its type holds nanoseconds, so such a key came from it
+
+    return pandas.Timestamp(text)
+
+
+def _duration(microseconds: int, nanoseconds: int = 0) -> object:
+    if not nanoseconds:
+        return dt.timedelta(microseconds=microseconds)
+    import pandas
+
+    return pandas.Timedelta(1000 * microseconds + nanoseconds)
+
+
+# The types of key that JSON lacks, each with the arguments from which a function makes it again.
+_KEYS: dict[str, tuple[type, Callable[[Any], list[object]], Callable[..., object]]] = {
+    "tuple": (
+        tuple,
+        lambda key: list(map(key_to_json, key)),
+        lambda *parts: tuple(map(key_from_json, parts)),
+    ),
+    "float": (float, lambda key: [repr(key)], float),
+    "datetime": (
+        dt.datetime,
+        lambda key: [key.isoformat(), getattr(key, "nanosecond", 0)],
+        _timestamp,
+    ),
+    "date": (dt.date, lambda key: [key.isoformat()], dt.date.fromisoformat),
+    "time": (dt.time, lambda key: [key.isoformat()], dt.time.fromisoformat),
+    "duration": (
+        dt.timedelta,
+        lambda key: [key // dt.timedelta(microseconds=1), getattr(key, "nanoseconds", 0)],
+        _duration,
+    ),
+    "decimal": (Decimal, lambda key: [str(key)], Decimal),
+    "bytes": (bytes, lambda key: [key.hex()], bytes.fromhex),
+}
+
+
+def key_to_json(key: Hashable) -> object:
+    """The key of a group as itself, or else as a list that starts with the name of its type."""
+    key = key.item() if isinstance(key, np.generic) else key
+    if key is None or isinstance(key, int | str):
+        return key
+    for name, (kind, arguments, _) in _KEYS.items():
+        if isinstance(key, kind):
+            return [name, *arguments(key)]
+    raise TypeError(f"Cannot save the key {key!r} of a group. Group by numbers, text or times.")
+
+
+def key_from_json(value: Any) -> Hashable:
+    key: Hashable = _KEYS[value[0]][2](*value[1:]) if isinstance(value, list) else value
+    return key

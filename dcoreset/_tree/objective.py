@@ -1,142 +1,149 @@
-"""What the tree asks of an objective. The underscores keep these methods out of the public API."""
+"""What the tree asks of an objective. The underscores keep all this out of the public API."""
 
-import sys
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, ClassVar, Self
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 from dcoreset._blocks.block import Block, Floats
 from dcoreset._blocks.matrix import Matrix
-from dcoreset._moments.moments import Moments
-from dcoreset._moments.scatter import Detail
-from dcoreset._selection.candidates import Candidates, Selector
-from dcoreset._selection.fitting import Fitting
-from dcoreset._selection.goal import Goal, Place
-from dcoreset._selection.thinning import EXACT_ROWS, Thinning
-from dcoreset._solver.geometry import Geometry, Summands
-
-if TYPE_CHECKING:
-    from dcoreset._tree.node import Node
-
-# Measures the whole table for an objective, and samples it as for a coreset of some size.
-RunPass = Callable[["Objective", int], "Node"]
+from dcoreset._selection.candidates import Candidates, Selector, Verdict
+from dcoreset._selection.goal import Place
+from dcoreset._tree.node import Node
 
 
-class Objective(ABC):
-    """What a coreset must stand in for."""
+class Saved(Protocol):
+    """What the state of an objective can do, so that files and pickles outlive its class."""
+
+    def to_arrays(self) -> dict[str, Any]:
+        """Numbers, and NumPy arrays of numbers, by name."""
+
+    @classmethod
+    def from_arrays(cls, values: Mapping[str, Any]) -> Self:
+        """The state again. A number comes back as an array of no dimensions."""
+
+
+@dataclass(frozen=True)
+class PlainState:
+    """A state whose fields are all numbers or arrays. As it stands, it is a state of nothing."""
+
+    def to_arrays(self) -> dict[str, Any]:
+        return {one.name: getattr(self, one.name) for one in fields(self)}
+
+    @classmethod
+    def from_arrays(cls, values: Mapping[str, Any]) -> Self:
+        return cls(**{one.name: values[one.name][()] for one in fields(cls)})
+
+
+class Need(NamedTuple):
+    """The least memory that one step takes, for a refusal that comes before the work."""
+
+    n_bytes: int
+    purpose: str  # begins a sentence
+    remedy: str  # follows "or"
+
+
+State = TypeVar("State", bound=Saved)
+# Reads the whole table with an objective, as for a coreset of some size, and returns the top node.
+# The text says why, for a stream, which cannot and so refuses.
+Survey = Callable[["AnyObjective", int, str], Node[Any]]
+
+BY_NAME: dict[str, type["AnyObjective"]] = {}
+
+
+class Objective(ABC, Generic[State]):
+    """What a coreset must stand in for.
+
+    Each node of the tree holds a `State`: what the objective needs to know of all rows beneath it,
+    beside the few that are kept. With groups, every method is about one group. A subclass that
+    sets `_name` is registered by it, and so can be saved and loaded.
+    """
 
     _name: ClassVar[str]
-    _maps_rows: ClassVar[bool] = False  # whether `_features` does anything
-    _through_origin: ClassVar[bool] = False  # whether principal axes ignore the mean
-    _measuring_goal: ClassVar[Goal | None] = None  # the rows that judging needs beside the moments
+    _state: ClassVar[type[Saved]] = PlainState
+    _typed: ClassVar[bool] = False  # it takes text, dates and missing values as they are
+    _screens: ClassVar[bool] = False  # `_measure` itself raises `BadValue`, which saves a look
+    _maps_rows: ClassVar[bool] = False  # its features come from the user's code, so they are kept
+    # No state tells the error of rows that were not known beforehand. So where the root of the
+    # first pass gives only a bound, `_judging` reads the table again with the rows that it chose.
+    _recounts: ClassVar[bool] = False
+    _needs_totals: bool = False  # nodes should get the whole table's state, as `Place.totals`
+    _follows_units: bool = False  # a column in small units outweighs the others
 
-    @abstractmethod
-    def _selector(self, candidates: Candidates) -> Selector:
-        """What chooses among a node's rows, and judges any others."""
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "_name" in vars(cls):
+            BY_NAME[cls._name] = cls
 
-    def _prepare(self, run_pass: RunPass) -> "Objective":
-        """This objective with its numbers fixed."""
-        # The few rows that this pass samples let a checkpoint recognize its loss.
-        totals = run_pass(self, 1).moments if self._needs_totals() else None
-        return self._given(totals) if totals else self
+    def _bind(
+        self, columns: Sequence[str | int] | None, width: int | None, survey: Survey | None = None
+    ) -> Self:
+        """This objective for one table. It raises if it cannot summarize that table.
 
-    def _unfixed(self) -> str | None:
-        """Why no row can be summarized before `_prepare` has seen them all, if that is so."""
-        return None
-
-    def _matched(self, columns: Sequence[str | int] | None) -> Self:
-        """This objective, with its numbers for each column in the order of these."""
+        `columns` are the table's labels, if any, and `width` is None where it is not to be checked.
+        Given a `survey`, it also fixes any numbers that it takes from the data.
+        """
         return self
-
-    def _follows_units(self) -> bool:
-        """Whether a column in small units outweighs the others."""
-        return False
-
-    def _is_bound(self, n_columns: int) -> bool:
-        """Whether the error on a table of this width may be above the true one."""
-        return False
-
-    def _divisors(self) -> Floats | None:
-        """What `scale` divides each column by, once that is fixed."""
-        return None
-
-    def _n_components(self) -> int | None:
-        """The number of principal axes that the error is about, if any."""
-        return None
-
-    def _code(self) -> Callable[[Floats], object] | None:
-        """The user's function, which `_settings` cannot hold."""
-        return None
-
-    @abstractmethod
-    def _meaning(self, error: float) -> str:
-        """One sentence on what this error promises."""
-
-    def _check(self, n_columns: int) -> None:  # noqa: B027
-        """Refuse a table of this width if it cannot be summarized."""
-
-    def _detail(self, n_features: int, place: Place) -> Detail | None:
-        """How much of the covariance a node must keep; None if its trace is enough."""
-        return None
-
-    def _exact_size(self, n_features: int) -> int:
-        """The most rows that an exact coreset needs."""
-        return sys.maxsize
-
-    def _joined_bound(self, bounds: Floats, fractions: Floats) -> float:
-        """On a union's error, from those of its parts. A relative error is at most the worst."""
-        return float(bounds.max())
 
     def _features(self, block: Block) -> Block:
-        """The rows as this objective sees them."""
+        """The rows of `block` as this objective sees them. All other methods get these."""
         return block
 
-    def _needs_totals(self) -> bool:
-        """Whether a part of the data can be judged only once the whole is measured."""
-        return False
+    @abstractmethod
+    def _measure(self, block: Block, weights: Floats | None, place: Place) -> Candidates[State]:
+        """The rows of a leaf as candidates, with their state.
 
-    def _given(self, totals: Moments) -> "Objective":
-        """This objective for data that has these moments as a whole."""
+        There is at least one. `weights` are positive, or None for all ones.
+        """
+
+    @abstractmethod
+    def _merge(self, nodes: Sequence[Node[State]], place: Place) -> tuple[State, float]:
+        """The state of these nodes' data together, and a bound on the error of all their rows.
+
+        There is at least one node, and each has a state and a positive weight.
+        """
+
+    @abstractmethod
+    def _selector(self, candidates: Candidates[State]) -> Selector:
+        """What chooses among a node's `candidates`, and judges any other rows."""
+
+    def _judging(self, rows: Matrix) -> "AnyObjective":
+        """The objective whose state lets its selector judge any weights on these `rows`.
+
+        It is asked only if `_recounts`. The rows are as the table holds them.
+        """
         return self
 
+    @abstractmethod
+    def _explain(self, verdict: Verdict, state: State) -> str | None:
+        """What the error of a coreset with this `state` promises, or None if it is too large to."""
+
     def _settings(self) -> dict[str, object]:
-        """The arguments to save, as JSON values."""
+        """The arguments that make this objective again, as JSON values."""
         return dict(vars(self))
 
-
-class MomentObjective(Objective):
-    """An objective whose costs follow from the moments, so that every node knows its error."""
-
-    def _selector(self, candidates: Candidates) -> Selector:
-        return Fitting(self, candidates)
-
-    @abstractmethod
-    def _geometry(self, moments: Moments) -> Geometry: ...
-
-    @abstractmethod
-    def _summands(self, moments: Moments) -> Summands | None: ...
-
-    def _scores(self, block: Block, moments: Moments, distances: Floats | None) -> Floats:
-        """Each row's importance. May overwrite `distances`, as `moments_of` returned them."""
-        distances = moments.distances(block) if distances is None else distances
-        distances += 1
-        return distances
+    def _memory(self, width: int, row_bytes: int, place: Place) -> list[Need]:
+        """What is sure to take much memory, on a table of this `width` and size of a row."""
+        return []
 
 
-class PairwiseObjective(Objective):
-    """An objective that no moments describe, so that bounds on its error add up the tree."""
+AnyObjective = Objective[Any]
 
-    _measuring_goal = Goal(None, EXACT_ROWS // 4)  # a node keeps four times the size asked for
 
-    def _selector(self, candidates: Candidates) -> Selector:
-        return Thinning.of(self._geometry, candidates)
+def describe(objective: AnyObjective) -> dict[str, Any]:
+    """The objective as JSON values: its name and arguments, without code."""
+    return {"name": objective._name, **objective._settings()}
 
-    def _is_bound(self, n_columns: int) -> bool:
-        return True
 
-    def _joined_bound(self, bounds: Floats, fractions: Floats) -> float:
-        return float(bounds @ fractions)  # the error is a norm
+def loss_of(objective: AnyObjective) -> object:
+    """The user's function, if there is one. Only a pickle can hold it."""
+    return getattr(objective, "loss", None)
 
-    @abstractmethod
-    def _geometry(self, rows: Matrix, fractions: Floats) -> Geometry:
-        """The geometry in which these weighted rows are the data."""
+
+def rebuild(description: Mapping[str, Any], loss: object = None) -> AnyObjective:
+    """The objective from what `describe` and `loss_of` gave."""
+    arguments = dict(description)
+    kind = BY_NAME[arguments.pop("name")]
+    takes_loss = "loss" in inspect.signature(kind).parameters
+    return kind(**arguments | ({"loss": loss} if takes_loss else {}))

@@ -1,20 +1,23 @@
-"""The three steps of the tree: reduce a block, combine nodes, and finish at the root."""
+"""The steps of the tree for one group: reduce a block, combine nodes, and finish at the root."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dcoreset._blocks.block import Block, Chosen, Floats, Held, Ints
-from dcoreset._blocks.matrix import Matrix
 from dcoreset._blocks.screening import BadValue, check_weights, find_usable_rows
-from dcoreset._moments.moments import Moments, moments_of
+from dcoreset._moments.moments import moments_of
 from dcoreset._moments.scatter import Detail
 from dcoreset._selection.candidates import Candidates, Verdict
-from dcoreset._selection.goal import Goal, Place
-from dcoreset._system.threads import tuned_process
-from dcoreset._tree.node import Node, Rows, join
-from dcoreset._tree.objective import Objective
+from dcoreset._selection.goal import Place
+from dcoreset._solver.geometry import union
+from dcoreset._tree.node import Node, Rows
+from dcoreset._tree.objective import AnyObjective
+
+AnyNode = Node[Any]
 
 # A node draws mostly from its children's samples, but every row that they chose can be drawn.
 _FROM_SAMPLES, _FROM_CORESETS = 0.9, 0.1
@@ -22,92 +25,106 @@ _DOMINANT = 0.99  # of the variance
 
 
 @dataclass(frozen=True)
-class Step:
-    """What a node below the root does, and where in the tree it stands."""
-
-    objective: Objective
-    goal: Goal
-    sample_size: int
-    n_peers: int  # the nodes on its level, itself included
-    table_rows: int | None = None  # in the whole table, if known
-    measuring: bool = False  # keep no more rows than judging a subset needs
-
-    @property
-    def place(self) -> Place:
-        return Place(self.goal, self.n_peers, self.table_rows)
-
-
-@dataclass(frozen=True)
 class Summary:
-    """The root, whose rows are the coreset."""
+    """The root of one group, whose rows are the coreset."""
 
-    node: Node  # its bound is the error
-    missed: bool  # whether an eps was asked for and not met
-    resolved: bool  # false where float64 could not see all the variation that the error is about
+    node: AnyNode  # its bound is the error
+    missed: bool = False  # whether an eps was asked for and not met
+    resolved: bool = True  # false where float64 could not see all the variation that matters
     dominant: int | None = None  # the column that holds nearly all the variance, if one does
+    needs_second_pass: bool = False  # the samples of a hopeful pass were not enough to meet eps
 
 
-@tuned_process()
-def reduce_block(block: Block, weights: Floats | None, step: Step, *, omit: bool) -> Node:
+def reduce_block(
+    block: Block, weights: Floats | None, objective: AnyObjective, place: Place, *, omit: bool
+) -> AnyNode:
     """A leaf. With `omit`, rows that hold NaN or infinity are left out."""
-    n_rows = block.shape[0]
-    if n_rows == 0:
-        return Node(0)
-    kept = find_usable_rows(block, omit=omit) if omit or step.objective._maps_rows else None
-    node = Node(n_rows, n_omitted=0 if kept is None else n_rows - len(kept))
+    n_rows, kept = block.shape[0], None
+    if not objective._typed and (omit or not objective._screens):
+        kept = find_usable_rows(block, omit=omit)
+    node: AnyNode = Node(n_rows, 0 if kept is None else n_rows - len(kept))
     if weights is not None:
         check_weights(weights)
         counted = weights > 1e-300 * weights.max()
         if not counted.all():
-            kept = find_usable_rows(block, omit=False) if kept is None else kept
+            if kept is None:  # a bad value is a fault of the table, even in a row of no weight
+                typed = objective._typed
+                kept = np.arange(n_rows) if typed else find_usable_rows(block, omit=False)
             kept = kept[counted[kept]]
     if kept is None or len(kept) == n_rows:
-        return _leaf(node, block, weights, step)
+        return _leaf(node, block, weights, objective, place)
     if not len(kept):
         return node
+    weights = None if weights is None else weights[kept]
     try:
-        node = _leaf(node, Chosen(block, kept), None if weights is None else weights[kept], step)
+        return among(_leaf(node, Chosen(block, kept), weights, objective, place), kept)
     except BadValue as bad:
         raise bad.among(kept) from None
+
+
+def among(node: AnyNode, rows: Ints) -> AnyNode:
+    """The node of some `rows` of a block, numbered as in the block."""
+    return replace(node, rows=node.rows and replace(node.rows, indices=rows[node.rows.indices]))
+
+
+def join(nodes: Sequence[AnyNode], objective: AnyObjective | None, place: Place) -> AnyNode:
+    """Nodes whose rows follow each other, as one with all their rows."""
+    measured = [one for one in nodes if one.weight]
+    rows = [one.rows for one in nodes if one.rows]
+    picked = [one.picked for one in nodes if one.picked]
+    state, bound = objective._merge(measured, place) if objective and measured else (None, 0.0)
+    return Node(
+        sum(one.n_rows for one in nodes),
+        sum(one.n_omitted for one in nodes),
+        float(sum(one.weight for one in measured)),
+        state,
+        Rows.joined(rows) if rows else None,
+        bound,
+        picked=Rows.joined(picked) if picked else None,
+    )
+
+
+def thin(node: AnyNode, objective: AnyObjective, place: Place) -> AnyNode:
+    """A joined node with only the rows that it passes up."""
     if node.rows is None:
         return node
-    return replace(node, rows=replace(node.rows, indices=kept[node.rows.indices]))
+    kept = _choose(_candidates(node, objective, place), objective, node.weight)
+    assert kept is not None, "its children passed rows up"
+    return replace(node, rows=node.rows.subset(*kept[:3]), bound=kept[3])
 
 
-@tuned_process()
-def combine(nodes: Sequence[Node], step: Step) -> Node:
-    """An inner node."""
-    node = join(nodes, step.objective, step.place)
-    if node.rows is None or node.moments is None:
-        return node
-    chosen, weights, sample_weights, bound = _choose(_candidates(node, step.objective), step)
-    return replace(node, rows=node.rows.subset(chosen, weights, sample_weights), bound=bound)
+def finish(node: AnyNode, objective: AnyObjective, place: Place, state: object) -> Summary:
+    """The root, from a joined node that has weight. Its picked rows are among those chosen.
+
+    The coreset keeps `state`, unless the objective gives another.
+    """
+    if node.picked is None:
+        candidates = _candidates(node, objective, place)
+    else:
+        node, candidates = _with_picked(node, objective, place)
+    assert node.rows is not None
+    choice, verdict, own_state = objective._selector(candidates).root()
+    missed = place.goal.eps is not None and not place.goal.met_by(verdict.most, verdict.rounding)
+    weights = choice.fractions / choice.fractions.sum() * node.weight
+    rows = node.rows.subset(choice.rows, weights, weights)
+    root = replace(node, rows=rows, bound=verdict.most, is_bound=verdict.is_bound)
+    return Summary(
+        replace(root, state=own_state or state),
+        missed,
+        verdict.resolved,
+        _dominant(node.rows, objective) if place.n_groups == 1 else None,
+        needs_second_pass=missed and verdict.most == math.inf and not place.goal.size,
+    )
 
 
-@tuned_process()
-def finish(nodes: Sequence[Node], objective: Objective, goal: Goal) -> Summary:
-    """The root."""
-    node = join(nodes, objective, Place(goal, 1, sum(node.n_rows for node in nodes)))
-    moments, rows = require_weight(node), node.rows
-    assert rows is not None
-    selector = objective._given(moments)._selector(_candidates(node, objective))
-    choice, verdict = selector.root(goal)
-    missed = goal.eps is not None and not goal.met_by(verdict.most, verdict.rounding)
-    weights = choice.fractions / choice.fractions.sum() * moments.weight
-    node = replace(node, rows=rows.subset(choice.rows, weights, weights), bound=verdict.most)
-    return Summary(node, missed, selector.resolves(), _dominant(rows, objective))
+def judge(node: AnyNode, objective: AnyObjective, place: Place, rows: Rows) -> Verdict:
+    """The error of any weighted rows for the data beneath a node that has weight."""
+    features = objective._features(Held(rows.points)).stored(slice(None))
+    selector = objective._selector(_candidates(node, objective, place))
+    return selector.judge(features, rows.weights / node.weight)
 
 
-@tuned_process()
-def judge(node: Node, objective: Objective, points: Matrix, weights: Floats) -> Verdict:
-    """The error of any weighted rows for the data beneath `node`."""
-    moments = require_weight(node)
-    features = objective._features(Held(points)).stored(slice(None))
-    selector = objective._given(moments)._selector(_candidates(node, objective))
-    return selector.judge(features, weights / moments.weight)
-
-
-def reproduces(objective: Objective, rows: Rows) -> bool:
+def reproduces(objective: AnyObjective, rows: Rows) -> bool:
     """Whether the objective maps these points to the features that were stored with them."""
     if rows.mapped is None:
         return not objective._maps_rows
@@ -118,23 +135,62 @@ def reproduces(objective: Objective, rows: Rows) -> bool:
     )
 
 
-def require_weight(node: Node) -> Moments:
-    if node.moments is not None:
-        return node.moments
-    if node.n_rows == 0:
-        raise ValueError("The data has no rows, so there is nothing to summarize.")
-    if node.n_omitted == node.n_rows:
-        raise ValueError(
-            f'All {node.n_rows:,} rows hold NaN or infinity, so nan_policy="omit" leaves no rows. '
-            "Leave out the columns that are mostly missing with columns= (--columns), or those "
-            "that always are with Table(data, drop_empty=True) (--drop-empty)."
-        )
-    raise ValueError("All weights are zero, so no row counts. At least one must be positive.")
+def _leaf(
+    node: AnyNode, block: Block, weights: Floats | None, objective: AnyObjective, place: Place
+) -> AnyNode:
+    features = objective._features(block)
+    candidates = objective._measure(features, weights, place)
+    weight = float(block.shape[0] if weights is None else weights.sum())
+    node = replace(node, weight=weight, state=candidates.state)
+    if (kept := _choose(candidates, objective, weight)) is None:
+        return node
+    chosen, weights, sample_weights, bound = kept
+    mapped = features.take(chosen) if objective._maps_rows else None
+    rows = Rows(chosen, block.stored(chosen), mapped, weights, sample_weights)
+    return replace(node, rows=rows, bound=bound)
 
 
-def _dominant(rows: Rows, objective: Objective) -> int | None:
+def _candidates(node: AnyNode, objective: AnyObjective, place: Place) -> Candidates[Any]:
+    if (rows := node.rows) is None:  # the pass only measured
+        return Candidates(node.state, place, Held(np.empty((0, 0))), None, None)
+    mixed = _FROM_SAMPLES * rows.sample_weights + _FROM_CORESETS * rows.weights
+    block = objective._features(Held(rows.points)) if rows.mapped is None else Held(rows.mapped)
+    return Candidates(node.state, place, block, rows.weights, mixed, node.bound)
+
+
+def _choose(
+    candidates: Candidates[Any], objective: AnyObjective, weight: float
+) -> tuple[Ints, Floats, Floats, float] | None:
+    """The rows that a node of this weight passes up, their two sets of weights, and its bound."""
+    if (kept := objective._selector(candidates).inner()) is None:
+        return None
+    fitted, sample = kept.coreset, kept.sample
+    rows = union(fitted.rows, sample.rows)
+    weights, sample_weights = np.zeros((2, len(rows)))
+    weights[np.searchsorted(rows, fitted.rows)] = fitted.fractions * weight
+    sample_weights[np.searchsorted(rows, sample.rows)] = sample.fractions * weight
+    return rows, weights, sample_weights, kept.bound
+
+
+def _with_picked(
+    node: AnyNode, objective: AnyObjective, place: Place
+) -> tuple[AnyNode, Candidates[Any]]:
+    """The node with its picked rows among the others, and candidates that must keep them."""
+    assert node.rows is not None and node.picked is not None
+    picked = replace(node.picked, weights=0 * node.picked.weights)
+    if objective._maps_rows:
+        features = objective._features(Held(picked.points))
+        picked = replace(picked, mapped=features.take(np.arange(len(picked.indices))))
+    both = Rows.joined([node.rows, picked])
+    indices, first = np.unique(both.indices, return_index=True)  # the first has the weights
+    keep, fractions = indices.searchsorted(picked.indices), node.picked.weights / node.weight
+    node = replace(node, rows=both[first])
+    return node, replace(_candidates(node, objective, place), keep=keep, keep_fractions=fractions)
+
+
+def _dominant(rows: Rows, objective: AnyObjective) -> int | None:
     """Judged on the root's importance sample, whose shares of the variance are near the data's."""
-    if not objective._follows_units() or rows.points.shape[1] == 1:
+    if not objective._follows_units or rows.points.shape[1] == 1:
         return None
     sampled = np.flatnonzero(rows.sample_weights)
     sample, weights = Chosen(Held(rows.points), sampled), rows.sample_weights[sampled]
@@ -142,40 +198,3 @@ def _dominant(rows: Rows, objective: Objective) -> int | None:
     assert scatter is not None
     shares = scatter.factor.sum(axis=0) ** 2
     return int(shares.argmax()) if shares.max() > _DOMINANT else None
-
-
-def _leaf(node: Node, block: Block, weights: Floats | None, step: Step) -> Node:
-    features = step.objective._features(block)
-    place = replace(step.place, is_sparse=features.is_sparse)
-    detail = step.objective._detail(features.shape[1], place)
-    moments, distances = moments_of(features, weights, detail)
-    node = replace(node, moments=moments)
-    if step.measuring and step.objective._measuring_goal is None:
-        return node
-    candidates = Candidates(moments, features, weights, weights, distances=distances)
-    chosen, weights, sample_weights, bound = _choose(candidates, step)
-    mapped = features.take(chosen) if step.objective._maps_rows else None
-    return replace(
-        node, rows=Rows(chosen, block.stored(chosen), mapped, weights, sample_weights), bound=bound
-    )
-
-
-def _candidates(node: Node, objective: Objective) -> Candidates:
-    moments, rows = require_weight(node), node.rows
-    if rows is None:  # the pass only measured
-        return Candidates(moments, Held(np.empty((0, len(moments.origin)))), None, None)
-    mixed = _FROM_SAMPLES * rows.sample_weights + _FROM_CORESETS * rows.weights
-    block = objective._features(Held(rows.points)) if rows.mapped is None else Held(rows.mapped)
-    return Candidates(moments, block, rows.weights, mixed, node.bound)
-
-
-def _choose(candidates: Candidates, step: Step) -> tuple[Ints, Floats, Floats, float]:
-    """The rows that a node passes up, their two sets of weights, and its bound."""
-    moments, selector = candidates.moments, step.objective._selector(candidates)
-    kept = selector.inner(step.goal, step.sample_size, step.n_peers)
-    fitted, sample = kept.coreset, kept.sample
-    rows = np.union1d(fitted.rows, sample.rows)
-    weights, sample_weights = np.zeros((2, len(rows)))
-    weights[np.searchsorted(rows, fitted.rows)] = fitted.fractions * moments.weight
-    sample_weights[np.searchsorted(rows, sample.rows)] = sample.fractions * moments.weight
-    return rows, weights, sample_weights, kept.bound

@@ -18,9 +18,8 @@ from support import local_client
 
 import dcoreset as dc
 from dcoreset._execution import progress
-from dcoreset._jobs import summarize
 from dcoreset._system.heartbeat import beat, listener
-from dcoreset._tree.steps import finish
+from dcoreset._tree.forests import Pass
 
 needs_signals = pytest.mark.skipif(os.name != "posix", reason="signals")
 
@@ -80,11 +79,11 @@ def waiter(path):
 
 
 def before_the_solve(monkeypatch, action):
-    def root(*arguments, **options):
+    def finish(*arguments, **options):
         action()
-        return finish(*arguments, **options)
+        return Pass.finish(*arguments, **options)
 
-    monkeypatch.setattr(summarize, "finish", root)
+    monkeypatch.setattr("dcoreset._jobs.job.Pass", type("Watched", (Pass,), {"finish": finish}))
 
 
 def test_progress_shows_the_blocks_and_then_the_solve(table, client, screen, monkeypatch):
@@ -266,11 +265,11 @@ def test_the_real_solver_gets_past_no_beat_after_ctrl_c(table, ctrl_c, monkeypat
 
         listener.set(spy)
         try:
-            return finish(*arguments, **options)
+            return Pass.finish(*arguments, **options)
         finally:
             ended.set()
 
-    monkeypatch.setattr(summarize, "finish", root)
+    monkeypatch.setattr("dcoreset._jobs.job.Pass", type("Watched", (Pass,), {"finish": root}))
     with dask.config.set(scheduler="threads"), pytest.raises(KeyboardInterrupt):
         dc.summarize(table, dc.PCA(2), size=15)
     returned.set()

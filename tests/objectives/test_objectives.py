@@ -16,7 +16,6 @@ from support import counting, write_store
 import dcoreset as dc
 from dcoreset._objectives.shared import whitening
 from dcoreset._selection import fitter, inner, last_cell, root, thinning
-from dcoreset._selection.goal import Goal
 from dcoreset._solver import relay, search
 
 
@@ -106,7 +105,6 @@ def test_kde_bounds_the_gap_at_every_point_and_beats_sampling(goal):
 def test_kde_with_a_narrow_kernel_needs_no_more_rows_than_sampling(monkeypatch):
     """A uniform sample of 1 / eps² rows has an MMD of about eps, with no bound to show for it."""
     monkeypatch.setattr(thinning, "EXACT_ROWS", 2048)
-    monkeypatch.setattr(dc.KDE, "_measuring_goal", Goal(None, 512))
     rows = np.random.default_rng(0).normal(size=(4200, 4))
     coreset = dc.summarize(rows, dc.KDE(0.1), eps=0.1)
     assert_contract(coreset, rows, eps=0.1, size=200)
@@ -195,4 +193,4 @@ def test_the_root_of_least_squares_whitens_once_and_keeps_nothing(monkeypatch):
     assert merged.error < 1e-9
     assert len(calls) == 1
     gc.collect()
-    assert (id(merged._moments), True) not in whitening._in_use
+    assert (id(merged._nodes[0].state), True) not in whitening._in_use

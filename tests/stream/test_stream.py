@@ -7,7 +7,7 @@ import pytest
 from oracles import OBJECTIVES, assert_contract, assert_same_bits
 
 import dcoreset as dc
-from dcoreset._stream import tree
+from dcoreset._tree.forests import Pass
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -101,7 +101,7 @@ def test_an_interrupted_insert_leaves_the_stream_as_it_was(deep_tree, table, mon
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(tree, "combine", interrupt)
+        patch.setattr(Pass, "combine", interrupt)
         stream.insert(table[200:])
     assert_same_bits(stream.coreset(), filled(table[:200]).coreset())
 
@@ -148,14 +148,14 @@ def test_removal_redoes_one_path(deep_tree, table, monkeypatch):
     stream = filled(np.tile(table, (2, 1)), removable=True)  # 48 leaves; the first 27 share a node
     stream.coreset()
     calls = []
-    for name in "reduce_block", "combine":
-        real = getattr(tree, name)
+    for name in "reduce", "combine":
+        real = getattr(Pass, name)
         monkeypatch.setattr(
-            tree, name, lambda *a, real=real, **k: calls.append(real.__name__) or real(*a, **k)
+            Pass, name, lambda *a, real=real, **k: calls.append(real.__name__) or real(*a, **k)
         )
     stream.remove(1000)
     stream.coreset()
-    assert sorted(calls) == ["combine"] * 3 + ["reduce_block"] * 2  # one is for the waiting rows
+    assert sorted(calls) == ["combine"] * 3 + ["reduce"] * 2  # one is for the waiting rows
 
 
 def test_bad_removals_change_nothing(table):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -9,15 +10,16 @@ from numpy.typing import ArrayLike
 
 from dcoreset._blocks.block import Block, Floats
 from dcoreset._blocks.views import Scaled
-from dcoreset._objectives.shared.survey import Survey
+from dcoreset._moments.moments import Moments
+from dcoreset._objectives.shared.by_moments import Variances
 from dcoreset._tree.node import Node
-from dcoreset._tree.objective import Objective, RunPass
+from dcoreset._tree.objective import AnyObjective, Objective, State, Survey
 
 _SURVEYED = 64  # rows asked of the first pass, which then samples eight times as many
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scalable(Objective):
+class Scalable(Objective[State]):
     """Subclasses keep this equality and `repr`, as those of dataclasses cannot handle arrays."""
 
     scale: bool | ArrayLike | Mapping[str, float] = field(default=False, kw_only=True)
@@ -44,7 +46,7 @@ class Scalable(Objective):
     def __repr__(self) -> str:
         shown = {one.name: repr(getattr(self, one.name)) for one in fields(self) if not one.kw_only}
         if self.scale is not False:
-            divisors = self._divisors()
+            divisors = divisors_of(self)
             shown["scale"] = "True" if divisors is None else f"<{len(divisors):,} divisors>"
         return f"{type(self).__name__}({', '.join(map('='.join, shown.items()))})"
 
@@ -52,38 +54,41 @@ class Scalable(Objective):
         settings = {one.name: getattr(self, one.name) for one in fields(self) if not one.kw_only}
         return settings | ({} if self.scale is False else {"scale": np.array(self.scale).tolist()})
 
-    def _divisors(self) -> Floats | None:
-        return self.scale if isinstance(self.scale, np.ndarray) else None
-
     def _features(self, block: Block) -> Block:
-        return block if (divisors := self._divisors()) is None else Scaled(block, divisors)
+        return block if (divisors := divisors_of(self)) is None else Scaled(block, divisors)
 
-    def _follows_units(self) -> bool:
+    @cached_property
+    def _follows_units(self) -> bool:  # type: ignore[override]
         return self.scale is False
 
-    def _unfixed(self) -> str | None:
+    def _bind(
+        self, columns: Sequence[str | int] | None, width: int | None, survey: Survey | None = None
+    ) -> Self:
+        bound = self._aligned(columns)
+        if width and (divisors := divisors_of(bound)) is not None and len(divisors) != width:
+            raise ValueError(
+                f"scale has {len(divisors):,} divisors, but the data has {width:,} columns. "
+                "Give one for each column that is used, or scale=True."
+            )
+        if survey and (reason := bound._why_survey()):
+            return bound._fixed_by(survey(Variances(), _SURVEYED, reason))._aligned(columns)
+        return bound
+
+    def _why_survey(self) -> str | None:
+        """Why no row can be summarized before all were seen, if that is so."""
         return "scale=True takes the divisors from the whole table" if self.scale is True else None
 
-    def _prepare(self, run_pass: RunPass) -> Objective:
-        return self._fixed_by(run_pass(Survey(), _SURVEYED)) if self._unfixed() else self
-
-    def _fixed_by(self, surveyed: Node) -> Self:
+    def _fixed_by(self, surveyed: Node[Moments]) -> Self:
         if self.scale is not True:
             return self
-        moments = surveyed.moments
+        moments = surveyed.state
         assert moments is not None and moments.scatter is not None
         deviations = moments.spread * moments.scatter.factor.sum(axis=0)
         return replace(self, scale=np.where(deviations > 0, deviations, 1))
 
-    def _check(self, n_columns: int) -> None:
-        if (divisors := self._divisors()) is not None and len(divisors) != n_columns:
-            raise ValueError(
-                f"scale has {len(divisors):,} divisors, but the data has {n_columns:,} columns. "
-                "Give one for each column that is used, or scale=True."
-            )
-
-    def _matched(self, columns: Sequence[str | int] | None) -> Self:
-        divisors, labels = self._divisors(), self._labels
+    def _aligned(self, columns: Sequence[str | int] | None) -> Self:
+        """With the divisors in the order of these columns, where both have labels."""
+        divisors, labels = divisors_of(self), self._labels
         if divisors is None or not columns or labels == tuple(columns):
             return self
         # Positions on one side and names on the other say nothing about each other.
@@ -99,6 +104,12 @@ class Scalable(Objective):
         if len(set(columns)) == len(divisors):
             object.__setattr__(matched, "_labels", tuple(columns))
         return matched
+
+
+def divisors_of(objective: AnyObjective) -> Floats | None:
+    """What the objective divides each column by, if it does and that is fixed."""
+    scale = getattr(objective, "scale", None)
+    return scale if isinstance(scale, np.ndarray) else None
 
 
 def _checked(scale: Any) -> Floats:

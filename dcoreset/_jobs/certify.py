@@ -1,0 +1,221 @@
+"""The error of given rows on a table, and whether a saved coreset tells the truth about one."""
+
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from contextlib import AbstractContextManager
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy.linalg import norm
+
+from dcoreset._blocks.block import Floats, Ints
+from dcoreset._blocks.matrix import differing_rows
+from dcoreset._execution.progress import showing
+from dcoreset._execution.scheduling import Runner
+from dcoreset._formats.header import Header
+from dcoreset._formats.options import Options
+from dcoreset._jobs.arguments import by_names, weighted_rows
+from dcoreset._jobs.job import Job, picked_rows
+from dcoreset._moments.moments import Moments
+from dcoreset._result.coreset import Coreset, load, rows_by_group
+from dcoreset._result.saving import Altered
+from dcoreset._system.notices import warn
+from dcoreset._table.empty import KnownEmpty, NotEmpty
+from dcoreset._table.reading import table_shape
+from dcoreset._table.request import Request, as_summarized
+from dcoreset._tree.forests import Pass, refuse_unusable
+from dcoreset._tree.node import ALL, Forest, Node, Rows
+from dcoreset._tree.objective import AnyObjective
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# Another pass may cut the table elsewhere, and so round its sums otherwise. All are relative.
+_WEIGHT_TOLERANCE, _MOMENT_TOLERANCE, _ERROR_TOLERANCE = 1e-9, 1e-8, 1e-4
+
+
+def worst_error(
+    data: object,
+    objective: AnyObjective,
+    subset: object,
+    weights: object,
+    columns: Iterable[str | int] | None,
+    nan_policy: str,
+    by: object,
+    runner: Runner,
+) -> float:
+    """The arguments are those of `certify`."""
+    own = subset if isinstance(subset, Coreset) and _has_its_rows(subset, objective, by) else None
+    with runner.as_current():
+        job = Job.open(data, objective, weights, columns, nan_policy, by, need_lengths=own is None)
+    if own is not None:
+        own._header.joined(job.plan.header, "The data", "the coreset")
+        rows = {ALL: own._rows} if by is None else rows_by_group(own)
+        tree, table = job.fixed(runner).measure(runner, rows, _largest(rows))
+    else:
+        indices, given = weighted_rows(_as_pair(subset, job), job.plan.n_rows or 0)
+        job = job.fixed(runner)
+        known = job.fetch(runner, indices) if objective._recounts else {}
+        _refuse_unusable(known, objective)
+        tree, table = job.measure(runner, known, len(indices), indices)
+        rows = _weighted(picked_rows(table), indices, given)
+        _refuse_unusable(rows, objective)
+    with runner.clock("finding the error"):
+        return max(_error_of(key, tree, table, rows) for key in {**table.nodes, **rows})
+
+
+def _has_its_rows(coreset: Coreset, objective: AnyObjective, by: object) -> bool:
+    """Whether it holds its rows as this objective reads them, and knows their groups."""
+    is_alike = coreset.objective._typed == getattr(objective, "_typed", False)
+    return is_alike and (by is None or coreset._reading.by == by_names(by))
+
+
+def _as_pair(subset: object, job: Job) -> object:
+    if not isinstance(subset, Coreset):
+        return subset
+    if (n_rows := subset._forest.n_rows) != job.plan.n_rows:
+        raise ValueError(
+            f"The coreset was made from {n_rows:,} rows, but the data has {job.plan.n_rows:,}. "
+            "For this objective or these groups its rows are read again, so pass the same table."
+        )
+    return subset.indices, subset.weights
+
+
+def _weighted(
+    rows: Mapping[Hashable, Rows], indices: Ints, weights: Floats
+) -> dict[Hashable, Rows]:
+    return {
+        k: replace(v, weights=weights[indices.searchsorted(v.indices)]) for k, v in rows.items()
+    }
+
+
+def _refuse_unusable(rows: Mapping[Hashable, Rows], objective: AnyObjective) -> None:
+    for one in () if objective._typed else rows.values():
+        refuse_unusable(one, "The subset's")
+
+
+def _largest(rows: Mapping[Hashable, Rows]) -> int:
+    return max(len(one.indices) for one in rows.values())
+
+
+def _error_of(key: Hashable, tree: Pass, table: Forest, rows: Mapping[Hashable, Rows]) -> float:
+    counts = key in table.nodes and bool(table.nodes[key].weight)
+    if counts and key in rows:
+        return tree.judge(key, table.nodes[key], rows[key]).most
+    if counts or key in rows:
+        lacking = "subset" if counts else "data"
+        warn(f"The {lacking} has no row of the group {key!r}, so the error is infinite.")
+        return math.inf
+    return 0.0
+
+
+def verify(
+    out: str,
+    source: str | list[str],
+    weights: str | None,
+    cluster: "AbstractContextManager[Client | None]",
+    progress: bool | None,
+    storage_options: Mapping[str, object] | None = None,
+    by: object = None,
+) -> tuple[bool, str]:
+    """Whether the coreset is confirmed, and a line that says so or what differs.
+
+    `cluster` is entered only once everything that needs no reading has been checked.
+    """
+    try:
+        coreset = load(out)
+    except Altered as error:
+        return False, f"MISMATCH: {error}"
+    reading = coreset._reading
+    weights = weights or reading.weights_path
+    if reading.weighted and weights is None:
+        raise ValueError("This coreset was made with input weights. Give them with --weights PATH.")
+    if (by := by or reading.by) == []:
+        raise ValueError("This coreset's groups were given as labels. Give them with --by PATH.")
+    remote = Options(storage_options=storage_options or {})
+    data = _as_read(Request(source, None, remote), reading.header)
+    given = Request(weights, None, remote) if weights and "://" in weights else weights
+    made_from = coreset._forest.n_rows, reading.header.width
+    try:
+        # A NaN that was not there before is a mismatch, of the total weight, and no bad input.
+        job = Job.open(data, coreset.objective, given, None, "omit", by, need_lengths=True)
+        shape = job.plan.n_rows, job.plan.n_columns
+    except ValueError:  # perhaps only because the objective or the weights fit another shape
+        if (shape := table_shape(data)) == made_from:
+            raise
+    if shape != made_from:
+        return False, (
+            f"MISMATCH: the source has {shape[0]:,} rows and {shape[1]:,} columns, but the coreset "
+            f"was made from {made_from[0]:,} and {made_from[1]:,}."
+        )
+    rows = rows_by_group(coreset)
+    with cluster as client:
+        try:
+            tree, table = job.measure(
+                Runner.of(client, progress), rows, _largest(rows), coreset.indices
+            )
+        except NotEmpty as error:
+            return False, f"MISMATCH: column {error.args[0]!r} was empty, but has a value now."
+    with showing("finding the error", progress):
+        confirmed, reason = _confirm(coreset, tree, table)
+    return confirmed, f"{'OK' if confirmed else 'MISMATCH'}: {reason}"
+
+
+def _as_read(source: Request, header: Header) -> Request | KnownEmpty:
+    if not (empty := header.recipe.get("empty")):
+        return as_summarized(source, header.recipe, header.columns)
+    columns = (*(header.columns or ()), *empty)
+    return KnownEmpty(as_summarized(source, header.recipe, columns), len(empty))
+
+
+def _confirm(coreset: Coreset, tree: Pass, table: Forest) -> tuple[bool, str]:
+    """Whether the coreset is of this table, which has picked the rows at its indices, and why."""
+    picked = Rows.in_order(list(picked_rows(table).values()))
+    if len(changed := coreset.indices[differing_rows(picked.points, coreset._rows.points)]):
+        return False, (
+            f"{len(changed):,} of the coreset's rows differ from the source's, "
+            f"first row {changed[0]}."
+        )
+    worst = (0.0, "0")
+    for key in {**table.nodes, **coreset._forest.nodes}:
+        saved, node = (forest.nodes.get(key, Node(0)) for forest in (coreset._forest, table))
+        where = "" if key == ALL else f"in the group {key!r}, "
+        if not math.isclose(node.weight, saved.weight, rel_tol=_WEIGHT_TOLERANCE):
+            return False, (
+                f"{where}the source's total weight is {node.weight:.12g}, the coreset's "
+                f"{saved.weight:.12g}."
+            )
+        if saved.rows is None:
+            continue
+        if node.picked is None or not np.array_equal(node.picked.indices, saved.rows.indices):
+            return False, f"some of the coreset's rows of the group {key!r} are in another now."
+        verdict = tree.judge(key, node, saved.rows)
+        found = f"{verdict.most:.6g}"
+        if verdict.least < verdict.most:
+            found = f"between {verdict.least:.6g} and {found}"
+        slack = _ERROR_TOLERANCE * saved.bound + verdict.rounding
+        is_lower = not saved.is_bound and verdict.most < saved.bound - slack
+        if verdict.least > saved.bound + slack or is_lower:
+            return (
+                False,
+                f"{where}the error on this data is {found}, not the saved {saved.bound:.6g}.",
+            )
+        # A bound holds for many tables, so it says little about whether this one is the same.
+        if saved.is_bound and not _agree(node.state, saved.state):
+            return (
+                False,
+                f"{where}the source's mean or variance is not the one that was summarized.",
+            )
+        worst = max(worst, (verdict.most, found))
+    return True, (
+        f"the {len(coreset):,} rows are the source's, and the error is {worst[1]} "
+        f"(saved: {coreset.error:.6g}{', an upper bound' * coreset._is_bound})."
+    )
+
+
+def _agree(found: object, saved: object) -> bool:
+    if not (isinstance(found, Moments) and isinstance(saved, Moments)):
+        return True
+    shift = norm((found.origin - saved.origin) + (found.offset - saved.offset))
+    return bool(max(shift, abs(found.spread - saved.spread)) <= _MOMENT_TOLERANCE * saved.spread)

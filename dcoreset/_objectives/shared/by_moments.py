@@ -1,0 +1,128 @@
+"""Objectives whose costs all follow from the weight, mean and scatter of the rows."""
+
+import sys
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from dcoreset._blocks.block import Block, Floats
+from dcoreset._moments.moments import Moments, merge_moments, moments_of
+from dcoreset._moments.scatter import Detail
+from dcoreset._selection.candidates import Candidates, Selector, Verdict
+from dcoreset._selection.fitting import Fitting
+from dcoreset._selection.goal import Place
+from dcoreset._selection.inner import sampled_for
+from dcoreset._solver.geometry import Geometry, Summands
+from dcoreset._tree.node import Node
+from dcoreset._tree.objective import Need, Objective
+
+_MATRICES_AT_ONCE = 6  # the moments, their factor, and what the certificate makes of them
+
+
+class Measured(Objective[Moments]):
+    """An objective whose state is the moments, and whose error has no meaning from 1 on."""
+
+    _state = Moments
+    _screens = True
+
+    @abstractmethod
+    def _meaning(self, error: float) -> str:
+        """One sentence on what an error below 1 promises."""
+
+    def _detail(self, n_features: int, place: Place) -> Detail | None:
+        """How much of the covariance a node must keep; None if its trace is enough."""
+        return None
+
+    def _measure(self, block: Block, weights: Floats | None, place: Place) -> Candidates[Moments]:
+        detail = self._detail(block.shape[1], replace(place, is_sparse=block.is_sparse))
+        moments, distances = moments_of(block, weights, detail)
+        return Candidates(moments, place, block, weights, weights, scores=distances)
+
+    def _merge(self, nodes: Sequence[Node[Moments]], place: Place) -> tuple[Moments, float]:
+        parts = [node.state for node in nodes if node.state]
+        widths = sorted({len(moments.origin) for moments in parts})
+        if len(widths) > 1:
+            raise ValueError(
+                f"The loss returned {widths[0]} queries for some rows and {widths[-1]} for others. "
+                "It must return the same columns for all rows."
+            )
+        # A relative error of the whole is at most that of its worst part.
+        worst = float(max(node.bound for node in nodes))
+        return merge_moments(parts, self._detail(widths[0], place)), worst
+
+    def _explain(self, verdict: Verdict, state: Moments) -> str | None:
+        return self._meaning(verdict.most) if verdict.most < 1 else None
+
+
+class MomentObjective(Measured):
+    """The moments give every cost, so each node knows the error of any rows, and fits some."""
+
+    @abstractmethod
+    def _geometry(self, moments: Moments) -> Geometry:
+        """The inner products that steer the solver, and the error, for data of these moments."""
+
+    @abstractmethod
+    def _summands(self, moments: Moments) -> Summands | None:
+        """The features whose sums an exact coreset keeps; None if there are too many."""
+
+    def _exact_size(self, n_features: int) -> int:
+        """The most rows that an exact coreset needs."""
+        return sys.maxsize
+
+    def _scores(self, block: Block, moments: Moments, distances: Floats | None) -> Floats:
+        """Each row's importance. May overwrite `distances`, as `moments_of` returned them."""
+        distances = moments.distances(block) if distances is None else distances
+        distances += 1
+        return distances
+
+    def _selector(self, candidates: Candidates[Moments]) -> Selector:
+        return Fitting(self, candidates)
+
+    def _memory(self, width: int, row_bytes: int, place: Place) -> list[Need]:
+        needs, n_rows, detail = [], place.table_rows, self._detail(width, place)
+        is_short = n_rows is not None and 2 * n_rows <= width
+        if detail and detail.allowance is None and not is_short:
+            purpose = f"Working with the d x d moments of {width:,} columns"
+            needs.append(Need(_MATRICES_AT_ONCE * 8 * width**2, purpose, "choose fewer columns"))
+        if not self._maps_rows:
+            needs += choosing(
+                sampled_for(place.goal, self._exact_size(width)), width, row_bytes, place
+            )
+        return needs
+
+
+class Variances(MomentObjective):
+    """Keeps each column's variance and a uniform sample. It is never solved for, nor saved."""
+
+    def _detail(self, n_features: int, place: Place) -> Detail:
+        return Detail(diagonal=True)
+
+    def _scores(self, block: Block, moments: Moments, distances: Floats | None) -> Floats:
+        return np.ones(block.shape[0])
+
+    def _summands(self, moments: Moments) -> None:
+        return None
+
+    def _geometry(self, moments: Moments) -> Geometry:
+        raise AssertionError("a pass without an eps only samples")
+
+    def _meaning(self, error: float) -> str:
+        return "It is a uniform sample."
+
+
+def choosing(n_candidates: int, width: int, row_bytes: int, place: Place) -> list[Need]:
+    """The root holds its children's rows, a joined copy, and the solver's pool of half as many."""
+    if not place.table_rows or place.measuring:
+        return []
+    n_rows, size = min(place.table_rows, n_candidates), place.goal.size
+    purpose = f"Choosing size={size} rows of {width:,} columns from {n_rows:,} candidates"
+    return [Need(n_rows * row_bytes * 9 // 4, purpose, "ask for a smaller size")]
+
+
+def within(error: float) -> str:
+    """The end of a sentence about a relative error."""
+    if error < 1e-9:
+        return "the data's, to rounding"
+    return f"within {100 * error:.3g}% of the data's"

@@ -1,0 +1,275 @@
+"""One pass of the tree over all groups at once. An objective only ever sees one of them.
+
+A table without groups is a single group, so there is no other path.
+"""
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Protocol
+
+import numpy as np
+
+from dcoreset._blocks.block import Block, Floats, Held, Ints
+from dcoreset._blocks.screening import BadValue, find_usable_rows
+from dcoreset._selection.candidates import Verdict
+from dcoreset._selection.goal import Goal, Place
+from dcoreset._system.threads import tuned_process
+from dcoreset._tree import steps
+from dcoreset._tree.node import ALL, Forest, Node, Rows
+from dcoreset._tree.objective import AnyObjective, Saved
+from dcoreset._tree.steps import AnyNode, Summary
+
+MOST_GROUPS = 10_000  # each costs about a millisecond in every leaf, and a solver at the root
+_ROOT_SAMPLES = 16  # times `spare_rows`: the least that a level keeps, however few its nodes
+_SHARED_SAMPLES = 8  # a node's groups together keep this many times what it would keep alone
+_LEAST_SAMPLE, _SAMPLED_PER_ROW = 64, 8  # of a group; and for each row of the size asked for
+
+
+Roots = dict[Hashable, Summary]
+
+
+class Groups(Protocol):
+    """The group of each row of a block."""
+
+    @property
+    def codes(self) -> Ints:
+        """For each row, the position of its key."""
+
+    @property
+    def keys(self) -> Sequence[Hashable]:
+        """Distinct. Some may have no row."""
+
+
+class AllMissing(ValueError):
+    """No row is left to summarize."""
+
+    is_about_missing_values = True  # a fold then adds what its readers noticed
+
+
+@dataclass(frozen=True)
+class Pass:
+    """What every node does in one pass over a table."""
+
+    objective: AnyObjective
+    goal: Goal
+    spare_rows: int = 1
+    omit: bool = False
+    table_rows: int | None = None
+    measuring: bool = False
+    # If given, the objective of each group. Other groups are only weighed, and picked from.
+    objectives: Mapping[Hashable, AnyObjective] | None = None
+    totals: Mapping[Hashable, object] = field(default_factory=dict)  # states of an earlier pass
+
+    @tuned_process()
+    def reduce(
+        self,
+        block: Block,
+        weights: Floats | None,
+        groups: Groups | None,
+        number: int,
+        n_peers: int,
+        pick: Ints | None = None,
+    ) -> Forest:
+        """Leaf `number` of `n_peers`, which brings along its rows `pick`."""
+        members = dict(_members(groups, block.shape[0]))
+        nodes: dict[Hashable, AnyNode] = {}
+        for key, rows in members.items():
+            place = self.place(key, 0, number, n_peers, len(members))
+            nodes[key] = self._leaf(self.objective_of(key), block, weights, rows, place)
+            own = pick if rows is None or pick is None else np.intersect1d(pick, rows, True)
+            if own is not None and len(own):
+                given = np.ones(len(own)) if weights is None else weights[own]
+                picked = Rows(own, block.stored(own), None, given, np.zeros(len(own)))
+                nodes[key] = replace(nodes[key], picked=picked)
+        return Forest(block.shape[0], nodes)
+
+    @tuned_process()
+    def combine(
+        self, forests: Sequence[Forest], level: int, number: int, n_peers: int, sample_size: int = 0
+    ) -> Forest:
+        """An inner node."""
+        parts, nodes = _by_group(forests), {}
+        for key, children in parts.items():
+            place = self.place(key, level, number, n_peers, len(parts))
+            place = replace(place, sample_size=sample_size or place.sample_size)
+            objective = self.objective_of(key)
+            node = steps.join(children, objective, place)
+            nodes[key] = steps.thin(node, objective, place) if objective else node
+        return Forest(sum(forest.n_rows for forest in forests), nodes)
+
+    @tuned_process()
+    def join(self, forests: Sequence[Forest], n_peers: int) -> Forest:
+        """As one forest with all their rows."""
+        nodes = {
+            key: steps.join(children, self.objective, self.root_place(key, n_peers))
+            for key, children in _by_group(forests).items()
+        }
+        return Forest(sum(forest.n_rows for forest in forests), nodes)
+
+    def gather(self, forests: Sequence[Forest]) -> Forest:
+        """The top of a pass that chooses no coreset."""
+        top = self.combine(forests, 0, 0, 1, sample_size=1)
+        if self.objectives is None:
+            require_weight(list(top.nodes.values()))
+        return top
+
+    @tuned_process()
+    def finish(
+        self, forests: Sequence[Forest], share: slice = slice(None), earlier: Roots | None = None
+    ) -> Roots:
+        """The roots of a `share` of the groups.
+
+        A pass that only measured chooses among the rows of the `earlier` roots.
+        """
+        parts = _by_group(forests)
+        if self.objectives is None:
+            require_weight([node for children in parts.values() for node in children])
+        whole, roots = replace(self, table_rows=sum(forest.n_rows for forest in forests)), {}
+        for key in list(parts)[share]:
+            if (objective := self.objective_of(key)) is None:
+                continue
+            place = whole.root_place(key, 1, len(parts))
+            node = steps.join(parts[key], objective, place)
+            _check_kept(key, node, objective, place.goal)
+            before = earlier[key].node if earlier else node
+            if node.weight:
+                node = replace(before, state=node.state)
+                roots[key] = steps.finish(node, objective, place, before.state)
+            else:
+                roots[key] = Summary(node)
+        return roots
+
+    @tuned_process()
+    def judge(self, key: Hashable, node: AnyNode, rows: Rows) -> Verdict:
+        """The error of any weighted `rows` for one group's node of this pass."""
+        objective = self.objective_of(key)
+        assert objective is not None
+        return steps.judge(node, objective, self.root_place(key), rows)
+
+    def judging(self, subset: Mapping[Hashable, Rows | None]) -> "Pass":
+        """The pass that measures these groups against their rows, if the objective `_recounts`."""
+        with tuned_process():
+            found = {key: self.objective._judging(one.points) for key, one in subset.items() if one}
+        return replace(self, objectives=found, measuring=True)
+
+    def state_type(self, key: Hashable) -> type[Saved]:
+        return (self.objective_of(key) or self.objective)._state
+
+    def objective_of(self, key: Hashable) -> AnyObjective | None:
+        return self.objective if self.objectives is None else self.objectives.get(key)
+
+    def place(self, key: Hashable, level: int, number: int, n_peers: int, n_groups: int) -> Place:
+        """Of one group in a node below the root."""
+        goal = self.goal.of_group(key).at_level(level)
+        # Together, the nodes of a level keep enough for the root.
+        spare = max(
+            self.spare_rows * (2 if level else 1), _ROOT_SAMPLES * self.spare_rows // n_peers
+        )
+        if n_groups > 1:
+            # All of a group may lie in this node, and then the root has no other rows to choose.
+            least = max(_LEAST_SAMPLE, _SAMPLED_PER_ROW * (goal.size or 0))
+            spare = max(least, min(spare, _SHARED_SAMPLES * spare // n_groups))
+        return Place(
+            goal,
+            n_peers,
+            self.table_rows,
+            spare,
+            (level, number),
+            n_groups,
+            self.measuring,
+            self.totals.get(key),
+        )
+
+    def root_place(self, key: Hashable, n_peers: int = 1, n_groups: int = 1) -> Place:
+        goal = self.goal.of_group(key)
+        return Place(goal, n_peers, self.table_rows, address=(-1, 0), n_groups=n_groups)
+
+    def _leaf(
+        self,
+        objective: AnyObjective | None,
+        block: Block,
+        weights: Floats | None,
+        rows: Ints | None,
+        place: Place,
+    ) -> AnyNode:
+        if objective is None:
+            n_rows = block.shape[0] if rows is None else len(rows)
+            own_weights = weights if rows is None or weights is None else weights[rows]
+            return Node(n_rows, 0, float(n_rows if own_weights is None else own_weights.sum()))
+        if rows is None:
+            return steps.reduce_block(block, weights, objective, place, omit=self.omit)
+        own, weights = Held(block.stored(rows)), None if weights is None else weights[rows]
+        try:
+            node = steps.reduce_block(own, weights, objective, place, omit=self.omit)
+        except BadValue as bad:
+            raise bad.among(rows) from None
+        return steps.among(node, rows)
+
+
+def require_weight(nodes: Sequence[AnyNode]) -> None:
+    """Raise unless some row beneath these nodes counts."""
+    if any(node.weight for node in nodes):
+        return
+    if not (n_rows := sum(node.n_rows for node in nodes)):
+        raise ValueError("The data has no rows, so there is nothing to summarize.")
+    if sum(node.n_omitted for node in nodes) == n_rows:
+        raise AllMissing(
+            f'All {n_rows:,} rows hold NaN or infinity, so nan_policy="omit" leaves no rows. '
+            "Leave out the columns that are mostly missing with columns= (--columns), or those "
+            "that always are with Table(data, drop_empty=True) (--drop-empty)."
+        )
+    raise ValueError("All weights are zero, so no row counts. At least one must be positive.")
+
+
+def refuse_unusable(picked: Rows | None, whose: str) -> None:
+    """Raise if a row that the caller named was one to be omitted."""
+    if picked is not None:
+        usable = find_usable_rows(Held(picked.points), omit=True)
+        if len(missing := np.delete(picked.indices, usable)):
+            raise ValueError(f"{whose} row {missing[0]} holds NaN or infinity. Leave it out.")
+
+
+def _check_kept(key: Hashable, node: AnyNode, objective: AnyObjective, goal: Goal) -> None:
+    if node.picked is None:
+        return
+    if not objective._typed:
+        refuse_unusable(node.picked, "keep names rows that are omitted:")
+    n_kept = len(node.picked.indices)
+    if not node.weight or n_kept > (goal.size or n_kept):
+        limit = f"its size is {goal.size:,}" if node.weight else "all its weights are zero"
+        raise ValueError(f"keep has {n_kept:,} rows of the group {key!r}, but {limit}.")
+
+
+def check_group_count(count: int) -> None:
+    if count > MOST_GROUPS:
+        raise ValueError(
+            f"by makes at least {count:,} groups, and the limit is {MOST_GROUPS:,}. Group by a "
+            "column that has fewer values, such as a category, and not by an ID."
+        )
+
+
+def _members(groups: Groups | None, n_rows: int) -> Iterator[tuple[Hashable, Ints | None]]:
+    """Each group's rows, or None for all, in the order in which the groups first appear."""
+    if groups is None:
+        yield from [(ALL, None)] if n_rows else []
+        return
+    counts = np.bincount(groups.codes)
+    check_group_count(int(np.count_nonzero(counts)))
+    # NumPy sorts integers of 16 bits by radix, several times quicker.
+    order = np.argsort(groups.codes.astype(np.min_scalar_type(len(counts))), kind="stable")
+    starts, present = np.cumsum(counts) - counts, np.flatnonzero(counts)
+    for code in present[np.argsort(order[starts[present]])]:
+        rows = order[starts[code] : starts[code] + counts[code]]
+        yield groups.keys[code], None if len(rows) == n_rows else rows
+
+
+def _by_group(forests: Sequence[Forest]) -> dict[Hashable, list[AnyNode]]:
+    """The nodes of each group, with their rows counted from the first forest's first."""
+    parts: dict[Hashable, list[AnyNode]] = {}
+    start = 0
+    for forest in forests:
+        for key, node in forest.nodes.items():
+            parts.setdefault(key, []).append(node.shifted(start) if start else node)
+        start += forest.n_rows
+    check_group_count(len(parts))
+    return parts
