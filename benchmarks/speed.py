@@ -1,8 +1,17 @@
 """The time of a summary, as a ratio to what Dask takes for the plain statistic."""
 
-from collections.abc import Callable
+import io
+import os
+import subprocess
+import sys
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from importlib.util import find_spec
+from itertools import product
+from pathlib import Path
 
 import dask
 import dask.array as da
@@ -34,6 +43,34 @@ PICTURES = [
     ("pictures", dc.OneMean(), {"eps": 0.01}, 1.5),
     ("pictures", dc.PCA(10), {"eps": 0.05}, 2.0),
 ]
+
+# The last commit whose solver was made for narrow tables alone, and the jobs to set beside it.
+NARROW_COMMIT = "8ab356b"
+NARROW_TABLES = [("flights3m", 2_000), ("flights3m", 3_000_000), ("nycflights", 100_000)]
+NARROW_JOBS = [
+    "dc.Mean(), eps=0.01",
+    "dc.OneMean(), eps=0.01",
+    "dc.PCA(2), eps=0.01",
+    "dc.PCA(2), size=15",
+    "dc.LeastSquares(), eps=0.1",
+]
+_TIMER = """
+import sys, time, numpy as np, dcoreset as dc
+
+def summarize(objective, **goal):
+    dc.summarize(rows, objective, progress=False, **goal)
+
+def Stream(objective, **goal):
+    running = dc.Stream(objective, **goal)
+    for batch in np.array_split(rows, 100):
+        running.insert(batch)
+    running.coreset()
+
+for line in sys.stdin:
+    start = time.process_time()
+    exec(line)
+    print(time.process_time() - start, flush=True)
+"""
 
 
 def mean(path: str) -> object:
@@ -188,6 +225,50 @@ def stream(repeats: int) -> None:
             row(
                 name, batch, f"`{objective}`", ratio, 3, f"{len(streamed())} against {len(whole())}"
             )
+
+
+@contextmanager
+def _timer(folder: Path) -> Iterator[Callable[[str], float]]:
+    """Gives the processor time of a line of Python, in a process that has this folder's code."""
+    with subprocess.Popen(
+        [sys.executable, "-Wignore", "-c", _TIMER],
+        cwd=folder,
+        env=os.environ | {"OPENBLAS_NUM_THREADS": "1"},  # idle threads of BLAS count as time
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+    ) as process:
+
+        def seconds(line: str) -> float:
+            print(line, file=process.stdin, flush=True)
+            return float(process.stdout.readline())
+
+        yield seconds
+
+
+def narrow(repeats: int) -> None:
+    """Needs a clone with its history."""
+    clone = Path(__file__).parents[1]
+    command = ["git", "archive", "--format=zip", NARROW_COMMIT, "dcoreset"]
+    archive = subprocess.check_output(command, cwd=clone)
+    title = f"Narrow arrays in memory: processor time over that of {NARROW_COMMIT}"
+    heading(title, "table", "job", "its ms", "`summarize`", "its ms", "`Stream`", "limit")
+    with tempfile.TemporaryDirectory() as folder:
+        with zipfile.ZipFile(io.BytesIO(archive)) as code:
+            code.extractall(folder)
+        path = Path(folder, "rows.npy")
+        with _timer(Path(folder)) as theirs, _timer(clone) as ours:
+            for (name, n_rows), job in product(NARROW_TABLES, NARROW_JOBS):
+                if job == NARROW_JOBS[0]:
+                    table = realdata.load(name)
+                    np.save(path, rows := table[np.isfinite(table).all(axis=1)][:n_rows])
+                    for version in theirs, ours:
+                        version(f"rows = np.load({str(path)!r})")
+                cells = []
+                for call in f"summarize({job})", f"Stream({job})":
+                    old, new = np.min([(theirs(call), ours(call)) for _ in range(repeats + 1)], 0)
+                    cells += [f"{1000 * old:.0f}", against(new / old, 1.1)]
+                row(f"{len(rows):,} × {rows.shape[1]}", f"`{job[3:]}`", *cells, 1.1)
 
 
 def kde(repeats: int) -> None:

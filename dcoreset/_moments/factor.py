@@ -7,7 +7,7 @@ own. One huge outlier does that. A factor R, with covariance RᵀR, holds twice 
 from collections.abc import Callable, Iterable
 
 import numpy as np
-from scipy.linalg import lapack, qr, solve_triangular
+from scipy.linalg import lapack, solve_triangular
 
 from dcoreset._blocks.block import Floats, Ints, squared_norms
 from dcoreset._system.heartbeat import beat
@@ -68,10 +68,17 @@ def leading_axes(factor: Floats, k: int, steps: int = 2) -> tuple[Floats, Floats
     basis = factor[np.argsort(-squared_norms(factor), kind="stable")[: k + _EXTRA_AXES]].T
     for _ in range(steps):
         beat()
-        basis = factor.T @ np.linalg.qr(factor @ qr(basis, mode="economic")[0])[0]
-    basis = qr(basis, mode="economic", check_finite=False)[0]
+        basis = factor.T @ np.linalg.qr(factor @ _orthonormal(basis))[0]
+    basis = _orthonormal(basis)
     _, deviations, turn = np.linalg.svd(factor @ basis, full_matrices=False)
     return basis @ turn[:k].T, deviations[:k] ** 2
+
+
+def _orthonormal(columns: Floats) -> Floats:
+    """Q of a QR decomposition. On a narrow table, `scipy.linalg.qr` is nearly all overhead."""
+    room = 64 * columns.shape[1] + 4160  # enough for LAPACK to work in whole blocks
+    packed, scales = lapack.dgeqrf(columns, lwork=room)[:2]
+    return np.asarray(lapack.dorgqr(packed[:, : len(scales)], scales, lwork=room, overwrite_a=1)[0])
 
 
 def _pivoted_cholesky(covariance: Floats) -> tuple[Floats, Ints, Floats]:
@@ -95,5 +102,5 @@ def _unpivot(triangle: Floats, order: Ints, n_columns: int) -> Floats:
     position = np.zeros(n_columns, dtype=np.int64)
     position[order] = np.arange(len(order))
     factor = np.take(triangle, position, axis=1)
-    factor[:, np.setdiff1d(np.arange(n_columns), order)] = 0
+    factor[:, np.bincount(order, minlength=n_columns) == 0] = 0
     return factor

@@ -6,7 +6,7 @@ those vectors. The solver looks for a few rows whose weighted features come near
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Protocol, Self
 
 import numpy as np
@@ -15,6 +15,7 @@ from dcoreset._blocks.block import Block, Floats, Index, Ints, spans
 from dcoreset._blocks.matrix import Matrix
 
 ROUNDING = 1e-9  # an error this small is exact, for all that float64 can tell
+NO_ROWS: Ints = np.empty(0, dtype=np.int64)
 _STRIP_VALUES = 2**21  # of a kernel matrix that is summed a strip at a time
 
 
@@ -27,7 +28,7 @@ class Choice:
 
     @classmethod
     def of(cls, rows: Ints, weights: Floats) -> "Choice":
-        order = np.argsort(rows)
+        order = rows.argsort()
         return cls(rows[order], weights[order] / weights.sum())
 
     def __len__(self) -> int:
@@ -59,8 +60,10 @@ class Kernel(ABC):
 
     def __getitem__(self, rows: Index) -> Self:
         """Some of the rows."""
-        held = {name: value for name, value in vars(self).items() if hasattr(value, "__len__")}
-        return replace(self, **{name: value[rows] for name, value in held.items()})
+        some = object.__new__(type(self))  # `replace` would take a tenth of a narrow search
+        for name, value in vars(self).items():
+            vars(some)[name] = value[rows] if hasattr(value, "__len__") else value
+        return some
 
     @abstractmethod
     def inner(self, other: Self) -> Floats:

@@ -12,12 +12,12 @@ import numpy as np
 
 from dcoreset._blocks.block import Block, Floats, Held, Ints, spans
 from dcoreset._blocks.matrix import Matrix, row_values
-from dcoreset._solver.active_set import ActiveSet, best_of
-from dcoreset._solver.geometry import Check, Choice, Geometry, Tabulated, union
-from dcoreset._solver.relay import FREED, Relay
+from dcoreset._solver.active_set import ActiveSet, Relay, best_of
+from dcoreset._solver.geometry import NO_ROWS, Check, Choice, Geometry, Tabulated, union
 from dcoreset._system.heartbeat import beat
 
 SOLVER_ROWS = 2560  # the most in one active set, whose time grows with their cube
+_RELAYED = 0.3  # of the solver's rows: the members that one step of a relay releases
 _MOST_TABULATED = 2048  # one product of so few long rows is quicker than a product in each round
 _EXACT = 1e-14  # a squared residual that is rounding, as a share of the target's
 
@@ -49,31 +49,48 @@ class Pace:
     batch: float  # the rows added in one round, as a share of those chosen so far
     caution: float  # below 1, a stride falls short of the size that is predicted to meet eps
     choices: int  # rows in the pool for each that is chosen
+    solver_rows: int = SOLVER_ROWS  # beyond them, the active set hands over to a relay
 
 
 SPARING, HASTY = Pace(1 / 8, 0.85, 4), Pace(1 / 2, 1.1, 2)
 
 
 class Search:
-    """`draw(count)` gives about so many increasing rows of the block, of which the pool is made."""
+    """`draw(count)` gives about so many increasing rows of the block, of which the pool is made.
+
+    The rows `keep` count toward every size, and the others are chosen in view of them. Those of
+    them that the fit has no use for have no weight, so a `Choice` leaves them out.
+    """
 
     _solver: ActiveSet | Relay
     _power = 1.0  # of the size, as which the error last fell
     _latest = np.inf  # error
 
     def __init__(
-        self, geometry: Geometry, block: Block, draw: Callable[[int], Ints], count: int, pace: Pace
+        self,
+        geometry: Geometry,
+        block: Block,
+        draw: Callable[[int], Ints],
+        count: int,
+        pace: Pace,
+        keep: Ints = NO_ROWS,
     ) -> None:
         self._geometry, self._block, self._draw, self._pace = geometry, block, draw, pace
         self._drawn, self._rough, self._tilt, self._priced_at = count, True, 0.0, np.inf
-        self._use(draw(count), np.empty(0, dtype=np.int64), np.empty(0))
+        self._keep = keep
+        self._use(draw(count), NO_ROWS, np.empty(0))
 
     @classmethod
-    def over_all(cls, geometry: Geometry, rows: Matrix, pace: Pace) -> "Search":
-        return cls(geometry, Held(rows), lambda _: np.arange(rows.shape[0]), rows.shape[0], pace)
+    def over_all(
+        cls, geometry: Geometry, rows: Matrix, pace: Pace, keep: Ints = NO_ROWS
+    ) -> "Search":
+        n_rows = rows.shape[0]
+        return cls(geometry, Held(rows), lambda _: np.arange(n_rows), n_rows, pace, keep)
 
     @property
     def choice(self) -> Choice:
+        if not len(self._solver.rows):  # only kept rows may be had, and all point the wrong way
+            return Choice.of(self._keep, np.ones(len(self._keep)))
         return Choice.of(self._pool[self._solver.rows], self._solver.weights)
 
     def reach(self, eps: float, most: int, *, may_give_up: bool = False) -> bool:
@@ -82,10 +99,10 @@ class Search:
         The error falls roughly as a power of the size, so each check predicts the size needed. A
         search that `may_give_up` does so once even twice that power would take over `most` rows.
         """
-        size, history = min(_FIRST_SIZE, most), [(0, np.inf)]
+        size, history = min(len(self._keep) or _FIRST_SIZE, most), [(0, np.inf)]
         while True:
             moving = self.fill(size)
-            error, found = self._error(eps), len(self._solver.rows)
+            error, found = self._error(eps), self._found
             if error <= eps or size >= most or not moving:
                 return error <= eps
             before, earlier = max(entry for entry in history if entry[0] <= _FAR_ENOUGH * found)
@@ -103,36 +120,38 @@ class Search:
 
     def fill(self, size: int) -> bool:
         """Add rows up to `size`, unless they mostly displace others. False once none helps."""
-        if len(self._solver.rows) < SOLVER_ROWS < size and not self.fill(SOLVER_ROWS):
+        self._admit_kept()
+        limit = self._pace.solver_rows
+        if self._found < limit < size and not self.fill(limit):
             return False
-        if size > SOLVER_ROWS > len(self._solver.rows):
+        if size > limit > self._found:
             return True  # new rows mostly displace others, so more would not fit in either
         if self._pace.choices * size > _POOL_SHORTAGE * self._drawn:
             self._enlarge(size)
-        tries = _FREE_TRIES + _TRIES_PER_ROW * max(size - len(self._solver.rows), 0)
-        while (found := len(self._solver.rows)) < size and tries > 0:
+        tries = _FREE_TRIES + _TRIES_PER_ROW * max(size - self._found, 0)
+        while (found := self._found) < size and tries > 0:
             beat(found)
-            if found >= SOLVER_ROWS and isinstance(self._solver, ActiveSet):
-                self._solver = Relay(self._kernel, self._target, *self._members())
-            batch = max(1, int(found * self._pace.batch))
-            count = min(size - found, FREED if found >= SOLVER_ROWS else batch)
+            batch = max(1, int(len(self._solver.rows) * self._pace.batch))
+            count = min(size - found, self._next_round(batch))
             if not (self._solver.grow(count) or self._unstick()):
                 return False
+            self._admit_kept()
             tries -= max(count, batch // 2)
         return True
 
     def fewest(self, eps: float) -> Choice:
         """From rows that `reach` found, drop and exchange rows while fewer can meet `eps`."""
-        best, failures, exchanges = self.choice, 0, self._affordable(len(self._solver.rows))
-        error = self._latest
+        best, failures, exchanges = self.choice, 0, self._affordable(self._found)
+        error, least, fewest = self._latest, max(len(self._keep), 1), self._found
         while isinstance(solver := self._solver, ActiveSet):
-            found = len(solver.rows)
+            found = self._found
             if error <= eps:
-                best, failures = self.choice, 0
-            aim = int(_CLOSE_ENOUGH * len(best))
+                best, fewest, failures = self.choice, found, 0
+            aim = len(self._keep) + int(_CLOSE_ENOUGH * (fewest - len(self._keep)))
             predicted = int(found * (error / eps) ** (1 / max(self._power, 1))) + (error > eps)
-            if aim and error <= eps and (predicted <= aim or exchanges > 0):
-                solver.shrink(min(max(predicted, int(_SAFE_SHRINK * found), 1), aim))
+            if fewest > least and error <= eps and (predicted <= aim or exchanges > 0):
+                safe = len(self._keep) + int(_SAFE_SHRINK * solver.size)
+                self._shrink(solver, min(max(predicted, safe, least), aim))
             elif error > eps and predicted < aim and failures < _MOST_FAILURES:
                 failures += 1
                 self.fill(predicted)
@@ -146,15 +165,15 @@ class Search:
 
     def best(self, size: int) -> Choice:
         """The least error on at most `size` rows."""
-        half = min(size, SOLVER_ROWS) // 2
-        if size >= _TRUSTED_SIZE and len(self._solver.rows) < half and self.fill(half):
+        half = min(size, self._pace.solver_rows) // 2
+        if size >= _TRUSTED_SIZE and self._found < half and self.fill(half):
             self._error(0)
             self._tilt_to(self._tilt * half / size)
         self.fill(size)
         options = [(self._error(0), self.choice)]
         for attempt in range(1, min(self._affordable(size), _MOST_EXCHANGES) + 1):
             solver = self._solver
-            if not isinstance(solver, ActiveSet) or len(solver.rows) < size or self._is_exact:
+            if not isinstance(solver, ActiveSet) or self._found < size or self._is_exact:
                 break
             self._exchange(solver, size, attempt)
             self.fill(size)
@@ -163,6 +182,34 @@ class Search:
             if attempt > 1 and min(errors[-2:]) > _CLOSE_ENOUGH**2 * min(errors[:-2]):
                 break
         return min(options, key=lambda option: option[0])[1]
+
+    @property
+    def _found(self) -> int:
+        """The size so far."""
+        return len(self._keep) + self._solver.size
+
+    def _next_round(self, batch: int) -> int:
+        """The rows that the solver takes in one round. A full active set hands over to a relay."""
+        rows, weights = self._members()
+        if len(rows) >= self._pace.solver_rows and isinstance(self._solver, ActiveSet):
+            self._start(rows, weights)
+        is_full = isinstance(self._solver, Relay) and len(rows) >= self._pace.solver_rows
+        return int(_RELAYED * self._pace.solver_rows) if is_full else batch
+
+    def _admit_kept(self) -> None:
+        """Give weight to the kept rows that lower the residual, until they only displace others."""
+        tries = _TRIES_PER_ROW * len(self._keep)
+        while tries > 0 and (before := len(self._solver.rows)) < self._found:
+            count = self._next_round(max(_FIRST_SIZE, before // 2))
+            if not self._solver.grow(count, only_free=True):
+                return
+            if isinstance(self._solver, Relay) and len(self._solver.rows) <= before:
+                return  # its steps are dear, and each gains a little even if it adds no row
+            tries -= count
+
+    def _shrink(self, solver: ActiveSet, size: int) -> None:
+        solver.shrink(size - len(self._keep))
+        self._admit_kept()
 
     def _affordable(self, size: int) -> int:
         """The exchanges that are worth their time."""
@@ -177,7 +224,7 @@ class Search:
         for _ in range(0, extra, batch := max(1, int(size * self._pace.batch))):
             if not solver.grow(batch):
                 break
-        solver.shrink(size)
+        self._shrink(solver, size)
 
     def _error(self, eps: float) -> float:
         """An estimate, at most `eps` only if the error is. Evens out high and low costs first."""
@@ -249,11 +296,22 @@ class Search:
             self._use(union(members, self._draw(self._drawn)), members, weights)
 
     def _use(self, pool: Ints, members: Ints, weights: Floats) -> None:
+        """Go on with another pool. It and the members are rows of the block."""
         for name in "_solver", "_kernel":  # their memory is needed for the next
             vars(self).pop(name, None)
+        pool = union(pool, self._keep) if len(self._keep) else pool
         self._pool, rows = pool, self._block.stored(pool)
         self._kernel = self._geometry.kernel(rows, rough=self._rough)
         if len(pool) <= min(_MOST_TABULATED, row_values(rows) // 2):
             self._kernel = Tabulated.of(self._kernel)
-        kind = Relay if len(members) >= SOLVER_ROWS else ActiveSet
-        self._solver = kind(self._kernel, self._target, np.searchsorted(pool, members), weights)
+        self._start(np.searchsorted(pool, members), weights)
+
+    def _start(self, rows: Ints, weights: Floats) -> None:
+        """Begin a solver with these rows of the pool."""
+        free = np.zeros(len(self._pool), dtype=bool)
+        free[np.searchsorted(self._pool, self._keep)] = True
+        if len(rows) < self._pace.solver_rows:
+            self._solver = ActiveSet(self._kernel, self._target, rows, weights, free)
+        else:
+            stride = int(_RELAYED * self._pace.solver_rows)
+            self._solver = Relay(self._kernel, self._target, rows, weights, free, stride)

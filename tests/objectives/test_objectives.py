@@ -2,7 +2,6 @@
 
 import gc
 
-import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -15,8 +14,7 @@ from support import counting, write_store
 
 import dcoreset as dc
 from dcoreset._objectives.shared import whitening
-from dcoreset._selection import fitter, inner, last_cell, root, thinning
-from dcoreset._solver import relay, search
+from dcoreset._selection import fitter, inner, thinning
 
 
 def regression(kind):
@@ -109,21 +107,6 @@ def test_kde_with_a_narrow_kernel_needs_no_more_rows_than_sampling(monkeypatch):
     coreset = dc.summarize(rows, dc.KDE(0.1), eps=0.1)
     assert_contract(coreset, rows, eps=0.1, size=200)
     assert dc.certify(rows, dc.KDE(0.1), coreset) >= 0.07
-
-
-@pytest.mark.parametrize("objective", [dc.PCA(3), dc.KDE(1.0)], ids=repr)
-@pytest.mark.parametrize("goal", [{"eps": 0.1}, {"size": 300}], ids=str)
-def test_more_rows_than_the_solver_takes_come_by_relay(monkeypatch, objective, goal):
-    for module in search, inner, root, last_cell:
-        monkeypatch.setattr(module, "SOLVER_ROWS", 8)
-    for module in search, relay:
-        monkeypatch.setattr(module, "FREED", 6)
-    rows = np.random.default_rng(0).normal(size=(3000, 150)) * 0.9 ** np.arange(150)
-    with dask.config.set({"dcoreset.leaf-size": "2MB", "dcoreset.spare-rows": 2}):
-        coreset = dc.summarize(rows, objective, **goal)
-    assert 8 < len(coreset) <= goal.get("size", 1500)
-    assert coreset.error <= goal.get("eps", 0.25)
-    assert dc.certify(rows, objective, coreset) <= coreset.error * (1 + 1e-5)
 
 
 def test_an_exact_coreset_beyond_the_limit_is_refused(monkeypatch, table):

@@ -5,8 +5,9 @@ by the k lowest eigenvectors of one matrix. If its own error is above e, that be
 (Dinkelbach's method). If not, no subspace's is. docs/how-it-works.md derives this.
 """
 
+import math
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -15,6 +16,8 @@ from dcoreset._blocks.block import Floats
 from dcoreset._moments.krylov import krylov, scrambled
 from dcoreset._solver.geometry import Check
 from dcoreset._system.heartbeat import beat, stoppable
+
+Outside = tuple[float, float, float]  # tr(PC), tr(PN) and ‖Pg‖, for P normal to some axes
 
 _MARGIN = 1e-6  # the error is given this far above the worst query found, where no query passes it
 _ROUNDING = 1e-15  # added to that margin, so that a trial error is never zero
@@ -73,9 +76,9 @@ class Mismatch:
             trial = error
 
     def _start(self, sign: int) -> float:
-        leading = np.eye(len(self.first), min(self.k, len(self.first) - 1))
-        axes = self.found[sign][:, : self.k] if sign in self.found else leading
-        return _just_above(max(self._error_at(axes, sign), 0))
+        last = self.found.get(sign)
+        outside = self._leading if last is None else self._outside(last[:, : self.k])
+        return _just_above(max(self._error_at(outside, sign), 0))
 
     @property
     def _krylov_attempts(self) -> int:
@@ -93,12 +96,12 @@ class Mismatch:
         matrix = blas.dger(1, scaled, self.first, a=matrix.T, overwrite_a=1).T
         for _ in range(self._krylov_attempts):
             values, vectors = self._nearly_lowest(matrix, sign)
-            found = self._error_at(vectors[:, values < 0], sign)
+            found = self._error_at(self._outside(vectors[:, values < 0]), sign)
             room = values.sum() - np.trace(matrix) + (sign + error) * self.unseen[sign]
             if found > error or not surely or _none_lower(matrix, values, vectors, room):
                 return found
         values, vectors = stoppable(_lowest, work=2 * len(matrix) ** 3)(matrix, self.k)
-        return self._error_at(vectors[:, values < 0], sign)
+        return self._error_at(self._outside(vectors[:, values < 0]), sign)
 
     def _nearly_lowest(self, matrix: Floats, sign: int) -> tuple[Floats, Floats]:
         width = self.k + _EXTRA_VECTORS
@@ -112,11 +115,24 @@ class Mismatch:
         self.found[sign] = basis.T @ turn[:, :width]
         return values[: self.k], self.found[sign][:, : self.k]
 
-    def _error_at(self, axes: Floats, sign: int) -> float:
-        """The worst error of this sign among the subspaces parallel to these orthonormal axes."""
-        cost = _trace_outside(self.covariance, axes) + self.unseen[sign]
-        excess = _trace_outside(self.second, axes) - self.unseen[sign]
-        shift = np.linalg.norm(self.first - axes @ (self.first @ axes))
+    @cached_property
+    def _traces(self) -> tuple[float, float]:
+        return float(self.covariance.trace()), float(self.second.trace())
+
+    @cached_property
+    def _leading(self) -> Outside:
+        return self._outside(np.eye(len(self.first), min(self.k, len(self.first) - 1)))
+
+    def _outside(self, axes: Floats) -> Outside:
+        cost = self._traces[0] - float(np.vdot(axes, _times(self.covariance, axes)))
+        excess = self._traces[1] - float(np.vdot(axes, _times(self.second, axes)))
+        shift = self.first - axes @ (self.first @ axes)
+        return cost, excess, math.sqrt(shift.dot(shift))
+
+    def _error_at(self, outside: Outside, sign: int) -> float:
+        """The worst error of this sign among the subspaces parallel to some orthonormal axes."""
+        cost, excess, shift = outside
+        cost, excess = cost + self.unseen[sign], excess - self.unseen[sign]
         if not cost > 0:  # too much was left out to know that the subspace costs anything
             return np.inf
         return worst_over_centres(sign * excess / cost, shift / cost**0.5, sign * self.surplus)
@@ -136,10 +152,6 @@ def _lowest(symmetric: Floats, k: int) -> tuple[Floats, Floats]:
 def _times(symmetric: Floats, vectors: Floats) -> Floats:
     """`symmetric @ vectors`. With few vectors, BLAS is twice as quick this way round."""
     return (vectors.T @ symmetric).T
-
-
-def _trace_outside(symmetric: Floats, axes: Floats) -> float:
-    return float(np.trace(symmetric) - np.vdot(axes, _times(symmetric, axes)))
 
 
 def _none_lower(matrix: Floats, values: Floats, vectors: Floats, room: float) -> bool:
