@@ -1,12 +1,12 @@
-# The image for scheduler, workers and job. From the root of a clone:
-#   docker build -f cluster_configs/Dockerfile -t registry.example.com/dcoreset:latest .
+# The image for scheduler, workers and job. From the root of a clone, tagged with its version:
+#   docker build -f cluster_configs/Dockerfile -t registry.example.com/dcoreset:0.1.0 .
 FROM python:3.11-slim
 
 WORKDIR /src
 COPY pyproject.toml README.md LICENSE ./
 COPY dcoreset dcoreset
-# CHANGE: add what your data needs, such as the extras s3, netcdf or hdf5, or the package gcsfs.
-RUN pip install --no-cache-dir ".[dataframe,xarray,http,kubernetes]"
+# CHANGE: add what your data needs, such as the extras netcdf or anndata, or the package gcsfs.
+RUN pip install --no-cache-dir ".[dataframe,xarray,http,s3,kubernetes]"
 
 RUN useradd --create-home --uid 1000 dcoreset
 USER 1000

@@ -7,13 +7,13 @@ kind: DaskCluster
 metadata:
   name: dcoreset
 spec:
-  idleTimeout: 3600  # seconds without work, after which the operator deletes the cluster
+  idleTimeout: 3600  # seconds without a task, after which the operator deletes the cluster
   worker:
     replicas: 4
     spec:
       containers:
         - name: worker
-          image: &image registry.example.com/dcoreset:latest  # CHANGE: built from the Dockerfile
+          image: &image registry.example.com/dcoreset:0.1.0  # CHANGE: built from the Dockerfile
           # The operator sets DASK_SCHEDULER_ADDRESS and DASK_WORKER_NAME.
           args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1",
                  --memory-limit, 2GiB, --dashboard-address, "127.0.0.1:0"]
@@ -32,6 +32,8 @@ spec:
         - name: scheduler
           image: *image
           args: [dask, scheduler, --host, 0.0.0.0, --port, "8786", --dashboard-address, ":8787"]
+          env:  # without a limit of its own, the scheduler would get 300 s from the operator
+            - {name: DASK_DISTRIBUTED__SCHEDULER__IDLE_TIMEOUT, value: 1000 days}
           ports:
             - {name: tcp-comm, containerPort: 8786}
             - {name: http-dashboard, containerPort: 8787}

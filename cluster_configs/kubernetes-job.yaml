@@ -1,5 +1,7 @@
 # One whole run: the Dask operator starts a cluster, runs dcoreset, and deletes the cluster.
-#   kubectl apply -f kubernetes-job.yaml; kubectl logs -f dcoreset-job-runner
+#   kubectl apply -f kubernetes-role.yaml
+#   kubectl replace --force --cascade=foreground -f kubernetes-job.yaml  # also the first time
+#   kubectl logs -f dcoreset-job-runner
 # Check the lines marked CHANGE.
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
@@ -13,7 +15,7 @@ spec:
         spec:
           containers:
             - name: worker
-              image: &image registry.example.com/dcoreset:latest  # CHANGE: built from the Dockerfile
+              image: &image registry.example.com/dcoreset:0.1.0  # CHANGE: built from the Dockerfile
               # The operator sets DASK_SCHEDULER_ADDRESS and DASK_WORKER_NAME.
               args: [dask, worker, --name, $(DASK_WORKER_NAME), --nthreads, "1",
                      --memory-limit, 2GiB, --dashboard-address, "127.0.0.1:0"]
@@ -32,6 +34,8 @@ spec:
             - name: scheduler
               image: *image
               args: [dask, scheduler, --host, 0.0.0.0, --port, "8786", --dashboard-address, ":8787"]
+              env:  # the run fails when it has had no worker for this long
+                - {name: DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT, value: 10 minutes}
               ports:
                 - {name: tcp-comm, containerPort: 8786}
                 - {name: http-dashboard, containerPort: 8787}
@@ -50,18 +54,12 @@ spec:
   job:
     spec:
       restartPolicy: Never
+      serviceAccountName: dcoreset-job  # of kubernetes-role.yaml
       containers:
         - name: job
           image: *image
-          # This pod may start before the scheduler does, so wait for that first.
-          command:
-            - sh
-            - -c
-            - >-
-              python -c "import distributed; distributed.Client(timeout=600).close()" &&
-              exec dcoreset summarize --scheduler "$DASK_SCHEDULER_ADDRESS" "$@"
-            - sh
-          # CHANGE: the arguments of dcoreset summarize.
+          command: [dcoreset, summarize, --scheduler, $(DASK_SCHEDULER_ADDRESS)]
+          # CHANGE: the arguments of dcoreset summarize. Add --overwrite to replace a result.
           args: [/data/big.zarr, /data/coreset.zarr, --objective, pca, --k, "5", --eps, "0.05"]
           resources:
             requests: {cpu: "1", memory: 2Gi}

@@ -5,13 +5,17 @@ import signal
 import socket
 import subprocess
 import sys
+import threading
 import time
 from contextlib import contextmanager, suppress
+from functools import partial
+from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
 import dask
 import numpy as np
 import psutil
+import pytest
 import zarr
 
 import dcoreset
@@ -21,6 +25,9 @@ DCORESET = [sys.executable, "-m", "dcoreset"]
 GOAL = ["--objective", "pca", "--k", "5", "--eps", "0.05"]
 LEAF_SIZE = "32kB"  # twelve leaves, for the workers to share
 PATIENCE = 180  # seconds; only a hang should ever use them up
+
+posix_only = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+TERMINAL_SIGNALS = [getattr(signal, name) for name in ("SIGINT", "SIGHUP") if hasattr(signal, name)]
 
 
 def environment(**extra):
@@ -43,8 +50,48 @@ def assert_same_as_in_this_process(folder, out="out.zarr"):
         np.testing.assert_array_equal(getattr(found, name), getattr(expected, name), err_msg=name)
 
 
-def summarize_command(*flags):
-    return [*DCORESET, "summarize", "big.zarr", "out.zarr", *GOAL, *map(str, flags)]
+def summarize_command(*flags, source="big.zarr"):
+    return [*DCORESET, "summarize", source, "out.zarr", *GOAL, *map(str, flags)]
+
+
+class _Stalling(SimpleHTTPRequestHandler):
+    def do_GET(self):
+        if "/c/" in self.path and int(self.path.split("/")[-2]) % 2:
+            self.server.waiting.add(self.client_address[1])
+            self.server.released.wait()
+        with suppress(ConnectionError):  # the reader may have been killed meanwhile
+            super().do_GET()
+
+    def log_message(self, *_):
+        pass
+
+
+class StalledTable(ThreadingHTTPServer):
+    """Serves the table in `folder`, but holds back half its chunks until `released` is set.
+
+    So a test can strike while a run is surely under way.
+    """
+
+    def __init__(self, folder):
+        super().__init__(("127.0.0.1", 0), partial(_Stalling, directory=folder))
+        self.url = f"http://127.0.0.1:{self.server_port}/big.zarr"
+        self.waiting, self.released = set(), threading.Event()
+        threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
+
+    def a_waiting_worker(self):
+        """The process of a worker that is in the middle of a task, once there is one."""
+
+        def find():
+            sockets = [one for one in psutil.net_connections("tcp4") if one.raddr and one.pid]
+            ours = [one for one in sockets if one.raddr.port == self.server_port]
+            return next((one.pid for one in ours if one.laddr.port in self.waiting), None)
+
+        return psutil.Process(until(lambda: self.waiting and find()))
+
+    def server_close(self):
+        self.released.set()
+        self.shutdown()
+        super().server_close()
 
 
 def edited(name, folder, *changes):
@@ -114,6 +161,15 @@ class Command:
     def signal_group(self, number=signal.SIGINT):
         os.killpg(self.process.pid, number)
 
+    def kill(self):
+        """End the process and all that it has started."""
+        with suppress(psutil.NoSuchProcess):
+            for child in psutil.Process(self.process.pid).children(recursive=True):
+                with suppress(psutil.NoSuchProcess):
+                    child.kill()
+        self.process.kill()
+        self.process.wait()
+
 
 @contextmanager
 def running(arguments, folder, **env):
@@ -125,8 +181,7 @@ def running(arguments, folder, **env):
         yield command
     finally:
         if command.process.poll() is None:
-            command.signal_group(signal.SIGKILL)
-            command.process.wait()
+            command.kill()
 
 
 # Holds a cluster, with a task running on it, until it is interrupted.
@@ -139,7 +194,8 @@ def work():
     Event("working").set()
     time.sleep(3600)
 
-signal.signal(signal.SIGHUP, signal.default_int_handler)
+if hasattr(signal, "SIGHUP"):
+    signal.signal(signal.SIGHUP, signal.default_int_handler)
 try:
     with connect(cluster=sys.argv[1], workers=2) as client:
         task = client.submit(work)

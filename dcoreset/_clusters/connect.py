@@ -6,9 +6,10 @@ from contextlib import ExitStack, contextmanager
 
 import dask
 from distributed import Client
+from distributed.client import FutureCancelledError
 from distributed.scheduler import NoWorkerError
 
-from dcoreset._clusters import jobqueue, kubernetes, local
+from dcoreset._clusters import jobqueue, kubernetes, local, pods, tls
 from dcoreset._clusters.config import ClusterFile, parse_memory, read_cluster_file
 from dcoreset._clusters.terminal import quiet_logs, uninterrupted
 from dcoreset._clusters.wait import LONGEST_WAIT, Launch, find_scheduler, wait_for_workers
@@ -44,20 +45,32 @@ def connect(
         stack.enter_context(dask.config.set({key: dask.config.get(key, None) or patience}))
         stack.enter_context(dask.config.set(file.dask_config if file else {}))
         stack.enter_context(quiet_logs())
+        tls.ForgetErrors().setup()
         since = time.monotonic()
-        if scheduler is not None:
-            launch = find_scheduler(scheduler)
-        else:
+        if scheduler is None:
             launch = _start(stack, file, workers, limit, wait)
+        elif job := pods.JOBS_SCHEDULER.fullmatch(scheduler):
+            pods.report_troubles(stack, *job.groups())
+            find_scheduler(scheduler, since + wait)  # a DaskJob's Pod may start before it
+            launch = Launch(scheduler, None, pods.ADVICE)
+        else:
+            launch = find_scheduler(scheduler)
         with uninterrupted():
             client = Client(launch.address)
             stack.callback(client.close)
+        if scheduler is None and launch.address.startswith("tls:"):
+            client.register_plugin(tls.ForgetErrors())
         wait_for_workers(client, launch, wait, since)
         yield client
     except NoWorkerError as error:
         raise TimeoutError(
             f"No worker has been able to work for {error.timeout:g} s. They may have run out of "
             "wall time or memory: give them more, and use --checkpoint to keep finished work."
+        ) from error
+    except FutureCancelledError as error:
+        raise ConnectionError(
+            f"The scheduler is gone or has dropped the work ({error.reason}). Run again, and use "
+            "--checkpoint to keep finished work."
         ) from error
     finally:
         with uninterrupted():

@@ -3,6 +3,7 @@
 import asyncio
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 from distributed import Client, Security
@@ -27,8 +28,8 @@ class Launch:
     failures: Sequence[Exception] = ()  # grows as requests for workers are refused
 
 
-def find_scheduler(address: str) -> Launch:
-    """Make sure that a scheduler answers at `address`, within seconds.
+def find_scheduler(address: str, deadline: float = 0) -> Launch:
+    """Make sure that a scheduler answers at `address`, within seconds or by the `deadline`.
 
     A short timeout on the client would do that too, but would then apply to the whole run.
     """
@@ -39,6 +40,10 @@ def find_scheduler(address: str) -> Launch:
             identity = await asyncio.wait_for(server.identity(), 2 * _SECONDS_TO_ANSWER)
         return str(identity["type"])
 
+    while time.monotonic() < deadline:
+        with suppress(OSError):
+            return find_scheduler(address)
+        time.sleep(_SECONDS_BETWEEN_POLLS)
     fix = "Give the address that dask scheduler prints as 'Scheduler at', such as tcp://host:8786."
     try:
         kind = asyncio.run(identify())

@@ -2,12 +2,15 @@
 
 import os
 import signal
+import socket
 import subprocess
 import sys
 from contextlib import suppress
 
 import pytest
 from cluster_support import (
+    PATIENCE,
+    TERMINAL_SIGNALS,
     assert_same_as_in_this_process,
     interrupt_busy_cluster,
     on_loopback,
@@ -20,6 +23,8 @@ from distributed import Security
 
 from dcoreset._clusters import wait as cluster_wait
 from dcoreset._clusters.connect import connect
+
+pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the queue needs setsid and lo")
 
 # A job is a file in queue/, named by its id. It runs if it gets a node, by removing one of nodes/.
 SUBMIT = """#!/bin/sh
@@ -106,7 +111,7 @@ def test_ctrl_c_during_a_task_releases_the_jobs(queue, tmp_path):
     assert (len(queue.scripts), queue.jobs) == (1, [])
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
+@pytest.mark.parametrize("number", TERMINAL_SIGNALS)
 def test_a_signal_in_the_middle_of_submitting_releases_the_jobs(queue, tmp_path, number):
     """sbatch has queued each job, and tells its id only after the signal has been sent."""
     write_table(tmp_path)
@@ -185,6 +190,14 @@ def test_tls_settings_reach_scheduler_workers_and_client(queue, tmp_path):
         assert client.submit(abs, -1).result() == 1
         addresses = [client.scheduler.address, *client.nthreads()]
         assert [address[:6] for address in addresses] == ["tls://", "tls://"]
+
+        # Since OpenSSL 3.4, a peer that leaves without a word could break other connections.
+        held = client.scatter(-2)  # it would be lost with the worker's connection or the client's
+        context = Security().get_connection_args("client")["ssl_context"]
+        for address in addresses * 5:
+            with socket.create_connection(("127.0.0.1", int(address.rpartition(":")[2]))) as peer:
+                context.wrap_socket(peer).close()
+            assert client.submit(abs, held, pure=False).result(PATIENCE) == 2
 
 
 def test_a_refused_job_is_reported_and_the_others_released(queue, tmp_path):

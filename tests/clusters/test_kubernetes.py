@@ -1,36 +1,31 @@
-"""The manifests: against the operator's CRDs, as local processes, and through a mock API server.
+"""The manifests against the operator's CRDs, and what dcoreset makes of a mock API server.
 
-No test here reaches a real Kubernetes: KUBECONFIG always names the mock on loopback.
+KUBECONFIG always names the mock on loopback. tests/kubernetes has the tests on a real one.
 """
 
 import json
 import re
+import socket
 import threading
 import tomllib
-from contextlib import ExitStack
 from functools import cache
-from http.client import HTTPConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from importlib.resources import files
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import jsonschema
 import pytest
 import yaml
-from cluster_support import (
-    CONFIGS,
-    assert_same_as_in_this_process,
-    free_ports,
-    running,
-    summarize_command,
-    until,
-    write_table,
-)
+from cluster_support import CONFIGS, posix_only, running, summarize_command, until, write_table
 from dask_kubernetes.operator.controller import controller
+from distributed import LocalCluster
 
+from dcoreset import __version__
 from dcoreset._clusters.connect import connect
 
 CLUSTER, JOB = "kubernetes-cluster.yaml", "kubernetes-job.yaml"
+BUCKET_JOB = "kubernetes-bucket-job.yaml"
 
 
 def manifest(name, old="", new=""):
@@ -67,7 +62,7 @@ def validate(resource):
     validator(resource["kind"]).validate(resource)
 
 
-@pytest.mark.parametrize("name", [CLUSTER, JOB])
+@pytest.mark.parametrize("name", [CLUSTER, JOB, BUCKET_JOB])
 def test_manifests_meet_the_operators_crds(name):
     validate(manifest(name))
 
@@ -92,9 +87,10 @@ def assert_service_finds_scheduler(name, spec):
 
 
 def test_services_lead_to_the_scheduler_pod():
-    cluster, job = manifest(CLUSTER), manifest(JOB)
+    cluster = manifest(CLUSTER)
     assert_service_finds_scheduler(cluster["metadata"]["name"], cluster["spec"])
-    assert_service_finds_scheduler(job["metadata"]["name"], job["spec"]["cluster"]["spec"])
+    for job in map(manifest, [JOB, BUCKET_JOB]):
+        assert_service_finds_scheduler(job["metadata"]["name"], job["spec"]["cluster"]["spec"])
 
 
 def test_the_dockerfile_copies_what_the_package_is_built_from():
@@ -108,114 +104,9 @@ def test_the_dockerfile_copies_what_the_package_is_built_from():
     assert set(extras.split(",")) <= project["optional-dependencies"].keys()
 
 
-class Pods:
-    """Runs containers as local processes, with loopback for the network and `folder` for /data."""
-
-    def __init__(self, stack, folder):
-        self.stack, self.folder = stack, folder
-        self.port, self.http_port = free_ports(2)
-
-    def localize(self, text):
-        text = re.sub(r"[\w.-]+\.svc\.cluster\.local|0\.0\.0\.0", "127.0.0.1", text)
-        text = re.sub(r"^:8787$", f"127.0.0.1:{self.http_port}", text)
-        return re.sub(r"^/data", str(self.folder), re.sub(r"8786$", str(self.port), text))
-
-    def run(self, pod_spec, *extra):
-        (container,) = pod_spec["containers"]
-        env = {item["name"]: self.localize(item["value"]) for item in container.get("env", [])}
-        words = [*container.get("command", []), *container["args"], *extra]
-        words = [re.sub(r"\$\((\w+)\)", lambda m: env[m[1]], self.localize(w)) for w in words]
-        return self.stack.enter_context(running(words, self.folder, **env))
-
-    def run_cluster(self, name, spec):
-        self.run(spec["scheduler"]["spec"])
-        for replica in range(spec["worker"]["replicas"]):
-            deployment = controller.build_worker_deployment_spec(
-                f"{name}-default", "test", name, str(replica), spec["worker"]["spec"], {}, {}
-            )
-            self.run(deployment["spec"]["template"]["spec"], "--host", "127.0.0.1")
-
-
-@pytest.fixture
-def pods(tmp_path):
-    write_table(tmp_path)
-    with ExitStack() as stack:
-        yield Pods(stack, tmp_path)
-
-
-def test_the_commands_of_the_job_manifest_make_a_coreset(pods, tmp_path):
-    job = manifest(JOB, "replicas: 4", "replicas: 1")
-    name, spec = job["metadata"]["name"], job["spec"]
-    pod = controller.build_job_pod_spec(name, name, "test", spec["job"]["spec"], {}, {})
-    runner = pods.run(pod["spec"])  # before its scheduler, as may happen
-    pods.run_cluster(name, spec["cluster"]["spec"])
-    runner.finish()
-    assert_same_as_in_this_process(tmp_path, "coreset.zarr")
-
-    (scheduler,) = spec["cluster"]["spec"]["scheduler"]["spec"]["containers"]
-    probe = HTTPConnection("127.0.0.1", pods.http_port)
-    probe.request("GET", scheduler["readinessProbe"]["httpGet"]["path"])
-    assert probe.getresponse().status == 200
-    probe.close()
-
-
-class Api(BaseHTTPRequestHandler):
-    """As much of Kubernetes' API as KubeCluster uses, for one DaskCluster."""
-
-    def log_message(self, *_):
-        pass
-
-    def reply(self, status, body):
-        self.send_response(status)
-        self.send_header("Content-Type", "application/json")
-        self.end_headers()
-        self.wfile.write(json.dumps(body).encode())
-
-    def do_POST(self):
-        resource = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
-        if self.server.refusal:
-            return self.reply(403, {"kind": "Status", "message": self.server.refusal})
-        self.server.created = resource
-        self.reply(201, resource)
-
-    def do_DELETE(self):
-        self.server.deleted = self.path.rpartition("/")[2]
-        self.reply(200, {})
-
-    def do_GET(self):
-        path = urlsplit(self.path).path.rstrip("/")
-        if path in DISCOVERY:
-            return self.reply(200, DISCOVERY[path])
-        kind, _, name = path.partition("/namespaces/test/")[2].partition("/")
-        found = self.resources().get(kind)
-        if not name:
-            self.reply(200, {"items": [found] if found else [], "metadata": {}})
-        else:
-            self.reply(*(200, found) if found else (404, {"kind": "Status", "message": "absent"}))
-
-    def resources(self):
-        cluster, pods = self.server.created, self.server.pods
-        if cluster is None or self.server.deleted:
-            return {}
-        if pods is None:
-            return {"daskclusters": cluster}
-        metadata = {"name": cluster["metadata"]["name"] + "-scheduler", "namespace": "test"}
-        ready = [{"type": kind, "status": "True"} for kind in ("Ready", "ContainersReady")]
-        ports = {"tcp-comm": pods.port, "http-dashboard": pods.http_port}
-        return {
-            "daskclusters": cluster | {"status": {"phase": "Running"}},
-            "pods": {"metadata": metadata, "status": {"phase": "Running", "conditions": ready}},
-            # A load balancer, since for a ClusterIP the client would look a name up in DNS.
-            "services": {
-                "metadata": metadata,
-                "spec": {
-                    "type": "LoadBalancer",
-                    "selector": cluster["spec"]["scheduler"]["service"]["selector"],
-                    "ports": [{"name": name, "port": port} for name, port in ports.items()],
-                },
-                "status": {"loadBalancer": {"ingress": [{"ip": "127.0.0.1"}]}},
-            },
-        }
+def test_the_image_is_tagged_with_this_version():
+    texts = [path.read_text() for path in [*CONFIGS.iterdir(), CONFIGS.parent / "docs/clusters.md"]]
+    assert set(re.findall(r"example\.com/dcoreset:(\S+)", "".join(texts))) == {__version__}
 
 
 DISCOVERY = {
@@ -226,12 +117,55 @@ DISCOVERY = {
     },
     "/apis": {"groups": []},
 }
+ABSENT = 404, {"kind": "Status", "message": "absent"}
 
 
-@pytest.fixture(autouse=True)
-def api(tmp_path, monkeypatch):
+class Api(BaseHTTPRequestHandler):
+    """As much of Kubernetes' API as dcoreset uses, for one DaskCluster."""
+
+    def log_message(self, *_):
+        pass
+
+    def reply(self, status, body):
+        self.send_response(status)
+        self.end_headers()
+        self.wfile.write((body if isinstance(body, str) else json.dumps(body)).encode())
+
+    def do_POST(self):
+        state = self.server.state
+        resource = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+        if "POST" in state.refused:
+            return self.reply(403, {"kind": "Status", "message": "exceeded quota"})
+        state.created = resource
+        self.reply(201, resource | {"status": {"phase": "Pending"}})
+
+    def do_DELETE(self):
+        if "DELETE" in self.server.state.refused:
+            return self.reply(403, {"kind": "Status", "message": "forbidden"})
+        self.server.state.deleted.append(self.path.partition("/namespaces/test/")[2])
+        self.reply(200, {})
+
+    def do_GET(self):
+        path = urlsplit(self.path).path.rstrip("/")
+        if path in DISCOVERY:
+            return self.reply(200, DISCOVERY[path])
+        if path.endswith("/log"):
+            return self.reply(200, f"last words, asked with {urlsplit(self.path).query}\n")
+        kind, _, name = path.partition("/namespaces/test/")[2].partition("/")
+        state = self.server.state
+        found = {} if state.deleted else state.resources.get(kind)
+        if callable(found):
+            found = found(state.created["metadata"]["name"])
+        if not name:
+            self.reply(200, {"items": [found] if found else [], "metadata": {}})
+        else:
+            self.reply(*(200, found) if found else ABSENT)
+
+
+@pytest.fixture(scope="module")
+def server(tmp_path_factory):
+    """One server for all tests, since kr8s keeps its connection."""
     server = ThreadingHTTPServer(("127.0.0.1", 0), Api)
-    server.created = server.deleted = server.pods = server.refusal = None
     server.handle_error = lambda *_: None  # an interrupted client hangs up
     kubeconfig = {
         "current-context": "mock",
@@ -243,61 +177,155 @@ def api(tmp_path, monkeypatch):
         ],
         "users": [{"name": "mock", "user": {"token": "mock"}}],
     }
-    (tmp_path / "kubeconfig").write_text(yaml.safe_dump(kubeconfig))
-    monkeypatch.setenv("KUBECONFIG", str(tmp_path / "kubeconfig"))
+    server.kubeconfig = tmp_path_factory.mktemp("kubernetes") / "kubeconfig"
+    server.kubeconfig.write_text(yaml.safe_dump(kubeconfig))
     threading.Thread(target=server.serve_forever, args=[0.01]).start()
     yield server
     server.shutdown()
     server.server_close()
 
 
-def test_the_cluster_manifest_is_created_used_and_deleted(api, pods, tmp_path):
-    flags = ["--cluster", CONFIGS / CLUSTER, "--workers", 1]
-    # The operator takes longer than dask-kubernetes' own limit, which --wait must replace.
-    impatient = {"DASK_KUBERNETES__RESOURCE_TIMEOUT": "0"}
-    with running(summarize_command(*flags), tmp_path, **impatient) as command:
-        until(lambda: api.created or command.process.poll() is not None)
-        assert api.created, command.output
-        name, spec = api.created["metadata"]["name"], api.created["spec"]
-        assert re.fullmatch(r"dcoreset-\w{6}", name)
-        assert spec["worker"]["replicas"] == 1
-        assert_service_finds_scheduler(name, spec)
-        pods.run_cluster(name, spec)
-        api.pods = pods
-        assert "Warning" not in command.finish()
-    assert api.deleted == name
-    assert_same_as_in_this_process(tmp_path)
+@pytest.fixture(autouse=True)
+def api(server, monkeypatch):
+    monkeypatch.setenv("KUBECONFIG", str(server.kubeconfig))
+    server.state = SimpleNamespace(created=None, deleted=[], refused=[], resources={})
+    return server.state
 
 
+@pytest.fixture(scope="module")
+def scheduler_port():
+    private = {"host": "127.0.0.1", "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, processes=False, **private) as cluster:
+        yield cluster.scheduler.port
+
+
+def pod(**status):
+    ready = [{"type": kind, "status": "True"} for kind in ("Ready", "ContainersReady")]
+    metadata = {"name": "some-pod", "namespace": "test"}
+    return {"metadata": metadata, "status": {"conditions": ready} | status}
+
+
+def container(**states):
+    return pod(containerStatuses=[{"name": "worker", **states}])
+
+
+@pytest.fixture
+def ready(api, scheduler_port):
+    """A scheduler behind a load balancer, which needs neither DNS nor a forwarded port."""
+    ports = [{"name": "tcp-comm", "port": scheduler_port}]
+    api.resources["pods"] = pod()
+    api.resources["services"] = lambda name: {
+        "metadata": {"name": f"{name}-scheduler", "namespace": "test"},
+        "spec": {"type": "LoadBalancer", "selector": {"a": "b"}, "ports": ports},
+        "status": {"loadBalancer": {"ingress": [{"ip": "127.0.0.1"}]}},
+    }
+
+
+def connected(**flags):
+    return connect(cluster=str(CONFIGS / CLUSTER), workers=1, **flags)
+
+
+def test_a_cluster_is_used_and_deleted_although_its_phase_stays_pending(api, ready, capfd):
+    with connected(wait=90) as client:
+        assert client.submit(abs, -1).result() == 1
+    validate(api.created | {"metadata": {"name": "as the namespace is not in the schema"}})
+    name, spec = api.created["metadata"]["name"], api.created["spec"]
+    assert re.fullmatch(r"dcoreset-\w{6}", name)
+    assert spec["worker"]["replicas"] == 1
+    assert_service_finds_scheduler(name, spec)
+    assert spec["scheduler"]["spec"]["containers"][0]["env"] == [
+        {"name": "DASK_DISTRIBUTED__SCHEDULER__IDLE_TIMEOUT", "value": "1000 days"},
+        {"name": "DASK_DISTRIBUTED__SCHEDULER__NO_WORKERS_TIMEOUT", "value": "90"},
+    ]
+    assert api.deleted == [f"daskclusters/{name}", f"daskworkergroups/{name}-default"]
+    assert len(capfd.readouterr().err.splitlines()) == 1
+
+
+OUT_OF_MEMORY = {"terminated": {"exitCode": 137, "reason": "OOMKilled"}}
+TROUBLES = {
+    "cannot start (ErrImagePull). denied": container(
+        state={"waiting": {"reason": "ErrImagePull", "message": "denied"}}
+    ),
+    "cannot start yet (Unschedulable). no node": pod(
+        conditions=[{"type": "PodScheduled", "reason": "Unschedulable", "message": "no node"}]
+    ),
+    "has died (Evicted). full disk": pod(reason="Evicted", message="full disk"),
+    "has died with exit code 137 (OOMKilled).\nThe end of its log:\n"
+    "    last words, asked with container=worker&tailLines=15": container(state=OUT_OF_MEMORY),
+    "has died with exit code 137 (OOMKilled).\nThe end of its log:\n"
+    "    last words, asked with container=worker&previous=true&tailLines=15": container(
+        state={"running": {}}, lastState=OUT_OF_MEMORY
+    ),
+}
+
+
+@pytest.mark.parametrize("notice", TROUBLES, ids=range(len(TROUBLES)))
+def test_a_pods_trouble_is_told_before_the_cluster_is_deleted(api, ready, capfd, notice):
+    with connected():
+        api.resources["pods"] = TROUBLES[notice]
+    assert capfd.readouterr().err.endswith(f"\nPod some-pod {notice}\n")
+
+
+@pytest.mark.parametrize(("year", "is_told"), [(2999, True), (2000, False)])
+def test_a_volume_that_cannot_be_mounted_in_this_run_is_told(api, ready, capfd, year, is_told):
+    api.resources["events"] = lambda name: {
+        "involvedObject": {"kind": "Pod", "name": f"{name}-worker"},
+        "lastTimestamp": f"{year}-01-01T00:00:00Z",
+        "reason": "FailedMount",
+        "message": "no server",
+    }
+    with connected():
+        pass
+    assert ("-worker cannot start (FailedMount). no server" in capfd.readouterr().err) == is_told
+
+
+def test_a_job_watches_the_cluster_that_its_address_names(api, scheduler_port, monkeypatch, capfd):
+    look_up = socket.getaddrinfo
+    monkeypatch.setattr(socket, "getaddrinfo", lambda _, *a, **k: look_up("127.0.0.1", *a, **k))
+    api.resources["pods"] = container(state=OUT_OF_MEMORY)
+    with connect(scheduler=f"tcp://job-scheduler.test.svc.cluster.local:{scheduler_port}"):
+        pass
+    assert "Pod some-pod has died" in capfd.readouterr().err
+    assert api.deleted == []
+
+
+@posix_only
 def test_ctrl_c_before_the_scheduler_is_up_deletes_the_cluster(api, tmp_path):
     write_table(tmp_path)
     with running(summarize_command("--cluster", CONFIGS / CLUSTER), tmp_path) as command:
         until(lambda: api.created)
         command.signal_group()
         command.finish(130)
-    assert api.deleted == api.created["metadata"]["name"]
+    assert api.deleted[0] == f"daskclusters/{api.created['metadata']['name']}"
 
 
 def test_a_scheduler_that_never_starts_is_given_up_and_leaves_nothing(api, capfd):
-    with (
-        pytest.raises(TimeoutError, match="did not start. Check that the Dask operator runs"),
-        connect(cluster=str(CONFIGS / CLUSTER), wait=1),
-    ):
+    message = "did not start. Check that the Dask operator runs"
+    with pytest.raises(TimeoutError, match=message), connected(wait=0):
         pass
-    assert "Traceback" not in capfd.readouterr().err
-    assert api.deleted == (api.created and api.created["metadata"]["name"])
+    assert "may still exist" not in capfd.readouterr().err
+    assert api.deleted[0] == f"daskclusters/{api.created['metadata']['name']}"
 
 
-def test_a_refusal_by_the_api_server_is_reported(api, tmp_path):
-    write_table(tmp_path)
-    api.refusal = "exceeded quota"
-    with running(summarize_command("--cluster", CONFIGS / CLUSTER), tmp_path) as command:
-        assert "exceeded quota" in command.finish(2)
+def test_a_cluster_that_was_refused_is_not_said_to_exist(api, capfd):
+    api.refused = ["POST", "DELETE"]
+    with pytest.raises(OSError, match="exceeded quota"), connected():
+        pass
+    assert capfd.readouterr().err == ""
+
+
+def test_a_cluster_that_cannot_be_deleted_is_named(api, ready, capfd):
+    api.refused = ["DELETE"]
+    with connected():
+        pass
+    name = api.created["metadata"]["name"]
+    notice = (
+        f"may still exist (forbidden). Remove it with kubectl delete daskcluster {name} -n test"
+    )
+    assert notice in capfd.readouterr().err
 
 
 def test_memory_limit_points_to_the_manifest():
-    with (
-        pytest.raises(ValueError, match=f"Set the worker's resources in .*{CLUSTER}"),
-        connect(cluster=str(CONFIGS / CLUSTER), memory_limit="2GB"),
-    ):
+    message = f"Set the worker's resources in .*{CLUSTER}"
+    with pytest.raises(ValueError, match=message), connected(memory_limit="2GB"):
         pass

@@ -10,11 +10,13 @@ import dask
 import pytest
 from cluster_support import (
     CONFIGS,
+    TERMINAL_SIGNALS,
     assert_same_as_in_this_process,
     edited,
     free_ports,
     interrupt_busy_cluster,
     is_running,
+    posix_only,
     running,
     summarize_command,
     write_table,
@@ -88,7 +90,8 @@ def test_workers_that_are_slow_to_die_are_waited_for(monkeypatch):
     assert not is_running(pid)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGHUP])
+@posix_only
+@pytest.mark.parametrize("number", TERMINAL_SIGNALS)
 def test_the_terminals_signals_stop_local_workers_without_a_word(tmp_path, number):
     output = interrupt_busy_cluster(str(CONFIGS / "laptop.yaml"), tmp_path, number)
     assert len(output.splitlines()) == 1, output

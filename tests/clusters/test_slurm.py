@@ -1,15 +1,19 @@
 """The shipped Slurm files on a real Slurm. As root, with slurm-wlm and munge installed:
 
-tests/slurm/one-node.sh pytest tests/clusters/test_slurm.py
+tests/slurm/two-nodes.sh pytest tests/clusters/test_slurm.py
 """
 
 import os
 import subprocess
+from contextlib import suppress
+from pathlib import Path
 
+import psutil
 import pytest
 from cluster_support import (
     CONFIGS,
     GOAL,
+    StalledTable,
     assert_same_as_in_this_process,
     environment,
     interrupt_busy_cluster,
@@ -21,7 +25,7 @@ from cluster_support import (
 )
 
 pytestmark = pytest.mark.skipif(
-    not os.environ.get("DCORESET_TEST_SLURM"), reason="run it through tests/slurm/one-node.sh"
+    not os.environ.get("DCORESET_TEST_SLURM"), reason="run it through tests/slurm/two-nodes.sh"
 )
 CLOSED = ("queue: null", "queue: closed")  # a partition that takes jobs and starts none
 
@@ -94,3 +98,27 @@ def test_cancelling_the_driver_cancels_its_workers(tmp_path):
     until(lambda: len(set(jobs("PENDING")) - {driver}) == 2)
     slurm("scancel", driver)
     until(lambda: driver not in jobs("RUNNING,COMPLETING"))
+
+
+def test_a_node_that_is_lost_changes_no_bit(tmp_path):
+    """This comes last, since the node does not come back."""
+    flags = ["--cluster", on_loopback("slurm.yaml", tmp_path), "--workers", 4]
+    with (
+        StalledTable(tmp_path) as table,
+        running(summarize_command(*flags, source=table.url), tmp_path) as command,
+    ):
+        worker = table.a_waiting_worker()
+        nodes = slurm("squeue", "--noheader", "--format=%N", "--states=RUNNING")
+        assert sorted(nodes) == ["first", "second"]
+
+        node = worker.environ()["SLURMD_NODENAME"]
+        daemon = Path(os.environ["SLURM_CONF"]).with_name(f"{node}.pid").read_text()
+        job = next(parent for parent in worker.parents() if parent.name() == "slurmstepd")
+        for process in [psutil.Process(int(daemon)), job, *job.children(recursive=True)]:
+            with suppress(psutil.NoSuchProcess):
+                process.kill()
+        until(lambda: slurm("sinfo", "--noheader", "--format=%t", "--nodes", node) == ["down*"])
+
+        table.released.set()
+        assert "may still be in the queue" not in command.finish()
+    assert_same_as_in_this_process(tmp_path)

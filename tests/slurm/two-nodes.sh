@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Runs a command beside a one-node Slurm on loopback, and stops Slurm when the command ends:
-#   tests/slurm/one-node.sh pytest tests/clusters/test_slurm.py
+# Runs a command beside a Slurm of two nodes on loopback, and stops Slurm when the command ends:
+#   tests/slurm/two-nodes.sh pytest tests/clusters/test_slurm.py
 # Needs root, and Debian's slurm-wlm and munge. The configuration, key and state live in a
 # temporary folder, so a Slurm that the machine already has is neither used nor touched.
 set -euo pipefail
@@ -17,7 +17,7 @@ state=$(mktemp -d)
 export SLURM_CONF=$state/slurm.conf
 daemons=()
 stop() {
-    if [[ ${#daemons[@]} -eq 3 ]]; then
+    if [[ ${#daemons[@]} -eq 4 ]]; then
         timeout 10 scancel --partition=main || true
         for _ in {1..50}; do
             [[ -n $(timeout 5 squeue --noheader) ]] || break
@@ -31,28 +31,27 @@ stop() {
 }
 trap stop EXIT
 
-read -r controller_port node_port < <(python3 -c '
+read -r controller_port first_port second_port < <(python3 -c '
 import socket
-servers = [socket.create_server(("127.0.0.1", 0)) for _ in range(2)]
+servers = [socket.create_server(("127.0.0.1", 0)) for _ in range(3)]
 print(*(server.getsockname()[1] for server in servers))')
 
 # NoInAddrAny binds a daemon to the address of the host's name, so that name must be loopback.
 # A private UTS namespace renames the host for the daemons alone.
 on_loopback() { exec setsid unshare --uts sh -c 'hostname localhost && exec "$@"' sh "$@"; }
 
-mkdir "$state/controller" "$state/node"
+mkdir "$state/controller" "$state/first" "$state/second"
 cat >"$SLURM_CONF" <<CONF
 ClusterName=test
 SlurmctldHost=localhost(127.0.0.1)
 SlurmctldPort=$controller_port
-SlurmdPort=$node_port
 CommunicationParameters=NoInAddrAny,NoCtldInAddrAny
 AuthInfo=socket=$state/munge.socket
 SlurmUser=root
 StateSaveLocation=$state/controller
-SlurmdSpoolDir=$state/node
+SlurmdSpoolDir=$state/%n
 SlurmctldPidFile=$state/slurmctld.pid
-SlurmdPidFile=$state/slurmd.pid
+SlurmdPidFile=$state/%n.pid
 ProctrackType=proctrack/pgid
 TaskPlugin=task/none
 MpiDefault=none
@@ -60,11 +59,15 @@ MailProg=/bin/true
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 SchedulerParameters=batch_sched_delay=0,sched_interval=1
-# The node claims these resources whatever the machine has.
+# A node that stays silent for this many seconds is down. Its jobs are queued again.
+SlurmdTimeout=15
+# The nodes claim these resources whatever the machine has.
 SlurmdParameters=config_overrides
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=5 RealMemory=16384
-PartitionName=main Nodes=localhost Default=YES
-PartitionName=closed Nodes=localhost State=DOWN
+NodeName=DEFAULT CPUs=3 RealMemory=16384
+NodeName=first NodeHostname=localhost NodeAddr=127.0.0.1 Port=$first_port
+NodeName=second NodeHostname=localhost NodeAddr=127.0.0.1 Port=$second_port
+PartitionName=main Nodes=first,second Default=YES
+PartitionName=closed Nodes=first,second State=DOWN
 CONF
 
 (umask 077 && head -c 128 /dev/urandom >"$state/munge.key")
@@ -78,11 +81,13 @@ for _ in {1..100}; do
 done
 on_loopback slurmctld -D &>"$state/slurmctld.log" &
 daemons=($! "${daemons[@]}")
-on_loopback slurmd -D -N localhost &>"$state/slurmd.log" &
-daemons=($! "${daemons[@]}")
+for node in first second; do
+    on_loopback slurmd -D -N $node &>"$state/$node.log" &
+    daemons=($! "${daemons[@]}")
+done
 
-until [[ $(sinfo --noheader --partition=main --format=%t 2>/dev/null) == idle ]]; do
-    if ((SECONDS > 60)) || ! kill -0 "${daemons[@]}"; then
+until [[ $(sinfo --noheader --partition=main --format=%D,%t 2>/dev/null) == 2,idle ]]; do
+    if ((SECONDS > 60)) || [[ $(jobs -pr | wc -l) -lt 4 ]]; then
         echo "Slurm did not start:" >&2
         tail -n 20 "$state"/*.log >&2
         exit 1
