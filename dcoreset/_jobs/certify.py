@@ -124,7 +124,7 @@ def verify(
     `cluster` is entered only once everything that needs no reading has been checked.
     """
     try:
-        coreset = load(out)
+        coreset = load(out, storage_options=storage_options)
     except Altered as error:
         return False, f"MISMATCH: {error}"
     reading = coreset._reading

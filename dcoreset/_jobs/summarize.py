@@ -17,7 +17,6 @@ from dcoreset._io.digest import digest
 from dcoreset._jobs.arguments import Size, goal_of, row_numbers
 from dcoreset._jobs.job import Job
 from dcoreset._result.coreset import Coreset, deliver
-from dcoreset._result.saving import check_target
 from dcoreset._selection.goal import Goal
 from dcoreset._system.notices import warn_of
 from dcoreset._tree.forests import Pass, Roots
@@ -84,14 +83,6 @@ class SummaryJob:
             roots |= _solve(job, tree, runner, "reread", self.keep).value  # each node meets eps
         warn_of(top.notices)
         return deliver(roots, self.goal, job.objective, job.reading, job.plan.row_labels)
-
-
-def check_output(out: str, checkpoint: str | None, *, overwrite: bool) -> Path:
-    """Refuse before the work an output that could not be saved after it."""
-    target = check_target(out, overwrite=overwrite)
-    if checkpoint is not None and Path(checkpoint).expanduser().resolve().is_relative_to(target):
-        raise ValueError(f"The checkpoint {checkpoint} is inside OUT. Give it a folder of its own.")
-    return target
 
 
 def _solve(

@@ -225,22 +225,30 @@ class Coreset:
         """
         return display.plot(self, ax)
 
-    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+    def save(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        overwrite: bool = False,
+        storage_options: Mapping[str, object] | None = None,
+    ) -> None:
         """Write the coreset as a Zarr group, all or nothing. `load` reads it.
 
         Parameters
         ----------
-        path : path
-            The folder to create, on a file system. URLs are refused.
+        path : path or URL
+            The folder to create, on a file system or in an object store.
         overwrite : bool
             Replace a coreset that is saved there. Nothing else is ever replaced.
+        storage_options : dict, optional
+            For fsspec, as in `Table`. They are never saved or printed.
 
         Notes
         -----
         A `Queries` coreset is saved with the loss's values on its rows, but with no code. Once
         loaded it can be merged. To certify it, pass ``Queries(loss)`` again.
         """
-        saving.write(path, self._contents(), overwrite=overwrite)
+        saving.write(saving.place_of(path, storage_options), self._contents(), overwrite=overwrite)
 
     def __repr__(self) -> str:
         return (
@@ -351,13 +359,17 @@ def _from_contents(values: Contents, what: str) -> Coreset:
     )
 
 
-def load(path: str | os.PathLike[str]) -> Coreset:
+def load(
+    path: str | os.PathLike[str], *, storage_options: Mapping[str, object] | None = None
+) -> Coreset:
     """Open a coreset written by `Coreset.save` or by the command line, of any earlier release.
 
     Parameters
     ----------
-    path : path
-        Its folder, on a file system.
+    path : path or URL
+        Its folder, on a file system, in an object store or on a web server.
+    storage_options : dict, optional
+        For fsspec, as in `Table`.
 
     Returns
     -------
@@ -371,6 +383,7 @@ def load(path: str | os.PathLike[str]) -> Coreset:
     ValueError
         If it is not a saved coreset, is damaged, is past a limit, or needs a newer release.
     """
-    values = saving.read(path)
-    with saving.blaming(path):
-        return _from_contents(values, f"The saved coreset {path}")
+    place = saving.place_of(path, storage_options)  # which prints no secret
+    values = saving.read(place)
+    with saving.blaming(place):
+        return _from_contents(values, f"The saved coreset {place}")
