@@ -155,7 +155,7 @@ class Command:
 
     def finish(self, status=0):
         assert self.process.wait(PATIENCE) == status, self.output
-        assert "Traceback" not in self.output
+        assert "\nTraceback" not in f"\n{self.output}", self.output  # a quoted log is indented
         return self.output
 
     def signal_group(self, number=signal.SIGINT):

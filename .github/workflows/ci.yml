@@ -19,4 +19,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
+      - uses: mamba-org/setup-micromamba@v2  # for the check on the newest Python
+        with:
+          init-shell: none
       - run: .ci/run

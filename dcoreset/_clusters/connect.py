@@ -11,7 +11,7 @@ from distributed.scheduler import NoWorkerError
 
 from dcoreset._clusters import jobqueue, kubernetes, local, pods, tls
 from dcoreset._clusters.config import ClusterFile, parse_memory, read_cluster_file
-from dcoreset._clusters.terminal import quiet_logs, uninterrupted
+from dcoreset._clusters.terminal import quiet_logs, say, uninterrupted
 from dcoreset._clusters.wait import LONGEST_WAIT, Launch, find_scheduler, wait_for_workers
 
 _SECONDS_TO_RESTART_A_WORKER = 60
@@ -51,7 +51,8 @@ def connect(
             launch = _start(stack, file, workers, limit, wait)
         elif job := pods.JOBS_SCHEDULER.fullmatch(scheduler):
             pods.report_troubles(stack, *job.groups())
-            find_scheduler(scheduler, since + wait)  # a DaskJob's Pod may start before it
+            say(f"Waiting up to {wait:g} s for the scheduler.")  # a DaskJob's Pod may start first
+            find_scheduler(scheduler, since + wait)
             launch = Launch(scheduler, None, pods.ADVICE)
         else:
             launch = find_scheduler(scheduler)

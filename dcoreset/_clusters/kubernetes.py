@@ -102,10 +102,11 @@ def _scheduler_address(cluster: "APIObject") -> str | None:
     service = Service(f"{cluster.name}-scheduler", cluster.namespace, cluster.api)
     with suppress(NotFoundError, KeyError):  # a load balancer has no `ingress` at first
         if service.ready():  # type: ignore[no-untyped-call]
+            in_a_pod = not cluster.api.auth.active_context  # only there is DNS worth a wait
             finding = get_external_address_for_scheduler_service(
                 service,
                 port_forward_cluster_ip=dask.config.get("kubernetes.port-forward-cluster-ip"),
-                service_name_resolution_retries=1 if cluster.api.auth.active_context else 20,
+                service_name_resolution_retries=20 if in_a_pod else 1,
             )
             return str(asyncio.run(finding))
     return None

@@ -120,7 +120,7 @@ class Namespace:
         log = self.kubectl("logs", pod["metadata"]["name"])
         (container,) = pod["status"]["containerStatuses"]
         assert container["state"]["terminated"]["exitCode"] == status, log
-        assert "Traceback" not in log
+        assert "\nTraceback" not in f"\n{log}"
         return log
 
     def process_of(self, pod):
@@ -268,12 +268,12 @@ def test_a_quota_that_lets_no_pod_be_made_is_named(namespace):
 
 
 def test_a_job_shows_the_log_of_workers_that_crash(namespace):
-    patience = ("--objective,", '--wait, "30", --objective,')
+    patience = ("--objective,", '--wait, "45", --objective,')
     namespace.run_job(namespace.manifest(JOB, BROKEN_WORKER, patience, workers=2))
     log = namespace.finish(2)
     assert log.count("has died with exit code 2") == 2
-    assert log.count("No such option") == 1
-    assert log.index("No such option") < log.index("No worker joined")
+    assert log.count("Usage: dask worker") == 1
+    assert log.index("Usage: dask worker") < log.index("No worker joined")
 
 
 def test_a_scheduler_that_dies_during_the_run_is_named_with_its_log(namespace, stalled):
@@ -327,7 +327,7 @@ def test_without_the_role_the_refusal_is_named(namespace):
 
 def test_the_role_grants_what_is_used_and_no_more(namespace):
     with namespace.from_outside(namespace.manifest(CLUSTER, BROKEN_WORKER)) as command:
-        command.wait_for("No such option")
+        command.wait_for("Usage: dask worker")
         command.wait_for("Waiting for 1 worker")
         command.signal_group()
         command.finish(130)
