@@ -2,25 +2,26 @@
 
 import json
 import sys
-from collections.abc import Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Sequence
 from io import TextIOWrapper
-from typing import TYPE_CHECKING, Any, Unpack, cast
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from dcoreset._cli.flags import ClusterFlags, cluster_options, storage_option, table_options
+from dcoreset._cli import flags
+from dcoreset._cli.flags import Reading, Where
 from dcoreset._cli.reporting import MISMATCH, reported
 from dcoreset._version import __version__
 
 if TYPE_CHECKING:
-    from distributed import Client
-
     from dcoreset._jobs.export import Export
-    from dcoreset._tree.objective import Objective
+    from dcoreset._jobs.summarize import SummaryJob
+    from dcoreset._tree.objective import AnyObjective
 
 # Each objective with the flags that it takes.
 _OBJECTIVES = {
+    "distribution": ("seed",),
+    "coverage": ("scale",),
     "mean": ("scale",),
     "one-mean": ("scale",),
     "pca": ("k", "scale"),
@@ -28,10 +29,9 @@ _OBJECTIVES = {
     "least-squares": (),
     "kde": ("bandwidth", "scale"),
 }
+_saved = click.argument("saved", metavar="CORESET")
 _sources = click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
-_overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier output at OUT.")
-# Threads read this many blocks in about the time that worker processes take to start.
-_MOST_BLOCKS_ON_THREADS = 8
+_out = click.argument("out")
 
 
 class _Program(click.Group):
@@ -55,7 +55,40 @@ def main(debug: bool) -> None:
 
 @main.command()
 @_sources
-@click.argument("out")
+@_out
+@click.option("-n", type=click.IntRange(min=1), required=True, help="Rows, or rows of each group.")
+@flags.choosing
+@flags.table_options
+@flags.cluster_options
+@flags.overwrite
+@reported()
+def sample(
+    sources: Sequence[str],
+    out: str,
+    n: int,
+    by: str | None,
+    keep: str | None,
+    seed: int | None,
+    overwrite: bool,
+    **others: Any,
+) -> None:
+    """Write N rows of SOURCE to OUT, with every column distributed as in the whole table.
+
+    SOURCE and OUT are as in summarize. The rows have all the source's columns, and with --by also
+    a weight.
+    """
+    from dcoreset._jobs.summarize import SummaryJob
+
+    where, reading = Where.among(others), Reading(sources, others)
+    rows = _output(out, reading, [by, keep], overwrite, None if by else n)
+    objective, table = _objective("distribution", seed=seed), reading.table()
+    job = SummaryJob.open(table, objective, None, n, by=reading.keys(by), keep=reading.kept(keep))
+    _finish(job, where, reading, out, rows, overwrite)
+
+
+@main.command()
+@_sources
+@_out
 @click.option("--objective", type=click.Choice(_OBJECTIVES), required=True, help="What to keep.")
 @click.option("--k", type=int, metavar="K", help="The subspaces' dimension, for pca and svd.")
 @click.option(
@@ -64,135 +97,123 @@ def main(debug: bool) -> None:
 @click.option("--scale", is_flag=True, help="Divide each column by its standard deviation.")
 @click.option("--eps", type=float, metavar="E", help="The largest error allowed; 0 for exact.")
 @click.option("--size", type=int, metavar="M", help="The most rows allowed.")
-@click.option("--weights", metavar="PATH", help="A store or file with a weight for each row.")
+@flags.choosing
+@click.option("--weights", metavar="COLUMN|PATH", help="A weight for each row.")
 @click.option(
     "--nan-policy",
     type=click.Choice(["raise", "omit"]),
     default="raise",
     help="Stop at NaN or infinity (the default), or leave those rows out.",
 )
-@table_options
-@cluster_options
+@flags.table_options
+@flags.cluster_options
 @click.option(
     "--checkpoint", metavar="DIR", help="Keep finished blocks here, and resume from them."
 )
-@_overwrite
+@flags.overwrite
 @reported()
 def summarize(
     sources: Sequence[str],
     out: str,
     objective: str,
-    k: int | None,
-    bandwidth: float | None,
-    scale: bool,
     eps: float | None,
     size: int | None,
+    by: str | None,
+    keep: str | None,
     weights: str | None,
     nan_policy: str,
     checkpoint: str | None,
     overwrite: bool,
-    progress: bool | None,
-    **table_flags: Any,
+    **others: Any,
 ) -> None:
-    """Read SOURCE once and save its coreset at OUT. Give --eps, --size or both.
+    """Read SOURCE and save its coreset at OUT. Give --eps, --size or both.
 
     SOURCE is a Zarr store, a .h5ad file, or CSV, TSV, Parquet, NetCDF or .npy data: a file, a
     folder, a glob, a URL or several files. An OUT that ends in .csv, .tsv, .parquet, .h5ad, .nc or
     .npy gets the whole rows, as from export. A .zarr is the saved coreset, for the other commands.
+    OUT may be a URL too.
     """
-    from dcoreset._execution.scheduling import Runner
-    from dcoreset._jobs.export import is_export
     from dcoreset._jobs.summarize import SummaryJob
-    from dcoreset._result import places, saving
-    from dcoreset._result.display import text
-    from dcoreset._table import Table
 
-    cluster = {name: table_flags.pop(name) for name in ClusterFlags.__annotations__}
-    kept = _objective(objective, k=k, bandwidth=bandwidth, scale=scale or None)
-    remote = table_flags["storage_options"]
-    target, rows = places.place_of(out, remote), None
-    if is_export(target):
-        rows = _export(out, [*sources, weights], remote, overwrite)
-    else:
-        saving.require_room(target, overwrite=overwrite)
-        if checkpoint and f"{places.place_of(checkpoint)}/".startswith(f"{target}/"):
-            raise ValueError(f"The checkpoint {checkpoint} is inside OUT. Give it its own folder.")
-    table = Table(_one_or_list(sources), **table_flags)
-    given = weights and Table(weights, storage_options=remote)
-    job = SummaryJob.open(table, kept, eps, size, given, None, nan_policy, checkpoint)
-    with _workers(cast(ClusterFlags, cluster), len(job.job.plan.parts)) as client:
-        coreset = job.recording(weights).run(Runner.of(client, progress))
-        if rows is None:
-            saving.write(target, coreset._contents(), overwrite=overwrite)
-        remark = rows.write(coreset, table) if rows else ""
-    click.echo(f"{text(coreset)}\nsaved at   {_shown(out)}{remark}")
+    settings = {name: others.pop(name) for name in ("k", "bandwidth", "scale", "seed")}
+    where, reading = Where.among(others), Reading(sources, others)
+    goal = _objective(objective, **settings), eps, size
+    rows = _output(out, reading, [weights, by, keep], overwrite)
+    if checkpoint and f"{reading.place(checkpoint).path}/".startswith(
+        f"{reading.place(out).path}/"
+    ):
+        raise ValueError(f"The checkpoint {checkpoint} is inside OUT. Give it a folder of its own.")
+    job = SummaryJob.open(
+        reading.table(),
+        *goal,
+        weights=reading.by_row(weights),
+        nan_policy=nan_policy,
+        checkpoint=checkpoint,
+        by=reading.keys(by),
+        keep=reading.kept(keep),
+    )
+    _finish(job.recording(weights), where, reading, out, rows, overwrite)
 
 
 @main.command()
-@click.argument("saved", metavar="CORESET")
+@_saved
 @_sources
-@click.argument("out")
-@storage_option
-@_overwrite
+@_out
+@flags.storage_option
+@flags.overwrite
 @reported()
-def export(
-    saved: str, sources: Sequence[str], out: str, storage_options: dict[str, Any], overwrite: bool
-) -> None:
+def export(saved: str, sources: Sequence[str], out: str, overwrite: bool, **others: object) -> None:
     """Write the rows of a saved CORESET to OUT, with all the columns of SOURCE and their weights.
 
     OUT ends in .csv or .tsv (and perhaps .gz), .parquet, .h5ad, .nc or .npy. SOURCE is read as
     summarize read it, and is refused if it is not the data that was summarized.
     """
-    from dcoreset._formats.options import Options
-    from dcoreset._result.coreset import load
-    from dcoreset._table.request import Request
+    from dcoreset._jobs.export import Export
 
-    rows = _export(out, [saved, *sources], storage_options, overwrite)
-    coreset = load(saved)
-    source = Request(_one_or_list(sources), None, Options(storage_options=storage_options))
-    remark = rows.write(coreset, source)
+    reading = Reading(sources, others)
+    rows = Export.open(reading.place(out), reading.inputs([saved]), overwrite=overwrite)
+    coreset = reading.load(saved)
+    remark = rows.write(coreset, reading.request())
     click.echo(f"{len(coreset):,} of {coreset.n_rows:,} rows saved at {_shown(out)}{remark}")
 
 
 @main.command()
-@click.argument("saved", metavar="CORESET")
+@_saved
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-@storage_option
+@flags.storage_option
 @reported()
-def info(saved: str, as_json: bool, storage_options: dict[str, object]) -> None:
+def info(saved: str, as_json: bool, **others: object) -> None:
     """Describe a saved CORESET."""
-    from dcoreset._result.coreset import load
     from dcoreset._result.display import facts, text
 
-    coreset = load(saved)
+    coreset = Reading((), others).load(saved)
     click.echo(json.dumps(facts(coreset), indent=2) if as_json else text(coreset))
 
 
 @main.command()
-@click.argument("out")
+@_saved
 @_sources
 @click.option("--weights", metavar="PATH", help="The input's weights, if not where they were.")
-@storage_option
-@cluster_options
+@click.option("--by", metavar="PATH", help="The rows' groups, if they were not a column.")
+@flags.storage_option
+@flags.cluster_options
 @reported()
 def verify(
-    out: str,
-    sources: Sequence[str],
-    weights: str | None,
-    storage_options: dict[str, Any],
-    progress: bool | None,
-    **cluster: Unpack[ClusterFlags],
+    saved: str, sources: Sequence[str], weights: str | None, by: str | None, **others: object
 ) -> None:
-    """Check the coreset saved at OUT against the data in SOURCE.
+    """Check a saved CORESET against the data in SOURCE.
 
     It reads SOURCE as summarize did, compares the rows and the total weight, and recomputes the
     error. It runs on threads unless a flag asks for a cluster.
     """
-    from dcoreset._jobs.verify import verify
+    from dcoreset._jobs.certify import verify
 
-    where = _workers(cluster, n_blocks=0)
-    source = _one_or_list(sources)
-    confirmed, report = verify(out, source, weights, where, progress, storage_options)
+    where, reading = Where.among(others), Reading(sources, others)
+    confirmed, report = verify(
+        *(saved, reading.source, weights, where.client(n_blocks=0), where.progress),
+        storage_options=reading.storage_options,
+        by=reading.keys(by),
+    )
     click.echo(report)
     if not confirmed:
         sys.exit(MISMATCH)
@@ -207,10 +228,10 @@ def demo() -> None:
     run()
 
 
-def _objective(name: str, **flags: float | None) -> "Objective":
+def _objective(name: str, **settings: float | None) -> "AnyObjective":
     from dcoreset._objectives import rebuild
 
-    given = {flag: value for flag, value in flags.items() if value is not None}
+    given = {flag: one for flag, one in settings.items() if one is not None and one is not False}
     if "k" in _OBJECTIVES[name] and "k" not in given:
         raise ValueError(f"--objective {name} needs --k.")
     for flag in given:
@@ -219,33 +240,40 @@ def _objective(name: str, **flags: float | None) -> "Objective":
     return rebuild({"name": name, **given})
 
 
-def _one_or_list(sources: Sequence[str]) -> str | list[str]:
-    return list(sources) if sources[1:] else sources[0]
+def _output(
+    out: str, reading: Reading, inputs: list[str | None], overwrite: bool, n: int | None = None
+) -> "Export | None":
+    """Refuse before the work an OUT that cannot be written. None means a saved coreset."""
+    from dcoreset._jobs.export import Export, is_export
+    from dcoreset._result.saving import require_room
+
+    if is_export(target := reading.place(out)):
+        return Export.open(target, reading.inputs(inputs), overwrite=overwrite, sample_size=n)
+    require_room(target, overwrite=overwrite)
+    return None
 
 
-def _export(
-    out: str, inputs: Sequence[str | None], remote: Mapping[str, object], overwrite: bool
-) -> "Export":
-    from dcoreset._jobs.export import Export
-    from dcoreset._result.places import place_of
+def _finish(
+    job: "SummaryJob",
+    where: Where,
+    reading: Reading,
+    out: str,
+    rows: "Export | None",
+    overwrite: bool,
+) -> None:
+    from dcoreset._execution.scheduling import Runner
+    from dcoreset._result.display import text
 
-    sources = [place_of(path, remote) for path in inputs if path]
-    return Export.open(place_of(out, remote), sources, overwrite=overwrite)
+    with where.client(len(job.job.plan.parts)) as client:
+        coreset, remark = job.run(Runner.of(client, where.progress)), ""
+        if rows:
+            remark = rows.write(coreset, reading.request())
+        else:
+            coreset.save(out, overwrite=overwrite, storage_options=reading.storage_options)
+    click.echo(f"{text(coreset)}\nsaved at   {_shown(out)}{remark}")
 
 
 def _shown(out: str) -> str:
     from dcoreset._io.remote import without_secrets
 
     return without_secrets(out)
-
-
-def _workers(flags: ClusterFlags, n_blocks: int) -> "AbstractContextManager[Client | None]":
-    """A cluster if a flag asks for one or the job is long enough to gain by it; else threads."""
-    asked = any(value is not None for name, value in flags.items() if name != "wait")
-    return _connect(flags) if asked or n_blocks > _MOST_BLOCKS_ON_THREADS else nullcontext()
-
-
-def _connect(flags: ClusterFlags) -> "AbstractContextManager[Client]":
-    from dcoreset._clusters.connect import connect
-
-    return connect(**flags)

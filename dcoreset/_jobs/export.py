@@ -11,8 +11,8 @@ from typing import Any
 from fsspec.utils import glob_translate
 
 from dcoreset._formats.options import Options
+from dcoreset._formats.source import Source
 from dcoreset._io.discovery import kind_by_name
-from dcoreset._io.file import File
 from dcoreset._io.remote import Address
 from dcoreset._jobs.flat import Chosen
 from dcoreset._jobs.writers import MARK, WRITERS, require_libraries
@@ -38,9 +38,17 @@ class Export:
     target: Address
     suffix: str
     overwrite: bool
+    sample_size: int | None  # given for a sample, whose rows are written without weights
 
     @classmethod
-    def open(cls, target: Address, inputs: Sequence[Address], *, overwrite: bool) -> "Export":
+    def open(
+        cls,
+        target: Address,
+        inputs: Sequence[Address],
+        *,
+        overwrite: bool,
+        sample_size: int | None = None,
+    ) -> "Export":
         """Refuse before the work an output that could not or must not be written after it."""
         suffix = next((suffix for suffix in WRITERS if target.name.lower().endswith(suffix)), None)
         if suffix is None:
@@ -50,16 +58,17 @@ class Export:
             )
         require_libraries(suffix)
         places.refuse_web(target)
+        export = cls(target, suffix, overwrite, sample_size)
         for source in inputs:
-            _refuse_if_input(target, source)
-        export = cls(target, suffix, overwrite)
+            refuse_if_input(target, source)
+            export._refuse_if_like(source)
         export._check_room()
         places.require_writable(target, "write", is_folder=False)
         return export
 
-    def write(self, coreset: Coreset, data: object, *, weighted: bool = True) -> str:
+    def write(self, coreset: Coreset, data: object) -> str:
         """Returns a remark on where the weights are, unless they are called `weight`."""
-        wanted = _Wanted(coreset._rows, coreset.n_rows, coreset._header)
+        wanted = _Wanted(coreset._rows, coreset._forest.n_rows, coreset._header)
         whole: Any
         ((source, whole),) = wanted.in_parts(data).items()
         if hasattr(whole, "iloc"):
@@ -69,7 +78,7 @@ class Export:
                 whole = whole.reset_index(drop=True)
             mixed = [n for n, c in whole.items() if len(set(map(type, c.dropna()))) > 1]
             whole = pa.Table.from_pandas(whole.astype(dict.fromkeys(mixed, str)))
-        rows = Chosen(whole, source, coreset, coreset.weights if weighted else None)
+        rows = Chosen(whole, source, coreset, weighted=self.sample_size is None)
         with places.writing_file(self.target) as draft:
             WRITERS[self.suffix](rows, draft)
             self._check_room()  # a file may have appeared meanwhile
@@ -83,36 +92,47 @@ class Export:
         elif not self.overwrite:
             raise OutputExists(f"{target} already exists. Pass --overwrite to replace it.")
 
-
-def _refuse_if_input(target: Address, source: Address) -> None:
-    if target.filesystem().protocol != source.filesystem().protocol:
-        return
-    matched = re.compile(glob_translate(source.path)).match
-    if any(one.path == source.path or matched(one.path) for one in (target, *target.parents())):
+    def _refuse_if_like(self, source: Address) -> None:
+        """OUT may be one more source, as after `data/*.csv` with no OUT behind it."""
+        file, other = places.file_at(self.target), places.file_at(source)
+        if not (file and other and PurePath(str(file)).suffix == PurePath(str(other)).suffix):
+            return
+        ends = file.read(0, _MARK_WITHIN) + file.read(file.size - _MARK_WITHIN, file.size)
+        if MARK.encode() in ends:
+            return
+        table = _opened(self.target)
+        if _columns(table) != _columns(_opened(source)):  # as where text has a column of weights
+            return
+        # A sample as text has neither mark nor weights. It is small, and not one of a series.
+        in_series = re.sub(r"\d+", "", self.target.name) == re.sub(r"\d+", "", source.name)
+        n = self.sample_size if self.suffix.startswith((".csv", ".tsv")) and not in_series else 0
+        if n and table and (2 * file.size < other.size or (table.counted().n_rows or 0) <= n):
+            return
         raise OutputExists(
-            f"OUT is {target}, which is the input {source} or would become a part of it. "
-            "Name an OUT elsewhere, after the sources."
-        )
-    if (file := places.file_at(target)) and _is_like(file, source):
-        raise OutputExists(
-            f"OUT is {target}, which holds data like that of {source}, so it is never replaced. If "
+            f"OUT is {file}, which holds data like that of {source}, so it is never replaced. If "
             "it is a source too, add an OUT after the sources. If not, delete it yourself."
         )
 
 
-def _is_like(file: File, source: Address) -> bool:
-    """Whether `file` may be one more source, as after `data/*.csv` with no OUT behind it."""
-    if PurePath(file.address.name).suffix != PurePath(source.name).suffix:
-        return False
-    if MARK.encode() in file.read(0, _MARK_WITHIN) + file.read(file.size - _MARK_WITHIN, file.size):
-        return False
-    return _columns(file.address) == _columns(source)  # exports without a mark have a column more
+def refuse_if_input(target: Address, source: Address) -> None:
+    matched = re.compile(glob_translate(source.path)).match
+    is_within = any(
+        at.path == source.path or matched(at.path) for at in (target, *target.parents())
+    )
+    if is_within and target.filesystem().protocol == source.filesystem().protocol:
+        raise OutputExists(
+            f"OUT is {target}, which is the input {source} or would become a part of it. "
+            "Name an OUT elsewhere, after the sources."
+        )
 
 
-def _columns(place: Address) -> set[str] | int | None:
-    """Their names, or else their number. None if the file cannot be read without options."""
+def _opened(place: Address) -> Source | None:
+    """None if the file cannot be read without options."""
     options = Options(storage_options=place.storage_options)
     with warnings.catch_warnings(action="ignore"), suppress(ValueError, TypeError, OSError):
-        source = open_source(place.url + place.query or place.path, "", options)
-        return set(source.names) if source.names else source.width
+        return open_source(place.url + place.query or place.path, "", options)
     return None
+
+
+def _columns(table: Source | None) -> object:
+    return table and (set(table.names) if table.names else table.width)

@@ -11,7 +11,6 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 
-from dcoreset._blocks.block import Floats
 from dcoreset._blocks.kinds import as_numbers, decoded, kind_of
 from dcoreset._formats.header import free_name
 from dcoreset._formats.source import Source
@@ -35,14 +34,24 @@ class Chosen:
     whole: Any  # an Arrow table, an array, or an object of xarray or anndata
     source: Source
     coreset: Coreset
-    weights: Floats | None  # None if the file is to have none
+    weighted: bool  # whether the file is to have the weights
     remarks: list[str] = field(default_factory=list)  # on where the weights went
 
-    def weight_name(self, taken: Iterable[object]) -> str:
-        name = free_name("weight", set(taken))
-        if name != "weight":
+    def added(self, taken: Iterable[object]) -> dict[str, NDArray[Any]]:
+        """The columns that the source lacks, under free names: labels of groups, and weights."""
+        if not self.weighted:
+            return {}
+        names, added = set(taken), dict[str, NDArray[Any]]()
+        if self.coreset._reading.by == []:  # the groups were given beside the table
+            keys = self.coreset._row_keys()
+            are_numbers = set(map(type, keys)) in ({int}, {float}, {bool})
+            words = [None if key is None else str(key) for key in keys]
+            added[free_name("group", names)] = (
+                np.array(keys) if are_numbers else np.array(words, "O")
+            )
+        if (name := free_name("weight", names)) != "weight":
             self.remarks.append(f" (the weights are called {name!r}, as 'weight' is the source's)")
-        return name
+        return added | {name: self.coreset.weights.copy()}
 
     def flat(self, *, for_parquet: bool = False) -> tuple[list[Column], list[Column]]:
         """The columns that label the rows, and all others, of which the weights are the last."""
@@ -61,10 +70,8 @@ class Chosen:
             columns = list(_of_fields(as_dataset(whole), whole.encoding["row_dim"]))
         else:
             columns = self._of_matrix(whole)
-        if self.weights is not None:
-            name = self.weight_name(name for name, _ in labels + columns)
-            columns.append((name, _arrow(self.weights)))
-        return labels, columns
+        added = self.added(name for name, _ in labels + columns)
+        return labels, columns + [(name, _arrow(values)) for name, values in added.items()]
 
     def _of_matrix(self, matrix: Any) -> list[Column]:
         values = (matrix.toarray() if issparse(matrix) else matrix).reshape(len(self.coreset), -1)

@@ -80,7 +80,7 @@ def _write_parquet(rows: Chosen, path: Path) -> None:
     import pyarrow.parquet as pq
 
     labels, columns = rows.flat(for_parquet=True)
-    if not labels and rows.weights is not None:  # a sample has just the source's columns
+    if not labels and rows.weighted:  # a sample has just the source's columns
         labels = [("__index_level_0__", pa.array(rows.coreset.indices))]
     names = _distinct([name for name, _ in columns + labels], str)
     table = pa.table([values for _, values in columns + labels], names)
@@ -108,9 +108,8 @@ def _write_h5ad(rows: Chosen, path: Path) -> None:
         cells = anndata.AnnData(cells)
         cells.obs_names = list(map(str, rows.coreset.indices))
     elif not isinstance(cells, anndata.AnnData):
-        cells = anndata.AnnData(*_cells_of(replace(rows, weights=None)))
-    if rows.weights is not None:
-        cells.obs[rows.weight_name([*cells.obs, cells.obs_names.name])] = rows.weights
+        cells = anndata.AnnData(*_cells_of(replace(rows, weighted=False)))
+    cells.obs = cells.obs.assign(**rows.added([*cells.obs, cells.obs_names.name]))
     cells.uns["dcoreset"] = MARK
     cells.strings_to_categoricals()
     with require("h5py", "hdf5", "Writing a .h5ad file").File(content := io.BytesIO(), "w") as file:
@@ -159,9 +158,9 @@ def _write_netcdf(rows: Chosen, path: Path) -> None:
         if rows.source.names and values.ndim == 2:
             dataset.coords["axis_1"] = list(rows.source.names)
     else:
-        dataset, dim = _dataset_of(replace(rows, weights=None))
-    if rows.weights is not None:
-        dataset.coords[rows.weight_name([*dataset.variables, *dataset.dims])] = dim, rows.weights
+        dataset, dim = _dataset_of(replace(rows, weighted=False))
+    added = rows.added([*dataset.variables, *dataset.dims])
+    dataset = dataset.assign_coords({name: (dim, values) for name, values in added.items()})
     # The encoding describes the source's shape and packing.
     dataset = dataset.drop_encoding().assign_attrs(dcoreset=MARK)
     if find_spec("netCDF4"):
@@ -234,7 +233,7 @@ def _write_npy(rows: Chosen, path: Path) -> None:
         values = _numbers_of(rows)
     if not (isinstance(rows.whole, np.ndarray) or issparse(rows.whole)):
         warn("A .npy file holds only the summarized numbers: no labels, and no other columns.")
-    if rows.weights is not None:
+    if rows.weighted:
         rows.remarks.append(" (without the weights, which .npy has no place for)")
     content, comment = io.BytesIO(), f" # {MARK}".encode()
     np.save(
@@ -260,7 +259,7 @@ def _numbers_of(rows: Chosen) -> NDArray[np.float64]:
 
 def _warn_of(names: Iterable[str], message: str) -> None:
     if names := list(dict.fromkeys(names)):
-        warn(f"{message.format(listing(map(repr, names), 5))}. A .parquet file holds it as it was.")
+        warn(f"{message.format(listing(map(repr, names)))}. A .parquet file holds it as it was.")
 
 
 WRITERS: dict[str, Callable[[Chosen, Path], None]] = {

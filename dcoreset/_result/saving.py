@@ -31,10 +31,6 @@ class Altered(ValueError):
     """A saved coreset that reads, but not as it was written."""
 
 
-def check_target(path: Place, *, overwrite: bool) -> Path:
-    return Path(require_room(path, overwrite=overwrite).path)
-
-
 def require_room(path: Place, *, overwrite: bool) -> Address:
     """The place, if a coreset may be saved there."""
     target = place_of(path)
