@@ -116,7 +116,7 @@ def test_threads_follow_the_callers_callbacks_and_context(table):
     with np.errstate(under="warn"), Callback(posttask=lambda key, *_: keys.append(key)):
         dc.summarize(data, dc.Mean(), size=5)
     assert seen == {"warn"}
-    assert keys[-1].startswith("root-")
+    assert keys[-1][0].startswith("root-")
     assert not Callback.active
 
 
