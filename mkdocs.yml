@@ -14,6 +14,7 @@ nav:
       - choosing.md
       - sampling.md
       - python.md
+      - saving.md
       - clusters.md
       - long-runs.md
   - Reference:

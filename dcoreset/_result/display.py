@@ -1,6 +1,6 @@
 """What is said of a coreset: warnings, text, JSON values, an HTML card and a plot."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from typing import TYPE_CHECKING
 
@@ -135,20 +135,30 @@ def card(coreset: "Coreset") -> str:
         front["group"] = [_cell(keys[i]) for i in heaviest]
     front["weight"] = list(map(_number, coreset.weights[heaviest]))
     more = ["…"] * (coreset._header.width > _CARD_COLUMNS)
-    head = _line("th", [*front, *_names(coreset), *more])
     lines = zip(*front.values(), *_first_columns(coreset._rows.points[heaviest]), strict=True)
-    body = "".join(_line("td", [*cells, *more]) for cells in lines)
-    title = "Heaviest rows" if np.ptp(coreset.weights) or len(coreset) == 1 else "First rows"
+    return html_card(
+        [
+            f"<b>Coreset for {escape(repr(coreset.objective))}</b>: {headline(coreset)}",
+            f"<b>Error {coreset.error:.3g}{caveat(coreset)}.</b> {escape(meaning(coreset))}",
+        ],
+        "Heaviest rows" if np.ptp(coreset.weights) or len(coreset) == 1 else "First rows",
+        [*front, *_names(coreset), *more],
+        ([*cells, *more] for cells in lines),
+    )
+
+
+def html_card(
+    paragraphs: Sequence[str], title: str, head: Sequence[str], lines: Iterable[Sequence[str]]
+) -> str:
+    """A few paragraphs of HTML above a table of plain text."""
     return (
         f'<div style="display:inline-block;box-sizing:border-box;max-width:100%;padding:10px 14px;'
         f'border:{_LINE};border-radius:8px;background:rgba(128,128,128,.06);line-height:1.6">'
-        f"<div><b>Coreset for {escape(repr(coreset.objective))}</b>: {headline(coreset)}</div>"
-        f"<div><b>Error {coreset.error:.3g}{caveat(coreset)}.</b> "
-        f"{escape(meaning(coreset))}</div>"
-        f'<div style="margin-top:6px;opacity:.75">{title}</div><div style="overflow-x:auto">'
+        + "".join(f"<div>{paragraph}</div>" for paragraph in paragraphs)
+        + f'<div style="margin-top:6px;opacity:.75">{title}</div><div style="overflow-x:auto">'
         '<table style="margin:0;border-collapse:collapse;table-layout:auto;color:inherit">'
-        f'<thead style="border-bottom:{_LINE}">{head}</thead><tbody>{body}</tbody>'
-        "</table></div></div>"
+        f'<thead style="border-bottom:{_LINE}">{_line("th", head)}</thead>'
+        f"<tbody>{''.join(_line('td', cells) for cells in lines)}</tbody></table></div></div>"
     )
 
 
@@ -204,5 +214,5 @@ def _number(value: float) -> str:
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
-def _line(tag: str, cells: list[str]) -> str:
+def _line(tag: str, cells: Sequence[str]) -> str:
     return f"<tr>{''.join(f'<{tag} style={_CELL!r}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"

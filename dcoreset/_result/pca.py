@@ -11,6 +11,7 @@ from dcoreset._blocks.centred import Centred, shifted
 from dcoreset._blocks.matrix import Matrix, as_floats, take_columns
 from dcoreset._blocks.views import Scaled
 from dcoreset._formats.header import Header
+from dcoreset._system.heartbeat import stoppable
 from dcoreset._system.threads import tuned_process
 from dcoreset._table.transforming import transform
 
@@ -128,7 +129,8 @@ def _leading(rows: Centred, fractions: Floats, k: int) -> tuple[Floats, Floats, 
         return deviations * unit, deviations**2 / (fractions @ rows.squared_norms()), axes
     dense = (as_floats(values) - (0 if rows.offset is None else rows.offset)) * roots[:, None]
     padded = np.pad(dense, ((0, max(k - shape[0], 0)), (0, 0)))  # to give k axes
-    _, deviations, axes = np.linalg.svd(padded, full_matrices=False)
+    svd = stoppable(np.linalg.svd, 12 * padded.size * min(padded.shape))
+    _, deviations, axes = svd(padded, full_matrices=False)
     shares = (deviations / (deviations[0] or 1)) ** 2
     return deviations[:k] * unit, shares[:k] / (shares.sum() or 1), axes[:k]
 

@@ -10,7 +10,7 @@ import pytest
 from support import write_store
 
 import dcoreset as dc
-from dcoreset._jobs.verify import verify
+from dcoreset._jobs.certify import verify
 from dcoreset._result import saving
 
 

@@ -1,5 +1,0 @@
-"""Where the command line finds `verify`."""
-
-from dcoreset._jobs.certify import verify
-
-__all__ = ["verify"]
