@@ -1,0 +1,167 @@
+"""What balancing lowers: squared gaps between the chosen rows and the table, counted in rows.
+
+Each cost is ‖Σ φ(row) − target‖² over the chosen rows, for some features φ that are never written
+out. Swapping row a for row b then changes it by pull(b) − pull(a) + distance(a, b).
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+
+from dcoreset._balance.columns import Values
+from dcoreset._balance.space import Singles
+from dcoreset._blocks.block import Floats, Ints
+
+_STRESS = 1.15  # what one round multiplies the weight of a large gap by
+_WEIGHTS = 0.1, 200.0  # and the limits on that weight, so that no hopeless gap starves the others
+_WIDEST = 8  # a cut between two frequent values counts as this many between rare ones
+
+
+class Cost(ABC):
+    """Its methods take some of `pool`, with each row's entries along the last axis."""
+
+    pool: Values  # what this cost must know of each row of the pool
+
+    @abstractmethod
+    def pull(self, rows: Values) -> Singles:
+        """2 <φ(row), gaps> for each row, up to a constant."""
+
+    @abstractmethod
+    def distance(self, a: Values, b: Values) -> Singles:
+        """‖φ(a) − φ(b)‖² within each of n sets: (n, i) rows and (n, j) rows give (n, i, j)."""
+
+    @abstractmethod
+    def move(self, leaving: Values, entering: Values) -> None:
+        """Note that these rows are no longer chosen, and that those are."""
+
+    @abstractmethod
+    def reweigh(self, large: float) -> None:
+        """Prepare a round in which gaps above `large` matter more than they did."""
+
+    def worst(self) -> float:
+        """The largest gap that counts toward the error."""
+        return 0.0
+
+
+class Margins(Cost):
+    """The gaps of single columns. Each row lies in one bin of each column."""
+
+    def __init__(self, bins: Sequence[Ints], targets: Sequence[Floats], base: Floats) -> None:
+        starts = np.cumsum([0, *map(len, targets[:-1])])
+        self.pool = np.stack(bins, axis=1) + starts  # bins are numbered through all the columns
+        self.gaps = self.excess = -np.concatenate(targets)  # of chosen rows in each bin
+        self.base, self.stress = base, np.ones(len(base))
+        self.scale = float(np.minimum(base, -self.excess).sum())  # the cost of gaps of one row
+        self.pulls, self.lengths = np.zeros((2, len(base)), np.float32)
+
+    def pull(self, rows: Values) -> Singles:
+        return _row_sums(self.pulls.take(rows, mode="clip"))
+
+    def move(self, leaving: Values, entering: Values) -> None:
+        np.add.at(self.excess, entering.ravel(), 1.0)
+        np.add.at(self.excess, leaving.ravel(), -1.0)
+
+    def worst(self) -> float:
+        return float(np.abs(self.gaps).max())
+
+    def _weights(self, large: float) -> Floats:
+        """Raising the weight of the worst gaps, again and again, turns squares into a maximum.
+
+        It also keeps the search moving where no single swap would lower a fixed cost.
+        """
+        self.stress[np.abs(self.gaps) > large] *= _STRESS
+        self.stress *= self.base.sum() / (self.base @ self.stress)
+        return self.base * self.stress.clip(*_WEIGHTS, out=self.stress)
+
+
+class Cuts(Margins):
+    """Ordered columns: the gap in the rows up to each bin. The last bin is for missing values."""
+
+    def __init__(self, bins: Sequence[Ints], targets: Sequence[Floats], step: float) -> None:
+        rows = np.concatenate(targets)
+        beside = (rows + np.append(rows[1:], 0)) / 2
+        super().__init__(bins, targets, np.clip(beside, step / 4, _WIDEST * step))
+
+    def move(self, leaving: Values, entering: Values) -> None:
+        super().move(leaving, entering)
+        self.gaps = self.excess.cumsum()  # which is back at zero after each column
+
+    def reweigh(self, large: float) -> None:
+        # A row counts at every cut from its bin on, so two running sums price any swap.
+        weights = self._weights(large)[:-1]
+        self.pulls[1:] = (-2 * weights * self.gaps[:-1]).cumsum()
+        self.lengths[1:] = weights.cumsum()
+
+    def distance(self, a: Values, b: Values) -> Singles:
+        a, b = self.lengths.take(a, mode="clip"), self.lengths.take(b, mode="clip")
+        between = a[:, :, None] - b[:, None]
+        return _row_sums(np.abs(between, out=between))
+
+
+class Categories(Margins):
+    """Unordered columns: the gap in the rows of each bin."""
+
+    def __init__(self, bins: Sequence[Ints], targets: Sequence[Floats], step: float) -> None:
+        super().__init__(bins, targets, np.full(sum(map(len, targets)), _WIDEST * step))
+
+    def reweigh(self, large: float) -> None:
+        self.lengths[:] = self._weights(large)
+        self.pulls[:] = 2 * self.lengths * self.gaps
+
+    def distance(self, a: Values, b: Values) -> Singles:
+        a, b = a[:, :, None], b[:, None]
+        both = self.lengths.take(a, mode="clip") + self.lengths.take(b, mode="clip")
+        return _row_sums(both * (a != b))
+
+
+class Means(Cost):
+    """The sums of standardized numbers, which ranks alone leave to chance in long tails."""
+
+    def __init__(self, numbers: Singles, size: int, weight: float) -> None:
+        self.pool, self.size, self.weight = numbers, size, weight / numbers.shape[1]
+        self.gaps, self.weights = np.zeros((2, numbers.shape[1]), np.float32)
+
+    def pull(self, rows: Values) -> Singles:
+        return np.asarray(rows @ (2 * self.weights * self.gaps))
+
+    def distance(self, a: Values, b: Values) -> Singles:
+        own = ((a * a) @ self.weights)[:, :, None] + ((b * b) @ self.weights)[:, None]
+        return np.asarray(own - (a * (2 * self.weights)) @ b.mT)
+
+    def move(self, leaving: Values, entering: Values) -> None:
+        self.gaps += entering.sum(axis=0) - leaving.sum(axis=0)
+
+    def reweigh(self, large: float) -> None:
+        # A gap far beyond a random sample's cannot be closed, and must not bend the margins.
+        self.weights[:] = self.weight / (1 + self.gaps**2 / self.size)
+
+
+class Products(Cost):
+    """The sums of all products of two coordinates, which keep how columns go together."""
+
+    def __init__(self, points: Singles, fractions: Singles, size: int, weight: float) -> None:
+        self.pool, self.full_weight, self.weight = points, weight, weight
+        self.gaps = -size * ((points.T * fractions) @ points)
+        self.by_chance = size * float(fractions @ np.vecdot(points, points) ** 2)
+
+    def pull(self, rows: Values) -> Singles:
+        flat = rows.reshape(-1, rows.shape[-1])
+        pulls = np.einsum("ij,ij->i", flat @ (2 * self.weight * self.gaps), flat)
+        return np.asarray(pulls.reshape(rows.shape[:-1]))
+
+    def distance(self, a: Values, b: Values) -> Singles:
+        own_a, own_b = (np.einsum("nij,nij->ni", rows, rows) ** 2 for rows in (a, b))
+        return np.asarray(self.weight * (own_a[:, :, None] + own_b[:, None] - 2 * (a @ b.mT) ** 2))
+
+    def move(self, leaving: Values, entering: Values) -> None:
+        self.gaps += entering.T @ entering - leaving.T @ leaving
+
+    def reweigh(self, large: float) -> None:
+        self.weight = self.full_weight / (1 + float(np.vdot(self.gaps, self.gaps)) / self.by_chance)
+
+
+def _row_sums(values: Singles) -> Singles:
+    """BLAS sums along a short last axis several times faster than NumPy does."""
+    width = values.shape[-1]
+    return (values.reshape(-1, width) @ np.ones(width, np.float32)).reshape(values.shape[:-1])

@@ -1,0 +1,177 @@
+"""Every column's distribution: a first pass draws a pool, and a second counts at its values."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Integral
+
+import numpy as np
+
+from dcoreset._balance.choosing import draw, errors, fewest, likely_size, of_size, pool_size
+from dcoreset._balance.columns import columns_of
+from dcoreset._balance.space import coordinates
+from dcoreset._balance.tally import Marks, Tallies, Tally, add, count
+from dcoreset._blocks.block import Block, Floats
+from dcoreset._blocks.matrix import Matrix
+from dcoreset._selection.candidates import Candidates, Kept, Outcome, Verdict
+from dcoreset._selection.goal import Place
+from dcoreset._solver.geometry import Choice
+from dcoreset._tree.node import Node
+from dcoreset._tree.objective import Need, Objective
+
+# Without a second pass, each level of the tree adds about one part in a tally's marks to the bound.
+# These are the marks for each row of the result: in a node, and in a coreset, for later merges.
+_NODE_MARKS, _CORESET_MARKS = 16, 4
+_LEAST_MARKS, _ALL_MARKS = 2048, 2_000_000  # of a column in all groups, and of a group's columns
+_OTHER_CATEGORIES = 2**15  # that a second pass lists in all groups, beside those of the pool
+_ROUNDING = 1e-12
+
+
+@dataclass(frozen=True)
+class Distribution(Objective[Tallies]):
+    """Keep the distribution of every column, with rows of equal weight.
+
+    Columns may hold numbers, booleans, dates, durations, text or categories. A missing value is a
+    value here, so `nan_policy` does not apply. The error is the largest gap, over all columns,
+    between the share of the table's rows and the share of the chosen rows that are at most any
+    threshold, equal to any one category, or missing.
+
+    `size` gives exactly that many distinct rows, or all if there are fewer. The table is read
+    twice, and the error is exact. After `merge` and in a `Stream` it is an upper bound.
+
+    Parameters
+    ----------
+    seed : int
+        Another seed gives other rows, which are as good.
+    """
+
+    seed: int = 0
+    _name = "distribution"
+    _state = Tallies
+    _typed = True
+    _recounts = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.seed, bool) or not isinstance(self.seed, Integral):
+            raise TypeError(f"seed must be a whole number, not {self.seed!r}.")
+        if self.seed < 0:
+            raise ValueError(f"seed must be at least 0, not {self.seed}.")
+        object.__setattr__(self, "seed", int(self.seed))
+
+    def _measure(self, block: Block, weights: Floats | None, place: Place) -> Candidates[Tallies]:
+        width, state = block.shape[1], Tallies()
+        if not self._leaves_counting(place):
+            columns = enumerate(columns_of(block.stored(slice(None))))
+            state = Tallies(
+                [self._coarse(count(one, weights), i, width, place) for i, one in columns]
+            )
+        return Candidates(state, place, block, weights, weights)
+
+    def _merge(self, nodes: Sequence[Node[Tallies]], place: Place) -> tuple[Tallies, float]:
+        columns = list(zip(*(node.state.columns for node in nodes if node.state), strict=True))
+        merged = [self._coarse(add(one), i, len(columns), place) for i, one in enumerate(columns)]
+        return Tallies(merged), 1.0  # a pool promises nothing: the root's error comes from tallies
+
+    def _selector(self, candidates: Candidates[Tallies]) -> "_Balancing":
+        return _Balancing(self, candidates)
+
+    def _judging(self, rows: Matrix) -> "Counting":
+        return Counting(self.seed, [count(column).marks for column in columns_of(rows)])
+
+    def _coordinates(self, rows: Matrix, state: Tallies) -> Matrix:
+        return coordinates(rows, state.columns)
+
+    def _explain(self, verdict: Verdict, state: Tallies) -> str:
+        return (
+            "In every column, the share of its rows that are at most any value, in any category or "
+            f"missing is within {100 * verdict.most:.3g} percentage points of the table's."
+        )
+
+    def _memory(self, width: int, row_bytes: int, place: Place) -> list[Need]:
+        n_rows = min(pool_size(_size(place, width), width), place.table_rows or 0)
+        purpose = f"Choosing from a pool of {n_rows:,} rows"
+        return [Need(3 * n_rows * row_bytes, purpose, "ask for fewer rows or columns")]
+
+    def _leaves_counting(self, place: Place) -> bool:
+        """Whether a second pass will count the table, so that this one need not."""
+        return place.goal.hopeful
+
+    def _coarse(self, tally: Tally, column: int, width: int, place: Place) -> Tally:
+        """What a node keeps of its tally of one of `width` columns."""
+        return tally.coarse(_n_marks(_NODE_MARKS * _size(place, width), width, place))
+
+
+@dataclass(frozen=True, eq=False)
+class Counting(Distribution):
+    """The second pass, whose tallies are exact at the `marks` of each column."""
+
+    marks: Sequence[Marks] = ()
+    quantiles: int = 0  # further marks in an ordered column, to draw it by
+
+    def _leaves_counting(self, place: Place) -> bool:
+        return False
+
+    def _coarse(self, tally: Tally, column: int, width: int, place: Place) -> Tally:
+        marks = self.marks[column]
+        # A category that the rows lack has a gap of its own share, so the heaviest are listed too.
+        others = max(2 * len(marks), _OTHER_CATEGORIES // place.n_groups, 256)
+        return tally.coarse(self.quantiles if tally.is_ordered else others, marks)
+
+
+@dataclass(frozen=True)
+class _Balancing:
+    objective: Distribution
+    candidates: Candidates[Tallies]
+
+    def inner(self) -> Kept | None:
+        if isinstance(self.objective, Counting):
+            return None
+        pool = self._pool()
+        return Kept(pool, pool, 1.0)
+
+    def root(self) -> Outcome:
+        place, keep, weights = self.candidates.place, self.candidates.keep, self.candidates.weights
+        assert weights is not None
+        if self.objective._leaves_counting(place):
+            pool = self._pool()
+            rows = np.union1d(pool.rows, keep)  # the table must be counted at their values too
+            fractions = np.zeros(len(rows))
+            fractions[rows.searchsorted(pool.rows)] = pool.fractions
+            return Outcome(Choice(rows, fractions), Verdict(0, 1, is_bound=True))
+
+        points, tallies = self.candidates.block.stored(slice(None)), self.candidates.state.columns
+        goal, seed = place.goal, self.objective.seed
+        if goal.eps is not None:
+            rows = fewest(points, weights, tallies, keep, goal.eps, goal.size, seed)
+        else:
+            rows = of_size(points, weights, tallies, keep, _size(place, len(tallies)), seed)
+        n_marks = _n_marks(_CORESET_MARKS * len(rows), len(tallies), place)
+        return Outcome(
+            Choice(rows, np.full(len(rows), 1 / len(rows))),
+            self.judge(points[rows], np.ones(len(rows))),
+            Tallies([tally.coarse(n_marks) for tally in tallies]),
+        )
+
+    def judge(self, rows: Matrix, fractions: Floats) -> Verdict:
+        weights = None if (fractions == fractions[0]).all() else fractions
+        least, most = errors(self.candidates.state.columns, rows, weights)
+        if isinstance(self.objective, Counting):
+            return Verdict(least, most, _ROUNDING, is_bound=most > least + _ROUNDING)
+        return Verdict(0, most, _ROUNDING, is_bound=True)
+
+    def _pool(self) -> Choice:
+        place, weights = self.candidates.place, self.candidates.weights
+        n_rows, width = self.candidates.block.shape
+        size = pool_size(_size(place, width), width)
+        level, number = place.address
+        rng = np.random.default_rng([self.objective.seed, level + 2, number])
+        return Choice(*draw(weights, n_rows, size, rng))
+
+
+def _size(place: Place, width: int) -> int:
+    """The rows that the result will have, or may well need."""
+    goal = place.goal
+    return goal.size or likely_size(goal.eps or 0, width)
+
+
+def _n_marks(wanted: int, width: int, place: Place) -> int:
+    return min(max(wanted, _LEAST_MARKS // place.n_groups), max(64, _ALL_MARKS // width))
