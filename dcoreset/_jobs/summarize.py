@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass, replace
 from functools import partial
-from itertools import zip_longest
+from itertools import count, zip_longest
 from pathlib import Path
 
 import numpy as np
@@ -75,9 +75,7 @@ class SummaryJob:
         top = _solve(job, tree, runner, "summarize", self.keep)
         roots, tree = top.value, replace(tree, goal=self.goal)
         if job.objective._recounts:
-            chosen = {key: root.node.rows for key, root in roots.items() if root.node.is_bound}
-            if chosen:
-                roots |= _solve(job, tree.judging(chosen), runner, "recount", None, roots).value
+            roots = _recounted(job, tree, runner, roots)
         elif short := [key for key, root in roots.items() if root.needs_second_pass]:
             tree = replace(tree, objectives=dict.fromkeys(short, job.objective))
             roots |= _solve(job, tree, runner, "reread", self.keep).value  # each node meets eps
@@ -102,6 +100,23 @@ def _solve(
     # Gathered in turn, the groups are again in the order in which they first appear.
     turns = zip_longest(*(part.items() for part in top.value))
     return Noted(dict(item for turn in turns for item in turn if item), top.notices)
+
+
+def _recounted(job: Job, tree: Pass, runner: Runner, roots: Roots) -> Roots:
+    """The roots, after measuring the table against their rows where their error is a bound."""
+    chosen = {key: root.node.rows for key, root in roots.items() if root.node.is_bound}
+    for turn in count(1):
+        if not chosen:
+            break
+        label = "recount" if turn == 1 else f"recount-{turn}"  # each has its own checkpoints
+        roots = roots | _solve(job, tree.judging(chosen), runner, label, None, roots).value
+        # A pass may bring rows that are needed to meet eps, which then must be counted too.
+        chosen = {
+            key: now
+            for key, before in chosen.items()
+            if before and (now := roots[key].node.rows) and len(now.indices) > len(before.indices)
+        }
+    return roots
 
 
 def _kept_rows(keep: object, data: object, job: Job, goal: Goal) -> Ints:

@@ -6,7 +6,9 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
-from dcoreset._blocks.block import Block, Floats
+import numpy as np
+
+from dcoreset._blocks.block import Block, Floats, Held
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._selection.candidates import Candidates, Selector, Verdict
 from dcoreset._selection.goal import Place
@@ -57,7 +59,8 @@ class Objective(ABC, Generic[State]):
 
     Each node of the tree holds a `State`: what the objective needs to know of all rows beneath it,
     beside the few that are kept. With groups, every method is about one group. A subclass that
-    sets `_name` is registered by it, and so can be saved and loaded.
+    sets `_name` is registered by it, and so can be saved and loaded. It must keep each argument as
+    an attribute of that name, as a dataclass does.
     """
 
     _name: ClassVar[str]
@@ -119,9 +122,9 @@ class Objective(ABC, Generic[State]):
     def _explain(self, verdict: Verdict, state: State) -> str | None:
         """What the error of a coreset with this `state` promises, or None if it is too large to."""
 
-    def _settings(self) -> dict[str, object]:
-        """The arguments that make this objective again, as JSON values."""
-        return dict(vars(self))
+    def _coordinates(self, rows: Matrix, state: State) -> Matrix:
+        """Where these `rows` of a table lie, for finding the nearest of a coreset with `state`."""
+        return rows if self._maps_rows else self._features(Held(rows)).stored(slice(None))
 
     def _memory(self, width: int, row_bytes: int, place: Place) -> list[Need]:
         """What is sure to take much memory, on a table of this `width` and size of a row."""
@@ -133,7 +136,14 @@ AnyObjective = Objective[Any]
 
 def describe(objective: AnyObjective) -> dict[str, Any]:
     """The objective as JSON values: its name and arguments, without code."""
-    return {"name": objective._name, **objective._settings()}
+    description = {"name": objective._name}
+    for name, parameter in inspect.signature(type(objective)).parameters.items():
+        value = getattr(objective, name)
+        # A keyword that was not used is left out, so that releases before it can read the rest.
+        is_unused = parameter.kind is parameter.KEYWORD_ONLY and value is parameter.default
+        if name != "loss" and not is_unused:
+            description[name] = np.asarray(value).tolist()
+    return description
 
 
 def loss_of(objective: AnyObjective) -> object:
