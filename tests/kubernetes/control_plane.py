@@ -176,7 +176,7 @@ def main(command):
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     with ExitStack() as stack:
         state = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="kubernetes-")))
-        modules = [str(HERE / "site"), *filter(None, [os.environ.get("PYTHONPATH")])]
+        modules = [str(HERE / "startup"), *filter(None, [os.environ.get("PYTHONPATH")])]
         for name in [name for name in os.environ if name.lower().endswith("_proxy")]:
             del os.environ[name]
         os.environ.update(
@@ -184,6 +184,8 @@ def main(command):
             KUBECACHEDIR=str(state / "cache"),
             PYTHONPATH=os.pathsep.join(modules),
         )
+        # Without that module, the names of services would be sent to this machine's DNS server.
+        subprocess.run([sys.executable, "-c", "from sitecustomize import ACCOUNT"], check=True)
         plane = ControlPlane(stack, state)
         plane.start_api_server()
         plane.install_operator()  # before the garbage collector, which is slow to learn new kinds
