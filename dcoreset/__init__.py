@@ -7,7 +7,17 @@ from dcoreset._version import __version__
 
 if _TYPE_CHECKING:
     from dcoreset._api import certify, merge, summarize
-    from dcoreset._objectives import KDE, PCA, SVD, LeastSquares, Mean, OneMean, Queries
+    from dcoreset._jobs.sampling import compare
+    from dcoreset._objectives import (
+        KDE,
+        PCA,
+        SVD,
+        Distribution,
+        LeastSquares,
+        Mean,
+        OneMean,
+        Queries,
+    )
     from dcoreset._result.coreset import Coreset, load
     from dcoreset._stream import Stream
     from dcoreset._table import Table
@@ -17,6 +27,7 @@ __all__ = [
     "PCA",
     "SVD",
     "Coreset",
+    "Distribution",
     "LeastSquares",
     "Mean",
     "OneMean",
@@ -25,6 +36,7 @@ __all__ = [
     "Table",
     "__version__",
     "certify",
+    "compare",
     "load",
     "merge",
     "summarize",
@@ -35,7 +47,8 @@ _HOMES = {
     **dict.fromkeys(["certify", "merge", "summarize"], "_api"),
     **dict.fromkeys(["KDE", "PCA", "SVD", "LeastSquares", "Mean", "OneMean"], "_objectives"),
     **dict.fromkeys(["Coreset", "load"], "_result.coreset"),
-    "Queries": "_objectives",
+    **dict.fromkeys(["Distribution", "Queries"], "_objectives"),
+    "compare": "_jobs.sampling",
     "Stream": "_stream",
     "Table": "_table",
 }

@@ -1,5 +1,6 @@
 """The objectives, one a file. Importing one registers it, so that saved coresets of it load."""
 
+from dcoreset._objectives.distribution import Distribution
 from dcoreset._objectives.kde import KDE
 from dcoreset._objectives.least_squares import LeastSquares
 from dcoreset._objectives.mean import Mean
@@ -8,4 +9,14 @@ from dcoreset._objectives.queries import Queries
 from dcoreset._objectives.subspace import PCA, SVD
 from dcoreset._tree.objective import rebuild
 
-__all__ = ["KDE", "PCA", "SVD", "LeastSquares", "Mean", "OneMean", "Queries", "rebuild"]
+__all__ = [
+    "KDE",
+    "PCA",
+    "SVD",
+    "Distribution",
+    "LeastSquares",
+    "Mean",
+    "OneMean",
+    "Queries",
+    "rebuild",
+]
