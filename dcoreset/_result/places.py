@@ -76,7 +76,7 @@ def require_writable(place: Address, doing: str, *, is_folder: bool) -> None:
         return files.require_writable(Path(place.path), doing)
     trial = place.child(f"{UNFINISHED}/trial") if is_folder else _beside(place)
     with _explaining(f"Cannot {doing} {place}"):
-        _put(trial, b"")
+        put(trial, b"")
     with suppress(OSError):  # the right to write does not include that to delete
         _remove(trial)
 
@@ -97,55 +97,69 @@ def writing_file(place: Address) -> Iterator[Path]:
         with tempfile.TemporaryDirectory(prefix="dcoreset-") as folder:
             with files.replacing_file(whole := Path(folder, "whole")) as draft:
                 yield draft
-            _put(place, whole.read_bytes())
+            put(place, whole.read_bytes())
 
 
 @contextmanager
-def writing_folder(place: Address, *, overwrite: bool) -> Iterator[Path]:
-    """A local folder to fill, which takes the `place` once it is whole."""
+def writing_folder(
+    place: Address, *, overwrite: bool, seal: str = SEAL, shared: bool = False
+) -> Iterator[Address]:
+    """A folder to fill, which takes the `place` once it is whole. The file `seal` says that it is.
+
+    It is on this machine, unless it is to be `shared` with workers that `put` files into it.
+    """
     if place.is_local:
-        with files.replacing_folder(Path(place.path), overwrite=overwrite) as draft:
-            yield draft
+        with files.replacing_folder(Path(place.path), overwrite=overwrite) as folder:
+            yield place_of(folder)
         return
-    with tempfile.TemporaryDirectory(prefix="dcoreset-") as folder:
-        yield Path(folder)
-        with _explaining(f"Cannot save at {place}"):
-            _upload(place_of(folder), place)
+    with tempfile.TemporaryDirectory(prefix="dcoreset-") as local:
+        draft = _beside(place) if shared else place_of(local)
+        try:
+            yield draft
+            with _explaining(f"Cannot save at {place}"):
+                _upload(draft, place, seal)
+        finally:
+            with suppress(OSError):
+                _delete(draft, _keys(draft), seal)
 
 
-def _upload(draft: Address, folder: Address) -> None:
+def _upload(draft: Address, folder: Address, seal: str) -> None:
     copy = folder.child(UNFINISHED)
-    _put(copy.child(UNFINISHED), b"")  # it tells the next write that what a kill leaves is ours
-    if file_at(folder.child(SEAL)):
-        _mirror(folder, copy)
+    put(copy.child(UNFINISHED), b"")  # it tells the next write that what a kill leaves is ours
+    if file_at(folder.child(seal)):
+        _mirror(folder, copy, seal)
     try:
-        _mirror(draft, folder)
+        _mirror(draft, folder, seal)
     except BaseException:
         with suppress(OSError):  # if the store keeps failing, `last_whole` finds the copy
-            _mirror(copy, folder)
-            _delete(copy, _keys(copy))
+            _mirror(copy, folder, seal)
+            _delete(copy, _keys(copy), seal)
         raise
     with suppress(OSError):
-        _delete(copy, _keys(copy))
+        _delete(copy, _keys(copy), seal)
 
 
-def _mirror(source: Address, target: Address) -> None:
+def _mirror(source: Address, target: Address, seal: str) -> None:
     """Make `target` hold what `source` does. It has no seal while it has only a part."""
 
     def copy(key: str) -> None:
-        _put(target.child(key), source.child(key).request(lambda system, at: system.cat_file(at)))
+        old, new = source.child(key), target.child(key)
+        if _is_object(old):  # the store copies it itself
+            old.request(lambda system, path: system.cp_file(path, new.path))
+        else:
+            put(new, old.request(lambda system, path: system.cat_file(path)))
 
-    _delete(target, [key for key in _keys(target) if not key.startswith(UNFINISHED)])
+    _delete(target, [key for key in _keys(target) if not key.startswith(UNFINISHED)], seal)
     keys = [key for key in _keys(source) if not key.startswith(UNFINISHED)]
-    at_once(copy, [key for key in keys if key != SEAL])
-    if SEAL in keys:
-        copy(SEAL)
+    at_once(copy, [key for key in keys if key != seal])
+    if seal in keys:
+        copy(seal)
 
 
-def _delete(folder: Address, keys: list[str]) -> None:
-    if SEAL in keys:
-        _remove(folder.child(SEAL))
-    at_once(_remove, [folder.child(key) for key in keys if key != SEAL])
+def _delete(folder: Address, keys: list[str], seal: str) -> None:
+    if seal in keys:
+        _remove(folder.child(seal))
+    at_once(_remove, [folder.child(key) for key in keys if key != seal])
 
 
 def _keys(folder: Address) -> list[str]:
@@ -157,16 +171,22 @@ def _keys(folder: Address) -> list[str]:
     return [path[len(folder.path) + 1 :] for path in paths if not path.endswith("/")]
 
 
-def _put(place: Address, content: bytes) -> None:
-    def put(system: "AbstractFileSystem", path: str) -> None:
-        if place.url.partition("://")[0] in _OBJECT_STORES:
+def put(place: Address, content: bytes) -> None:
+    """Write a file, which appears whole or not at all."""
+
+    def send(system: "AbstractFileSystem", path: str) -> None:
+        if _is_object(place):
             system.pipe_file(path, content)  # `makedirs` would make a bucket of a mistyped name
         else:
             system.makedirs(place.path.rpartition("/")[0], exist_ok=True)
-            system.pipe_file(_beside(place).path, content)
-            system.mv(_beside(place).path, place.path)
+            system.pipe_file(draft := _beside(place).path, content)
+            system.mv(draft, place.path)
 
-    place.request(put)
+    place.request(send)
+
+
+def _is_object(place: Address) -> bool:
+    return place.url.partition("://")[0] in _OBJECT_STORES
 
 
 def _remove(place: Address) -> None:
@@ -174,7 +194,7 @@ def _remove(place: Address) -> None:
 
 
 def _beside(place: Address) -> Address:
-    return place.at(f"{place.path.removesuffix(place.name)}.{place.name}.partial")
+    return place.at(f"{place.path.removesuffix(place.name)}{files.draft_name(place.name)}")
 
 
 @contextmanager

@@ -84,7 +84,7 @@ def write(path: Place, values: Contents, *, overwrite: bool) -> None:
     # Padding to whole chunks at most doubles an array, so what is saved stays within the limit.
     compress = 2 * sum(array.nbytes for array in arrays.values()) <= chunks.MOST_EXPANSION
     with places.writing_folder(target, overwrite=overwrite) as draft:
-        group = zarr.create_group(draft, zarr_format=3, attributes=header | attributes)
+        group = zarr.create_group(draft.path, zarr_format=3, attributes=header | attributes)
         for name, array in arrays.items():
             height = min(len(array), _CHUNK_BYTES // max(array[:1].nbytes, 1))
             group.create_array(
@@ -96,12 +96,12 @@ def write(path: Place, values: Contents, *, overwrite: bool) -> None:
                 config={"write_empty_chunks": True},  # an absent chunk would turn -0.0 into 0.0
             )
         try:
-            _open_arrays(place_of(draft), schema)
+            _open_arrays(draft, schema)
         except OverLimit as error:
             raise ValueError(f"Cannot save at {target}: {error}. Use fewer columns.") from None
         with warnings.catch_warnings():  # xarray warns without it, and Zarr with it
             warnings.filterwarnings("ignore", "Consolidated metadata")
-            zarr.consolidate_metadata(draft)
+            zarr.consolidate_metadata(draft.path)
 
 
 def read(path: Place) -> Contents:

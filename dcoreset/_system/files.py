@@ -22,7 +22,7 @@ def is_litter(name: str) -> bool:
 @contextmanager
 def replacing(path: Path) -> Iterator[BinaryIO]:
     """A file to write, which takes the place of `path` once it is whole."""
-    draft = _draft_of(path)
+    draft = path.with_name(draft_name(path.name))
     try:
         with draft.open("wb") as file:
             yield file
@@ -34,7 +34,7 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 @contextmanager
 def replacing_file(path: Path) -> Iterator[Path]:
     """A path for a library to write, whose file takes the place of `path` once it is on disk."""
-    draft = _draft_of(path)
+    draft = path.with_name(draft_name(path.name))
     path.parent.mkdir(parents=True, exist_ok=True)
     try:
         yield draft
@@ -52,7 +52,7 @@ def replacing_file(path: Path) -> Iterator[Path]:
 @contextmanager
 def replacing_folder(path: Path, *, overwrite: bool) -> Iterator[Path]:
     """A folder to fill, which takes the place of `path` once it is whole and on disk."""
-    draft = _draft_of(path)
+    draft = path.with_name(draft_name(path.name))
     try:
         draft.mkdir(parents=True)
         yield draft
@@ -87,8 +87,8 @@ def set_aside(path: Path) -> Path:
     return path.with_name(f".{path.name}.dcoreset-earlier")
 
 
-def _draft_of(path: Path) -> Path:
-    return path.with_name(f".{path.name[:50]}.{uuid.uuid4().hex[:8]}.partial")
+def draft_name(name: str) -> str:
+    return f".{name[:50]}.{uuid.uuid4().hex[:8]}.partial"
 
 
 def _exchange(one: Path, other: Path) -> bool:
