@@ -152,7 +152,18 @@ class Coreset:
         """
         if n_components is None:
             n_components = getattr(self.objective, "k", None) or min(len(self), self._header.width)
-        axes = self._axes(n_components, affine=not isinstance(self.objective, SVD))
+        points, divisors = self._numbers, divisors_of(self.objective)
+        if len(find_usable_rows(Held(points), omit=True)) < len(self):
+            raise ValueError(
+                "Some of the rows hold NaN or infinity, so they have no principal axes."
+            )
+        count, affine = (
+            max(self._weight, self.n_rows - self.n_omitted),
+            not isinstance(self.objective, SVD),
+        )
+        axes = principal_axes(
+            points, self.weights, divisors, n_components, count=count, affine=affine
+        )
         return replace(axes, _header=vars(self._header))
 
     def to_sparse(self) -> csr_array:
@@ -211,7 +222,8 @@ class Coreset:
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """Draw the rows on their two leading principal axes. It needs the extra `plot`.
 
-        The area of each row's dot shows its weight.
+        The area of each row's dot shows its weight. For `Distribution` the axes are those of the
+        columns' ranks and categories, and `compare` draws the columns themselves.
 
         Parameters
         ----------
@@ -291,15 +303,6 @@ class Coreset:
         """The key of each row's group."""
         keys = {int(row): key for key, rows in rows_by_group(self).items() for row in rows.indices}
         return [keys[row] for row in self.indices.tolist()]
-
-    def _axes(self, k: int, *, affine: bool) -> PrincipalAxes:
-        points, divisors = self._numbers, divisors_of(self.objective)
-        if self.objective._typed and len(find_usable_rows(Held(points), omit=True)) < len(self):
-            raise ValueError(
-                "Some of the rows hold NaN or infinity, so they have no principal axes."
-            )
-        count = max(self._weight, self.n_rows - self.n_omitted)
-        return principal_axes(points, self.weights, divisors, k, count=count, affine=affine)
 
     def _contents(self) -> Contents:
         """Everything, as arrays and JSON values."""

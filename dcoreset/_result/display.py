@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dcoreset._balance.space import coordinates
 from dcoreset._blocks.matrix import Matrix, as_floats
 from dcoreset._blocks.records import Records
 from dcoreset._formats.header import Labels
 from dcoreset._io.errors import listing
 from dcoreset._objectives.shared.scaling import divisors_of
+from dcoreset._result.pca import principal_axes
 from dcoreset._selection.candidates import Verdict
 from dcoreset._selection.goal import Goal
 from dcoreset._system.extras import require
@@ -166,14 +168,16 @@ def plot(coreset: "Coreset", ax: "Axes | None") -> "Axes":
     if ax is None:
         pyplot = require("matplotlib.pyplot", "plot", "Coreset.plot")
         _, ax = pyplot.subplots(layout="constrained")
-    points, weights = coreset._rows.points, coreset.weights
+    points, weights, objective = coreset._rows.points, coreset.weights, coreset.objective
+    divisors, count = divisors_of(objective), len(coreset)
+    if objective._typed:  # text and dates have no axes, but their ranks and categories do
+        points = coordinates(points)
     if points.shape[1] == 1:
-        divisors = divisors_of(coreset.objective)
         x, y = as_floats(points)[:, 0] / (1 if divisors is None else divisors), weights
         # A dollar sign would start mathematical text.
-        labels = [_names(coreset)[0].replace("$", r"\$"), "weight"]
+        labels = [_names(coreset)[0].replace("$", r"\$") + " (rank)" * objective._typed, "weight"]
     else:
-        axes = coreset._axes(2, affine=True)
+        axes = principal_axes(points, weights, divisors, 2, count=count, affine=True)
         x, y = axes._scores(points).T
         shares = enumerate(axes.explained_variance_ratio_, start=1)
         labels = [f"principal axis {i} ({share:.0%} of the variance)" for i, share in shares]

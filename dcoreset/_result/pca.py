@@ -1,6 +1,7 @@
 """The mean and the principal axes of weighted rows. Sparse rows stay sparse."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -129,8 +130,10 @@ def _leading(rows: Centred, fractions: Floats, k: int) -> tuple[Floats, Floats, 
         return deviations * unit, deviations**2 / (fractions @ rows.squared_norms()), axes
     dense = (as_floats(values) - (0 if rows.offset is None else rows.offset)) * roots[:, None]
     padded = np.pad(dense, ((0, max(k - shape[0], 0)), (0, 0)))  # to give k axes
-    svd = stoppable(np.linalg.svd, 12 * padded.size * min(padded.shape))
-    _, deviations, axes = svd(padded, full_matrices=False)
+    svd = stoppable(
+        partial(np.linalg.svd, full_matrices=False), 12 * padded.size * min(padded.shape)
+    )
+    _, deviations, axes = svd(padded)
     shares = (deviations / (deviations[0] or 1)) ** 2
     return deviations[:k] * unit, shares[:k] / (shares.sum() or 1), axes[:k]
 
