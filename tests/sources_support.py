@@ -11,7 +11,9 @@ from dask.task_spec import Task, TaskRef
 from remote_support import web_server
 from zarr.storage import WrapperStore
 
+from dcoreset._formats.options import Limits, Options
 from dcoreset._table.reading import plan_reading
+from dcoreset._table.request import Request
 
 # Whole numbers that every type in the tests holds exactly.
 TABLE = np.random.default_rng(0).integers(1, 120, (230, 6)).astype(np.float64)
@@ -20,6 +22,11 @@ TABLE.flags.writeable = False
 
 def opened(data, leaf_rows=50, **options):
     return plan_reading(data, leaf_rows=lambda n_columns: leaf_rows, **options)
+
+
+def limited(data, **limits):
+    """With limits that a small table exceeds as a huge one does the real ones."""
+    return Request(data, None, Options(limits=Limits(**limits)))
 
 
 def leaves(table, get=dask.get):

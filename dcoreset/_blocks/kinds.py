@@ -19,6 +19,8 @@ def kind_of(stored: "pa.DataType") -> Kind:
     import pyarrow as pa
     from pyarrow import types
 
+    if getattr(stored, "extension_name", "") == "pandas.period":  # it is stored as integers
+        return "time"
     stored = value_type(stored)
     tests = types.is_floating, types.is_integer, types.is_boolean, types.is_decimal, types.is_null
     if any(test(stored) for test in tests):
@@ -47,10 +49,12 @@ def decoded(column: "pa.Array | pa.ChunkedArray") -> "pa.Array | pa.ChunkedArray
     return column if plain == column.type else column.cast(plain)
 
 
-def as_numbers(column: "pa.Array | pa.ChunkedArray") -> NDArray[Any]:
+def as_numbers(column: "pa.Array | pa.ChunkedArray", name: str = "") -> NDArray[Any]:
     """A column of the kind "number" in its own type, or as floats with NaN if any is missing."""
     from pyarrow import types
 
+    if kind_of(column.type) != "number":
+        raise TypeError(f"The column {name!r} is not numeric: it holds {column.type}.")
     column = decoded(column)
     if types.is_decimal(column.type):
         column = column.cast("string").cast("float64")  # the direct cast misses the nearest float

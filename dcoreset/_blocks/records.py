@@ -69,9 +69,7 @@ class Records:
     def to_floats(self) -> NDArray[np.float64]:
         floats = np.empty(self.shape)
         for position, field in enumerate(self.table.schema):
-            if kind_of(field.type) != "number":
-                raise TypeError(f"The column {field.name!r} holds {field.type}, not numbers.")
-            floats[:, position] = as_numbers(self.table[position])
+            floats[:, position] = as_numbers(self.table[position], field.name)
         return floats
 
 
@@ -162,6 +160,20 @@ def _cast(name: str, piece: "pa.ChunkedArray", wide: "pa.DataType") -> "pa.Chunk
         ) from error
 
 
+def exact_frame(table: "pa.Table") -> "pd.DataFrame":
+    """As Arrow gives it to pandas, but that integers beside a missing one do not become floats."""
+    from pyarrow import types
+
+    frame = table.to_pandas(integer_object_nulls=True)  # which reaches into lists and records
+    index = (table.schema.pandas_metadata or {}).get("index_columns", ())
+    stored = [field for field in table.schema if field.name not in index]
+    for position, (field, dtype) in enumerate(zip(stored, frame.dtypes, strict=True)):
+        if types.is_integer(field.type) and dtype == np.object_:
+            nullable = "UInt64" if field.type == "uint64" else "Int64"
+            frame.isetitem(position, frame.iloc[:, position].astype(nullable))
+    return frame
+
+
 def _dtype(field: "pa.Field") -> str:
     return str((field.metadata or {}).get(DTYPE, b"").decode())
 
@@ -175,7 +187,7 @@ def _series(field: "pa.Field", column: "pa.ChunkedArray") -> "pd.Series":
         return pd.Series(pd.arrays.ArrowExtensionArray(column))
     if dtype == "category":
         return column.to_pandas().astype(dtype)
-    column = decoded(column)
+    column = decoded(column) if types.is_dictionary(column.type) else column
     if types.is_integer(column.type) and (column.null_count or dtype.startswith(("Int", "UInt"))):
         nullable = str(column.type).replace("u", "U").replace("i", "I")
         return column.to_pandas(types_mapper=lambda _: pd.api.types.pandas_dtype(nullable))

@@ -3,16 +3,17 @@
 import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, issparse
 
 from dcoreset._blocks.block import Block, Held, Index, Ints
-from dcoreset._blocks.matrix import Floats, Matrix, concatenate, take_columns
+from dcoreset._blocks.matrix import Floats, Matrix, as_dense, concatenate, take_columns
+from dcoreset._blocks.records import Records, as_records
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,8 @@ class Flattened(Block):
             rows = index if isinstance(index, slice) else index[:, None]
             values = self.array[(rows, *np.unravel_index(self.chosen, self.array.shape[1:]))]
         if isinstance(values, np.ma.MaskedArray):
-            values = np.ma.filled(values.astype(np.float64), np.nan)
+            is_real = values.dtype.kind in "biuf"  # and not the labels of groups
+            values = np.ma.filled(values.astype(np.float64 if is_real else object), np.nan)
         return values.reshape(len(values), self.shape[1])
 
 
@@ -133,13 +135,33 @@ class Beside(Block):
     """Blocks of the same rows, side by side."""
 
     blocks: Sequence[Block]
+    exact: bool = False  # give `Records` where one type would round the integers of a block
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.blocks[0].shape[0], sum(block.shape[1] for block in self.blocks)
 
     def stored(self, index: Index) -> Matrix:
-        return concatenate([block.stored(index) for block in self.blocks], axis=1)
+        parts = [block.stored(index) for block in self.blocks]
+        types = {part.dtype for part in parts if self.exact and not isinstance(part, Records)}
+        if len(types) > 1 and any(one.kind in "iu" and one.itemsize == 8 for one in types):
+            parts = [as_records(as_dense(part) if issparse(part) else part) for part in parts]
+        return concatenate(parts, axis=1)
+
+
+@dataclass(frozen=True)
+class Numbers(Block):
+    """A block of numbers, some of whose columns were read with their types."""
+
+    block: Block
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.block.shape
+
+    def stored(self, index: Index) -> Matrix:
+        rows = self.block.stored(index)
+        return rows.to_floats() if isinstance(rows, Records) else rows
 
 
 @dataclass(frozen=True)
@@ -167,5 +189,21 @@ def stack(blocks: Sequence[Block]) -> Block:
     return Stacked(blocks, list(accumulate((block.shape[0] for block in blocks), initial=0)))
 
 
-def beside(blocks: Sequence[Block]) -> Block:
-    return blocks[0] if len(blocks) == 1 else Beside(blocks)
+def beside(blocks: Sequence[Block], exact: bool = False) -> Block:
+    return blocks[0] if len(blocks) == 1 else Beside(blocks, exact)
+
+
+def columns_of(block: Block, columns: Ints, exact: bool = False) -> Block:
+    """Increasing columns, taken from the blocks that hold them, so that others leave no mark."""
+    if isinstance(block, Window):
+        return replace(block, block=columns_of(block.block, columns, exact))
+    if isinstance(block, Stacked):
+        return replace(block, blocks=[columns_of(one, columns, exact) for one in block.blocks])
+    if not isinstance(block, Beside):
+        return block if len(columns) == block.shape[1] else Reordered(block, columns)
+    parts, first = [], 0
+    for part in block.blocks:
+        own = columns[(columns >= first) & (columns < first + part.shape[1])] - first
+        parts += [columns_of(part, own, exact)] if len(own) else []
+        first += part.shape[1]
+    return beside(parts, exact)

@@ -2,8 +2,12 @@
 
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from typing import Any
 
+import numpy as np
+
+from dcoreset._blocks.block import Ints
 from dcoreset._formats.grid import Grid, require_same_grid
 from dcoreset._io.errors import listing
 from dcoreset._system.notices import warn
@@ -18,7 +22,55 @@ class Header:
     width: int
     columns: Labels = None
     grid: Grid | None = None  # which points of a grid the columns are
-    recipe: Mapping[str, Any] = field(default_factory=dict)  # a Table's options, as JSON values
+    # How it was read, as JSON values: a Table's options, and what the properties below tell.
+    recipe: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def typed(self) -> bool:
+        """Whether the columns keep their types, and are not all made numbers."""
+        return bool(self.recipe.get("typed"))
+
+    @property
+    def by(self) -> tuple[str, ...] | None:
+        """The keys of its groups, if they were given by name."""
+        return tuple(self.recipe.get("by", ())) or None
+
+    @property
+    def weights(self) -> str | None:
+        """Its weights, if they were given by name."""
+        return self.recipe.get("weights")
+
+    def aligned(self, other: "Header") -> "tuple[Header, Ints | None]":
+        """`other` as if the variables of its Dataset were in this order, which Zarr does not keep.
+
+        With it come the positions of our columns among its own, or None if nothing has to move.
+        """
+        widths = dict(other.recipe.get("variables") or self.recipe.get("variables") or ())
+        if not widths or other == self:
+            return other, None
+        ours, theirs = self._by_variable(widths), other._by_variable(widths)
+        if ours is None or theirs is None or np.array_equal(ours, theirs):
+            return other, None
+        if not np.array_equal(np.sort(ours), np.sort(theirs)):
+            return other, None
+        names = [layout["name"] for layout in self.grid or ()]
+        grid = other.grid and sorted(other.grid, key=lambda layout: names.index(layout["name"]))
+        order = np.argsort(theirs)[np.argsort(np.argsort(ours))]
+        return replace(other, columns=self.columns, grid=grid), order
+
+    def _by_variable(self, widths: Mapping[str, int]) -> Ints | None:
+        """A number for each column that does not depend on the order of these variables."""
+        starts = dict(zip(widths, accumulate(widths.values(), initial=0), strict=False))
+        if self.grid is None:  # each variable is one column, which has its name
+            known = self.columns and all(name in starts for name in self.columns)
+            return np.array([starts[str(name)] for name in self.columns or ()]) if known else None
+        names = [layout["name"] or "" for layout in self.grid]
+        if sorted(names) != sorted(widths) or sum(widths.values()) != self.recipe.get(
+            "width", self.width
+        ):
+            return None
+        numbers = np.concatenate([starts[name] + np.arange(widths[name]) for name in names])
+        return numbers[list(map(int, self.columns))] if self.columns else numbers
 
     def joined(self, other: "Header", what: str, beside: str) -> "Header":
         """With the labels of either, if both have the same columns. Unlabelled ones go by position.
@@ -39,7 +91,9 @@ class Header:
         if not (ours and theirs):
             warn_if_shuffled(ours or theirs)
         require_same_grid(self.grid, other.grid, what)
-        return replace(self, columns=ours or theirs or None, grid=self.grid or other.grid)
+        units = _joined_units(self.recipe.get("units", {}), other.recipe.get("units", {}), what)
+        recipe = {**self.recipe, "units": units} if units else self.recipe
+        return Header(self.width, ours or theirs or None, self.grid or other.grid, recipe)
 
 
 def free_name(name: str, taken: Container[object]) -> str:
@@ -58,6 +112,20 @@ def warn_if_shuffled(labels: Labels) -> None:
             f"The columns {listing(texts)} meet unnamed columns, and are matched by position. If "
             "those are not in that order already, choose them with Table(source, columns=...)."
         )
+
+
+def _joined_units(ours: Mapping[str, str], theirs: Mapping[str, str], what: str) -> dict[str, str]:
+    """Those that either states for its variables. A lone array goes by the name ""."""
+    if len(ours) == len(theirs) == 1 and "" in (*ours, *theirs):
+        theirs = dict(zip(ours, theirs.values(), strict=True))
+    for name in ours.keys() & theirs.keys():
+        if ours[name] != theirs[name]:
+            values = repr(name) if name else "its values"
+            raise ValueError(
+                f"{what} has {values} in the units {theirs[name]!r}, and the data that it meets in "
+                f"{ours[name]!r}. Convert one, or if they mean the same, set attrs['units'] alike."
+            )
+    return {**theirs, **ours}
 
 
 def _listed(labels: Labels) -> str:

@@ -1,16 +1,18 @@
 """The private names of Dask, xarray and anndata that we need. Tests fail when one moves."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-
-from dcoreset._formats.plan import Key
+from numpy.typing import DTypeLike
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
     import xarray as xr
     from anndata import AnnData
+    from dask.typing import Key as Key
+else:
+    Key = Hashable  # a table in memory is read without importing Dask
 
 
 def needed_tasks(graph: Mapping[Key, object], keys: list[Key]) -> dict[Key, object]:
@@ -20,11 +22,13 @@ def needed_tasks(graph: Mapping[Key, object], keys: list[Key]) -> dict[Key, obje
     return dict(cull(convert_legacy_graph(graph), keys))
 
 
-def array_of(graph: Mapping[Key, object], name: str, chunks: tuple[Any, Any]) -> Any:
-    """The Dask matrix of floats whose row chunks are the keys `(name, i, 0)` of a graph."""
+def array_of(
+    graph: Mapping[Key, object], name: str, chunks: tuple[Any, Any], dtype: DTypeLike
+) -> Any:
+    """The Dask matrix whose row chunks are the keys `(name, i, 0)` of a graph."""
     import dask.array
 
-    meta = np.empty((0, 0))
+    meta = np.empty((0, 0), dtype)
     if not hasattr(dask.array.Array, "expr"):
         return dask.array.Array(graph, name, chunks, meta=meta)
     from dask.array._array_expr._collection import from_graph  # under `array.query-planning`

@@ -2,7 +2,7 @@
 
 import io
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate, starmap
@@ -13,16 +13,17 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Block, Floats, Held, Ints
+from dcoreset._blocks.block import Block, Held, Ints
 from dcoreset._blocks.views import array_block, stack
 from dcoreset._formats.dividing import RowNumbers, divided
 from dcoreset._formats.memory.array import open_array
 from dcoreset._formats.options import TEXT_OPTIONS, Options
 from dcoreset._formats.plan import Loaded
+from dcoreset._formats.schema import Schema
 from dcoreset._formats.source import Graph, Piece, Source, Span
 from dcoreset._io.discovery import Found
 from dcoreset._io.errors import check_array
-from dcoreset._io.file import File, probes_of, read_each, stat
+from dcoreset._io.file import File, read_each, stat
 from dcoreset._io.remote import address_of, at_once
 
 _HEADER_BYTES = 1024  # that of an array of numbers has 128, unless it has dozens of axes
@@ -91,37 +92,30 @@ class Shards(Source):
 
     def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
         copies = 1 if all(shard.file.address.is_local for shard in self.shards) else 2
-        row_bytes = copies * self.width * self.value_bytes
+        row_bytes = copies * self.width * self.schema.value_bytes
         read = partial(_read, axes=self.axes, chosen=self.chosen)
         return [
             Piece(partial(read, self._parts(rows)), (), len(rows) * row_bytes)
             for rows in starmap(range, spans)
         ]
 
-    def take(self, rows: Ints) -> Floats:
-        return self._block_of(rows, self.chosen).tile(0, len(rows))
-
-    def whole_rows(self, rows: Ints) -> object:
-        stored = np.array(self._block_of(rows, None).stored(slice(0, len(rows))))
-        return stored.reshape(len(rows), *self._column_axes)
-
-    def _block_of(self, rows: Ints, chosen: Ints | None) -> Block:
+    def take(self, rows: Ints) -> Block:
         # A stretch at a time, as in Fortran order the rows between them are fetched too.
-        step = max(1, _FETCHED_AT_ONCE // (self.width * self.value_bytes))
+        step = max(1, _FETCHED_AT_ONCE // (self.width * self.schema.value_bytes))
         stretches = np.split(rows, np.flatnonzero(np.diff(rows // step)) + 1)
-        return _read([p for some in stretches for p in self._parts(some)], self.axes, chosen).block
+        parts = [part for some in stretches for part in self._parts(some)]
+        return _read(parts, self.axes, self.chosen).block
 
     def identity(self) -> Iterator[object]:
         yield from (self.axes, *self.shards)
-
-    def probes(self) -> list[Callable[[], None]]:
-        return probes_of([shard.file for shard in self.shards])
 
 
 def open_npy(found: Found, options: Options) -> Source:
     files = found.files
     heads = at_once(lambda file: file.read(0, _HEADER_BYTES), files)
     shards = list(map(_parse_header, files, map(io.BytesIO, heads)))
+    for shard in shards:
+        check_array(f"the file {shard.file}", shard.shape, shard.dtype, options.any_values)
     shards = [shard for shard in shards if shard.shape[0]] or shards  # `[]` has no second axis
     label, origin = f"the {'files' if files[1:] else 'file'} {found.label}", 0
     for shard in shards:
@@ -142,7 +136,7 @@ def open_memmap(array: Any, label: str, options: Options) -> Source:
         array.flush()
     if not is_shared or (file := stat(address_of(str(array.filename)))) is None:
         return open_array(array, label, options)
-    check_array(label, array.shape, array.dtype)
+    check_array(label, array.shape, array.dtype, options.any_values)
     order: Literal["C", "F"] = "C" if array.flags.c_contiguous else "F"
     return _open(label, [Shard(file, array.dtype, array.offset, array.shape, order)], options)
 
@@ -158,12 +152,12 @@ def _open(label: str, shards: Sequence[Shard], options: Options) -> Shards:
             "Join them into one array first."
         )
     row_shape = tuple(size for axis, size in enumerate(shards[0].shape) if axis not in axes)
+    value_bytes = max(shard.dtype.itemsize for shard in shards)
     return Shards(
         label=label,
         n_rows=sum(math.prod(shard.shape[axis] for axis in axes) for shard in shards),
-        width=math.prod(row_shape),
-        row_shape=row_shape,
-        value_bytes=max(shard.dtype.itemsize for shard in shards),
+        schema=Schema(math.prod(row_shape), row_shape=row_shape, value_bytes=value_bytes),
+        files=[shard.file for shard in shards],
         shards=shards,
         axes=axes,
     )
@@ -184,7 +178,6 @@ def _parse_header(file: File, head: io.BytesIO) -> Shard:
             f"Cannot read the file {file} ({error}). It is truncated or corrupt, or holds Python "
             "objects: save an array of real numbers there with numpy.save."
         ) from error
-    check_array(f"the file {file}", shape, dtype)
     return Shard(file, dtype, head.tell(), shape, "F" if is_fortran else "C")
 
 

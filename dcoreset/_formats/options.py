@@ -5,8 +5,23 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-TEXT_OPTIONS = ("sep", "decimal", "encoding", "header_row")
+TEXT_OPTIONS = ("sep", "decimal", "encoding", "header_row", "quoting")
 _SAVED = ("sample_dims", "drop_empty", *TEXT_OPTIONS)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """How much a reader holds at once."""
+
+    guessed_from: int = 2**22  # values, at least a chunk, in which `drop_empty` looks
+    # For Parquet:
+    band_bytes: int = 64 << 20  # of the chunks of one band, uncompressed: an ordinary leaf's
+    batch_bytes: int = 16 << 20  # enough rows that a call for each column costs nothing
+    buffer_bytes: int = 8 << 20  # one request, where a single column is larger than a band
+    held_bytes: int = 128 << 20  # of the numbers of one row group. The rest waits on disk.
+    # A leaf keeps some 50 bytes for each row, so a longer row group is cut, although each piece
+    # then has to decode the rows before it. A longer index is not read whole to match labels.
+    most_rows: int = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -20,6 +35,11 @@ class Options:
     decimal: str | None = None
     encoding: str | None = None
     header_row: int | bool | None = None
+    quoting: str | None = None
+    # Not the user's, and never saved:
+    any_values: bool = False  # it holds keys of groups, so an array need not hold numbers
+    asked: tuple[object, ...] | None = None  # the columns that will be read, if they are listed
+    limits: Limits = Limits()
 
     def recipe(self) -> dict[str, Any]:
         """The options that were given, as JSON values, and never `storage_options`."""
@@ -36,7 +56,13 @@ class Options:
     def over(self, other: "Options") -> "Options":
         """These options, and those of `other` where none was given."""
         options = Options.from_recipe(other.recipe() | self.recipe())
-        return replace(options, storage_options=self.storage_options or other.storage_options)
+        return replace(
+            options,
+            storage_options=self.storage_options or other.storage_options,
+            any_values=other.any_values,
+            asked=other.asked,
+            limits=other.limits if self.limits == Limits() else self.limits,
+        )
 
     def refuse(self, label: str, *names: str) -> None:
         """Raise if any of these options was given, for a reader that cannot honour them."""

@@ -1,61 +1,141 @@
-"""What every kind of input provides, and how stored chunks are shared between leaves."""
+"""The protocol of a format: `Source`, and `Labelling` for those that also have labels.
+
+`InMemory` and `Chunked` fill in most of it for data that this process holds, and for data that is
+stored in chunks of rows.
+"""
 
 import uuid
 from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Held, Ints
+from dcoreset._blocks.block import Block, Floats, Held, Index, Ints
 from dcoreset._blocks.matrix import Matrix, concatenate
 from dcoreset._blocks.views import Window, stack
-from dcoreset._formats.grid import Grid
-from dcoreset._formats.plan import Key, Loaded
+from dcoreset._formats.plan import Graph as Graph
+from dcoreset._formats.plan import Key, Loaded, add_data, read_together
+from dcoreset._formats.plan import Piece as Piece
+from dcoreset._formats.plan import add_task as add_task
+from dcoreset._formats.plan import compute as compute
+from dcoreset._formats.schema import Schema
 from dcoreset._io.digest import content
+from dcoreset._io.file import File, probes_of, watch_files
 from dcoreset._io.file import Span as Span
 from dcoreset._system.extras import require
 from dcoreset._system.notices import summed
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
 
-Graph = dict[Key, object]
+Home = Literal["memory", "tasks", "storage"]
 
 _VALUES_AN_ENTRY = 1.5  # a sparse entry is a float64 and an int32 column number
 _LEAST_SPARSE_ROW = 64  # the work on a sparse leaf keeps about this many values for each row
-
-
-@dataclass(frozen=True)
-class Piece:
-    """How to read some rows of one source: call `read` with the values of `keys`."""
-
-    read: Callable[..., Loaded]
-    keys: tuple[Key, ...] = ()
-    n_bytes: int = 0  # peak memory of the call, its arguments included
+_HASHED_VALUES = 2**20  # converted at once for a fingerprint
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Source(ABC):
-    """One opened input, seen as a table."""
+    """One opened input, seen as a table. A format must write `pieces`, and may keep the rest."""
 
     label: str  # what messages call it
-    n_rows: int | None
-    width: int  # its columns, before any are chosen
-    names: tuple[str, ...] | None = None
-    row_shape: tuple[int, ...] | None = None  # the axes that its columns were flattened from
-    non_numeric: Mapping[int, str] = field(default_factory=dict)  # position: "text", "dates"...
-    groups: Mapping[str, range] = field(default_factory=dict)  # the columns of a variable or list
-    grid: Grid | None = None  # which points of a grid its unnamed columns are
-    n_entries: int | None = None  # the stored values, if it is sparse and they are known
-    value_bytes: int = 8  # of a value in the type that it is read as
-    chosen: Ints | None = None  # increasing positions; None for all
+    n_rows: int | None  # None until it is `counted`
+    schema: Schema
+    files: Sequence[File] = ()  # if it is read from files, as they were when it was opened
+    chosen: Ints | None = None  # the increasing positions of the columns to read; None for all
+    typed: Collection[int] = ()  # the positions of those that keep their type
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # sets its graph keys apart
 
-    by_position: ClassVar[bool] = False  # true of frames, whose index is ignored where rows meet
+    # Reading
+
+    def select(self, chosen: Ints | None, typed: Collection[int] = ()) -> Self:
+        """The same, reading these columns in place of any earlier choice, or refusing them.
+
+        A frame gives `Records` for the columns in `typed`, and numbers for the others.
+        """
+        return replace(self, chosen=chosen, typed=typed)
+
+    def cuts(self, leaf_rows: int) -> Sequence[int] | None:
+        """The rows, from 0 to `n_rows`, at which a leaf may end; None for anywhere."""
+        return None
+
+    def entry_offsets(self) -> Ints | None:
+        """If it is sparse, how many stored values come before each row, and then all."""
+        return None
+
+    @abstractmethod
+    def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
+        """A piece for each span of rows. What their keys stand for is added to `graph`."""
+
+    def take(self, rows: Ints) -> Block:
+        """The chosen columns of some increasing rows, read from no other chunks than theirs."""
+        return _take_groups(self, np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1))
+
+    def whole_rows(self, rows: Ints) -> object:
+        """These increasing rows with all columns and labels, as the source's own kind of object."""
+        taken = self.select(None).take(rows).stored(slice(None))
+        is_dense = isinstance(taken, np.ndarray)
+        return np.array(taken).reshape(len(rows), *self.schema.axes) if is_dense else taken
+
+    def whole_table(self, rows: Ints, *, as_written: bool) -> "pa.Table | None":
+        """For files of frames, the same in Arrow. `as_written`, cells of text stay strings."""
+        return None
+
+    # Where only reading tells the number of rows
+
+    def uncounted(self, leaf_rows: int, graph: Graph, *, alone: bool) -> list[Piece]:
+        """All rows in pieces of unknown length, which spares counting them; none if it cannot.
+
+        Unless it is read `alone`, the pieces meet those of other sources one by one.
+        """
+        return []
+
+    def counting(self, graph: Graph, *, with_index: bool) -> list[Key]:
+        """Add the tasks that count its rows, which run in one pass with those of other sources."""
+        return []
+
+    def counted(self, results: Sequence[Any]) -> Self:
+        """The same with `n_rows` known, given the results of the tasks from `counting`."""
+        return self
+
+    # Whether it is still the same data
+
+    def identity(self) -> Iterator[object]:
+        """Arrays and plain values that change when the data does. They may take long to find."""
+        return iter(self.files)
+
+    def probes(self) -> list[Callable[[], None]]:
+        """Picklable calls that raise on a worker that cannot see the data."""
+        return probes_of(self.files) if self.files else []
+
+    def watch(self) -> list[Callable[[], None]]:
+        """Quick calls, for this process, that raise if the data has changed since it was opened."""
+        return [watch_files(self.files)] if self.files else []
+
+    # What follows from the above
+
+    @property
+    def home(self) -> Home:
+        """Whether its values are in this process, results of Dask's tasks, or stored elsewhere."""
+        return "storage"
+
+    @property
+    def labels(self) -> "Labelling":
+        return self if isinstance(self, Labelling) else Labelling()
+
+    @property
+    def width(self) -> int:
+        return self.schema.width
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        return self.schema.names
 
     @property
     def n_columns(self) -> int:
@@ -64,31 +144,17 @@ class Source(ABC):
     @property
     def row_values(self) -> int:
         """The float64 values that take as much memory as a row, on average."""
-        if self.n_entries is None or not self.n_rows:
+        if self.schema.n_entries is None or not self.n_rows:
             return self.n_columns
-        entries = _VALUES_AN_ENTRY * self.n_entries / self.n_rows
+        entries = _VALUES_AN_ENTRY * self.schema.n_entries / self.n_rows
         return max(int(entries), min(self.n_columns, _LEAST_SPARSE_ROW))
 
-    def whole_rows(self, rows: Ints) -> object:
-        """These increasing rows with all columns and labels, as the source's own kind of object."""
-        taken = self.take(rows)
-        is_dense = isinstance(taken, np.ndarray)
-        return taken.reshape(len(rows), *self._column_axes) if is_dense else taken
 
-    def unflatten(self, values: Floats) -> object:
-        """`values`, whose last axis has all `width` columns, on the source's own axes."""
-        if self.names is not None and values.ndim <= 2:
-            pandas = require("pandas", "dataframe", "Table.unflatten of named columns")
-            frame = pandas.DataFrame(np.atleast_2d(values), columns=list(self.names))
-            return frame if values.ndim == 2 else frame.iloc[0].rename(None)
-        return values.reshape(values.shape[:-1] + self._column_axes)
-
-    @property
-    def _column_axes(self) -> tuple[int, ...]:
-        return (self.width,) if self.row_shape is None else self.row_shape
+class Labelling:
+    """The second protocol, for a source whose rows or axes have labels. No method is needed."""
 
     def row_index(self) -> "pd.Index | None":
-        """A pandas index of the labels of all rows, if they have any and it costs no pass."""
+        """A pandas index of the labels of all rows, if that costs no pass."""
         return None
 
     def row_labels(self, rows: Ints) -> list[str] | None:
@@ -96,56 +162,28 @@ class Source(ABC):
         index = self.row_index()
         return None if index is None else label_texts(index[rows], rows)
 
-    def select(self, chosen: Ints | None) -> Self:
-        """Keep these columns. Called once, before any reading."""
-        return replace(self, chosen=chosen)
+    def along_rows(self, name: str) -> object | None:
+        """What it knows of each row under this name beside its columns, as any kind of input."""
+        return None
 
-    def readers(self) -> Sequence["Source"]:
-        """The sources that read its values."""
-        return [self]
+    def quiet_about(self, names: Collection[str]) -> Source | None:
+        """If it would warn that these are left out, the same without: they are weights or keys."""
+        return None
 
-    def alternatives(self) -> Iterator["Source"]:
+    def aligned(self, other: Source) -> Source | None:
+        """Weights or keys, matched to its rows by their labels; None if they go by position."""
+        return None
+
+    def require_same_rows(self, other: Source) -> None:
+        """Raise if the axes of a source beside it show that its rows are other things."""
+
+    def on_axes(self, values: Floats) -> object | None:
+        """`values`, whose last axis has all its columns, on its own axes and coordinates."""
+        return None
+
+    def alternatives(self) -> Iterator[Source]:
         """Other tables with the same `whole_rows`, such as the layers of an AnnData."""
         return iter(())
-
-    def entry_offsets(self) -> Ints | None:
-        """If it is sparse, how many stored values come before each row, and then all."""
-        return None
-
-    def counted(self) -> Self:
-        """The same with `n_rows` known, for a source of files that must be read to tell it."""
-        return self
-
-    def uncounted(self, leaf_rows: int) -> list[Piece]:
-        """All rows in pieces of about `leaf_rows`, for such a source, to spare it that pass."""
-        return []
-
-    def cuts(self, leaf_rows: int) -> Sequence[int] | None:
-        """The rows, from 0 to `n_rows`, at which a leaf may end; None for anywhere."""
-        return None
-
-    @abstractmethod
-    def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
-        """A piece for each span of rows. What their keys stand for is added to `graph`."""
-
-    @abstractmethod
-    def identity(self) -> Iterator[object]:
-        """Arrays and plain values that change when the data does."""
-
-    def probes(self) -> list[Callable[[], None]]:
-        """Picklable calls that raise where the data cannot be seen."""
-        return []
-
-    def take(self, rows: Ints) -> Matrix:
-        """These rows as they are stored, at least one, read from no other chunks than theirs."""
-        return self._take_groups(np.split(rows, np.flatnonzero(np.diff(rows) > 1) + 1), {})
-
-    def _take_groups(self, groups: Sequence[Ints], graph: Graph) -> Matrix:
-        spans = [(int(group[0]), int(group[-1]) + 1) for group in groups]
-        keys = [(f"take-{self.token}", i) for i in range(len(groups))]
-        for key, group, piece in zip(keys, groups, self.pieces(spans, graph), strict=True):
-            add_task(graph, key, partial(_take, piece.read, group - group[0]), piece.keys)
-        return concatenate(compute(graph, keys))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -153,26 +191,29 @@ class InMemory(Source):
     """A source that this process holds. Each leaf's rows travel as an entry of the graph."""
 
     @abstractmethod
-    def block(self) -> Block:
-        """All rows."""
-
-    @abstractmethod
-    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], object, int]:
+    def cut(self, rows: Index) -> tuple[Callable[[Any], Block], object, int]:
         """A function and a value that together give these rows, and the value's bytes."""
+
+    @property
+    def home(self) -> Home:
+        return "memory"
 
     def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
         pieces = []
         for start, stop in spans:
-            to_block, value, n_bytes = self.cut(start, stop)
+            to_block, value, n_bytes = self.cut(slice(start, stop))
             key = add_data(graph, (f"rows-{self.token}", start), value)
             pieces.append(Piece(partial(_wrap, to_block), (key,), n_bytes))
         return pieces
 
-    def take(self, rows: Ints) -> Matrix:
-        return self.block().stored(rows)
+    def take(self, rows: Index) -> Block:
+        to_block, value, _ = self.cut(rows)
+        return to_block(value)
 
     def identity(self) -> Iterator[object]:
-        return content(self.block())
+        n_rows, step = self.n_rows or 0, max(1, _HASHED_VALUES // self.n_columns)
+        for start in range(0, n_rows, step):
+            yield from content(self.take(slice(start, min(start + step, n_rows))))
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -220,13 +261,58 @@ class Chunked(Source):
         add_task(graph, rows_key, partial(_copy_window, start, stop), (key,))
         return Piece(partial(_window, 0, stop - start), (rows_key,), whole.n_bytes)
 
-    def by_chunk(self, rows: Ints) -> list[Ints]:
-        """Increasing row numbers, split into those of each chunk."""
+    def take(self, rows: Ints) -> Block:
         chunks = np.searchsorted(self.offsets(), rows, side="right")
-        return np.split(rows, np.flatnonzero(np.diff(chunks)) + 1)
+        return _take_groups(self, np.split(rows, np.flatnonzero(np.diff(chunks)) + 1))
 
-    def take(self, rows: Ints) -> Matrix:
-        return self._take_groups(self.by_chunk(rows), {})
+
+def count_rows(sources: Sequence[Source], *, with_index: bool = False) -> list[Source]:
+    """The sources, with the lengths that were unknown found in one pass."""
+    graph: Graph = {}
+    unknown = [one for one in sources if one.n_rows is None]
+    keys = {one: one.counting(graph, with_index=with_index) for one in unknown}
+    flat = [key for own in keys.values() for key in own]
+    results = dict(zip(flat, compute(graph, flat), strict=True)) if flat else {}
+    return [one.counted([results[k] for k in keys[one]]) if one in keys else one for one in sources]
+
+
+def read_whole(source: Source) -> Loaded:
+    """All rows of a small source. One in memory is read without importing Dask."""
+    if isinstance(source, InMemory):
+        return Loaded(source.take(slice(0, source.n_rows)))
+    graph: Graph = {}
+    (piece,) = source.pieces([(0, source.n_rows or 0)], graph)
+    key = add_task(graph, f"batch-{source.token}", piece.read, piece.keys)
+    loaded: Loaded = compute(graph, [key])[0]
+    return loaded
+
+
+def select_among(
+    sources: Sequence[Source], chosen: Ints | None, typed: Collection[int] = ()
+) -> tuple[Source, ...]:
+    """Keep these columns of sources that stand side by side, and drop those left with none."""
+    kept, first = [], 0
+    for source in sources:
+        last = first + source.width
+        own = None if chosen is None else chosen[(chosen >= first) & (chosen < last)] - first
+        own_typed: Collection[int] = range(source.width)
+        if not (isinstance(typed, range) and typed.start <= first and last <= typed.stop):
+            own_typed = {position - first for position in typed if first <= position < last}
+        if count := source.width if own is None else len(own):
+            kept.append(source.select(None if count == source.width else own, own_typed))
+        first = last
+    return tuple(kept)
+
+
+def unflatten(source: Source, values: Floats) -> object:
+    """`values`, whose last axis has all the source's columns, on the source's own axes."""
+    if (labelled := source.labels.on_axes(values)) is not None:
+        return labelled
+    if source.names is not None and values.ndim <= 2:
+        pandas = require("pandas", "dataframe", "Table.unflatten of named columns")
+        frame = pandas.DataFrame(np.atleast_2d(values), columns=list(source.names))
+        return frame if values.ndim == 2 else frame.iloc[0].rename(None)
+    return values.reshape(values.shape[:-1] + source.schema.axes)
 
 
 def label_texts(index: "pd.Index", rows: Ints) -> list[str] | None:
@@ -236,58 +322,19 @@ def label_texts(index: "pd.Index", rows: Ints) -> list[str] | None:
     return [str(label) for label in index.to_flat_index().astype(str)]
 
 
-def select_among(sources: Sequence[Source], chosen: Ints | None) -> tuple[Source, ...]:
-    """Keep these columns of sources that stand side by side, and drop those left with none."""
-    kept, first = [], 0
-    for source in sources:
-        last = first + source.width
-        own = None if chosen is None else chosen[(chosen >= first) & (chosen < last)] - first
-        if count := source.width if own is None else len(own):
-            kept.append(source.select(None if count == source.width else own))
-        first = last
-    return tuple(kept)
+def _take_groups(source: Source, groups: Sequence[Ints]) -> Block:
+    """The rows of each group are picked from one piece, by a task of their own."""
+    graph: Graph = {}
+    pieces = source.pieces([(int(group[0]), int(group[-1]) + 1) for group in groups], graph)
+    keys: list[Key] = []
+    for group, piece in zip(groups, pieces, strict=True):
+        pick = partial(_pick, piece.read, group - group[0])
+        keys.append(add_task(graph, (f"take-{source.token}", len(keys)), pick, piece.keys))
+    return Held(concatenate(compute(graph, keys)))
 
 
-def read_together(join: Callable[[list[Loaded]], Loaded], pieces: Sequence[Piece]) -> Piece:
-    """The piece that reads all of `pieces` and passes the results to `join`."""
-    reads = tuple((piece.read, len(piece.keys)) for piece in pieces)
-    keys = tuple(key for piece in pieces for key in piece.keys)
-    return Piece(partial(_read_all, join, reads), keys, sum(piece.n_bytes for piece in pieces))
-
-
-def add_data(graph: Graph, key: Key, value: object) -> Key:
-    from dask.task_spec import DataNode
-
-    graph[key] = DataNode(key, value)
-    return key
-
-
-def add_task(graph: Graph, key: Key, function: Callable[..., object], keys: Sequence[Key]) -> None:
-    from dask.task_spec import Task, TaskRef
-
-    graph[key] = Task(key, function, *map(TaskRef, keys))
-
-
-def compute(graph: Graph, keys: Sequence[Key], *, here: bool = False) -> list[Any]:
-    """The values of `keys`, from the current client or the configured scheduler, unless `here`."""
-    import dask.base
-    import dask.local
-    import dask.threaded
-
-    get = dask.local.get_sync if here else dask.base.get_scheduler() or dask.threaded.get
-    return list(get(graph, list(keys)))
-
-
-def _read_all(
-    join: Callable[[list[Loaded]], Loaded],
-    reads: Sequence[tuple[Callable[..., Loaded], int]],
-    *values: object,
-) -> Loaded:
-    loaded, used = [], 0
-    for read, n_values in reads:
-        loaded.append(read(*values[used : used + n_values]))
-        used += n_values
-    return join(loaded)
+def _pick(read: Callable[..., Loaded], rows: Ints, *values: object) -> Matrix:
+    return read(*values).block.stored(rows)
 
 
 def _stack(loaded: list[Loaded]) -> Loaded:
@@ -307,8 +354,4 @@ def _window(start: int, stop: int, chunk: Loaded) -> Loaded:
 
 def _copy_window(start: int, stop: int, chunk: Loaded) -> Loaded:
     window = _window(start, stop, chunk)
-    return replace(window, block=Held(window.block.stored(slice(None)).copy()))
-
-
-def _take(read: Callable[..., Loaded], rows: Ints, *values: object) -> Matrix:
-    return read(*values).block.stored(rows)
+    return replace(window, block=Held(window.block.stored(np.arange(stop - start))))

@@ -6,7 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, tiles
+from dcoreset._blocks.block import Block, spans
+from dcoreset._blocks.matrix import as_dense
+from dcoreset._blocks.records import Records, as_records
 
 _TILE_VALUES = 1 << 17  # hashed at once: a megabyte, so that no table is copied whole
 # What file systems and object stores call the facts that change with a file's content.
@@ -30,7 +32,13 @@ def digest(items: Iterable[object]) -> str:
 
 def content(block: Block) -> Iterator[object]:
     """The values of a block, a tile at a time."""
-    return (tile for _, tile in tiles(block, max(1, _TILE_VALUES // block.shape[1])))
+    sample = block.stored(slice(0, 0))
+    if isinstance(sample, Records):
+        yield np.frombuffer(as_records(block.stored(slice(None))).to_bytes(), np.uint8)
+        return
+    for rows in spans(block.shape[0], max(1, _TILE_VALUES // block.shape[1])):
+        values = as_dense(block.stored(rows))
+        yield values if values.dtype.kind in "biuf" else values.tolist()
 
 
 def file_version(path: str | Path) -> tuple[str, int, int]:

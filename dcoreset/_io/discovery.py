@@ -18,14 +18,8 @@ from dcoreset._io.remote import Address, at_once
 from dcoreset._system.notices import warn
 
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
-_SUFFIXES = {
-    "Parquet": r"\.(parquet|parq|pq|pqt)(\.(gzip|gz|snappy|zstd|zst|lz4|brotli|br))?",
-    ".npy": r"\.npy",
-    "text": r"\.(csv|tsv|tab|psv|txt|dat)(\.(gz|gzip|bz2|xz|zst|zstd|lz4))?",
-    "NetCDF": r"\.(nc|nc3|nc4|cdf|netcdf)",
-    "AnnData": r"\.h5ad",
-}
-_FIRST_BYTES = {b"PAR1": "Parquet", b"\x93NUM": ".npy", b"CDF": "NetCDF", b"\x89HDF": "NetCDF"}
+_SUFFIXES: dict[str, str] = {}  # of each kind of file; `add_kind` fills these two
+_FIRST_BYTES: dict[bytes, str] = {}
 # What people keep beside a table. Any other stray file may hold rows, and is an error.
 _NOTES = re.compile(
     r"(readme|licen[cs]e).*|.*\.(md|rst|txt|json|ya?ml|toml|log|html|pdf|png|jpg|py|ipynb|npy|crc)",
@@ -52,6 +46,12 @@ class _Listing:
     start: Address  # a remote store is still to be asked what the folders above this one are
     seen: Sequence[str] = ()  # every path that a remote store listed
     is_folder: bool = False
+
+
+def add_kind(kind: str, suffixes: str, first_bytes: Sequence[bytes] = ()) -> None:
+    """Know files of this kind by a pattern for the end of their names, or by how they begin."""
+    _SUFFIXES[kind] = suffixes
+    _FIRST_BYTES.update(dict.fromkeys(first_bytes, kind))
 
 
 def find_files(addresses: Sequence[Address], *, is_list: bool = False) -> Found:
@@ -95,7 +95,7 @@ def _kind(files: Sequence[File]) -> str | None:
         named = {kind_by_name(file.address.name) for file in group}
         kind = next((kind for kind in _SUFFIXES if kind in named), None)
         if kind is None or (len(group) == 1 and group[0].address.is_local):
-            head = group[0].read(0, 4)
+            head = group[0].read(0, max(map(len, _FIRST_BYTES)))
             shown = next((_FIRST_BYTES[key] for key in _FIRST_BYTES if head.startswith(key)), None)
             if kind is None or shown not in (None, "NetCDF"):  # other formats use HDF5 too
                 kind = shown

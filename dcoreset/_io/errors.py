@@ -17,9 +17,11 @@ _NOT_REAL = {
 }
 
 
-def check_array(label: str, shape: Sequence[float], dtype: np.dtype[np.generic]) -> None:
-    """Refuse an array that has no rows to speak of, or does not hold real numbers."""
-    if dtype.kind not in "biuf":
+def check_array(
+    label: str, shape: Sequence[float], dtype: np.dtype[np.generic], any_values: bool = False
+) -> None:
+    """Refuse an array that has no rows to speak of, or does not hold real numbers as it should."""
+    if dtype.kind not in ("biufmMOSUT" if any_values else "biuf"):
         what, fix = _NOT_REAL.get(dtype.kind, _NOT_REAL["O"])
         raise TypeError(f"Found {what} (dtype {dtype}) in {label}, not real numbers. {fix}")
     if not shape:
@@ -50,6 +52,13 @@ def changed(label: str) -> ValueError:
     return ValueError(
         f"The shape or layout of {label} is not what it was when the run began. "
         "Wait until it is written, make sure that all workers see the same copy, and run again."
+    )
+
+
+def rewritten(label: str) -> ValueError:
+    return ValueError(
+        f"Cannot trust what was read, as {label} has changed since the run began. "
+        "Wait until it is written, and run again."
     )
 
 

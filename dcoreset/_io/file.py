@@ -4,6 +4,7 @@ import io
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
@@ -11,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
 
 from dcoreset._io.digest import remote_version
-from dcoreset._io.errors import changed, listing, unseen
+from dcoreset._io.errors import changed, listing, rewritten, unseen
 from dcoreset._io.remote import Address, at_once
 
 Span = tuple[int, int]  # a start and a stop
@@ -163,6 +164,42 @@ def read_each(read: Callable[[T], R], items: Sequence[T], files: Sequence[File])
 def probes_of(files: Sequence[File]) -> list[Callable[[], None]]:
     """Picklable calls that show whether a worker sees these files."""
     return [partial(_probe, files[:: -(-len(files) // _PROBED_FILES)])]
+
+
+def watch_files(files: Sequence[File]) -> Callable[[], None]:
+    """A call that raises if one of the files is no longer as it was opened.
+
+    Unlike a probe, it runs where the files were opened, and so can compare their times.
+    """
+    marks = list(map(_local_marks, files))
+
+    def require_same(number: int) -> None:
+        file = files[number]
+        try:
+            now = stat(file.address)
+        except FileNotFoundError:
+            now = None
+        # A listing may name other facts than a look at one file does.
+        was, version = dict(file.version), dict(now.version if now else ())
+        facts = {"etag"} if "etag" in was and "etag" in version else was.keys() & version.keys()
+        is_same = all(was[fact].strip('"') == version[fact].strip('"') for fact in facts)
+        is_same = is_same or file.address.on_web  # mirrors differ in their tags
+        if not (now and now.size == file.size and is_same and _local_marks(file) == marks[number]):
+            raise rewritten(f"the file {file}")
+
+    def require_unchanged() -> None:
+        at_once(require_same, range(len(files)), 1 if files[0].address.is_local else len(files))
+
+    return require_unchanged
+
+
+def _local_marks(file: File) -> tuple[int, int] | None:
+    """What shows a local file to be replaced or rewritten, even if its old time was put back."""
+    with suppress(OSError):
+        if file.address.is_local:
+            status = Path(file.address.path).stat()
+            return status.st_ino, status.st_ctime_ns
+    return None
 
 
 def _probe(files: Sequence[File]) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
 
 Keys = Mapping[str, str | None]  # of one file; None where the value is missing
 
@@ -34,6 +35,29 @@ def is_text(text: str | None) -> bool:
 def key_number(text: str | None) -> float:
     value = key_value(text)
     return math.nan if value is None else float(value)
+
+
+def key_types(table: Sequence[Keys]) -> dict[str, str]:
+    """The Arrow type of each key of the `table`'s files. One value of text makes them all text."""
+    types = {}
+    for name in dict.fromkeys(name for keys in table for name in keys):
+        texts = {keys.get(name) or "" for keys in table if keys.get(name) is not None}
+        values = list(map(key_value, texts))
+        found = {type(value) for value in values}
+        is_long = any(isinstance(value, int) and abs(value) >= 2**63 for value in values)
+        if is_long or any(map(_CODE.fullmatch, texts)) or not (found <= {int, float} or found == {bool}):
+            types[name] = "string"
+        else:
+            types[name] = "bool" if bool in found else "double" if float in found else "int64"
+    return types
+
+
+def key_column(text: str | None, kind: str, n_rows: int) -> "pa.Array":
+    """One key of a file for each of its rows, in one of the `key_types`."""
+    import pyarrow as pa
+
+    value = text if kind == "string" else key_value(text)
+    return pa.repeat(pa.scalar(value, pa.type_for_alias(kind)), n_rows)
 
 
 def add_keys(

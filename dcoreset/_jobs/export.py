@@ -20,7 +20,7 @@ from dcoreset._result import places
 from dcoreset._result.coreset import Coreset
 from dcoreset._result.places import OutputExists
 from dcoreset._table.detect import open_source
-from dcoreset._table.taking import _Wanted
+from dcoreset._table.taking import find_rows
 
 _MARK_WITHIN = 1 << 20  # bytes from either end of a file, where formats keep their metadata
 _OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".json", ".jsonl", ".feather", ".arrow", ".npz", ".h5")
@@ -68,9 +68,9 @@ class Export:
 
     def write(self, coreset: Coreset, data: object) -> str:
         """Returns a remark on where the weights are, unless they are called `weight`."""
-        wanted = _Wanted(coreset._rows, coreset._forest.n_rows, coreset._header)
+        wanted = coreset.indices, coreset._rows.points, coreset._forest.n_rows, coreset._header
         whole: Any
-        ((source, whole),) = wanted.in_parts(data).items()
+        ((source, whole),) = find_rows(data, *wanted).items()
         if hasattr(whole, "iloc"):
             import pyarrow as pa
 

@@ -1,11 +1,10 @@
 """`Table`, and the way from what a user passes to the rows and columns that are read.
 
-1. `request` opens each source in a tuple or Table, with all its columns.
-2. `columns` and `masks` turn the argument `columns` into positions.
-3. `inputs` selects those and adds the weights, and `row_labels` checks that their rows agree.
-4. `leaves` cuts the inputs into the leaves of the tree, each of which confirms the `empty` columns.
+1. `request` opens each source through `detect`, and finds the weights and the keys of groups.
+2. `opened` says what each column is for; `columns` turns the argument `columns` into positions.
+3. `leaves` cuts the rows into leaves, each of which finds its `groups` and confirms the `empty`.
 
-`reading` runs these steps for the rest of the package.
+`reading` runs these steps for the rest of the package; `taking` and `transforming` for a coreset.
 """
 
 import operator
@@ -21,10 +20,11 @@ from scipy.sparse import issparse
 from dcoreset._blocks.block import Floats
 from dcoreset._formats.grid import layout_of, require_same_grid
 from dcoreset._formats.options import Options
+from dcoreset._formats.source import unflatten
 from dcoreset._io.errors import listing
-from dcoreset._table.inputs import Inputs, inputs_of
+from dcoreset._table.opened import Opened
 from dcoreset._table.reading import without_empty
-from dcoreset._table.request import Request, open_request, paths_in
+from dcoreset._table.request import Request, open_table, paths_in
 
 _SHOWN_COLUMNS = 8  # as many as fit a line or two
 
@@ -62,6 +62,9 @@ class Table(Request):
     header_row : int or bool, optional
         The line of a text file that names the columns, counted from 0, or False if none does.
         It is detected if not given.
+    quoting : str, optional
+        How a text file quotes its cells: "double" (a quote inside is doubled), "backslash" or
+        "none". It is detected if not given.
     """
 
     def __init__(
@@ -76,11 +79,13 @@ class Table(Request):
         decimal: str | None = None,
         encoding: str | None = None,
         header_row: int | bool | None = None,
+        quoting: str | None = None,
     ) -> None:
         _check_type("drop_empty", drop_empty, bool | np.bool_, "True or False")
         _check_type("storage_options", storage_options, Mapping | None, "a dict")
         _check_type("header_row", header_row, int | np.integer | None, "a line's number or False")
-        for name, value in {"sep": sep, "decimal": decimal, "encoding": encoding}.items():
+        texts = {"sep": sep, "decimal": decimal, "encoding": encoding, "quoting": quoting}
+        for name, value in texts.items():
             _check_type(name, value, str | None, "a string")
         options = Options(
             sample_dims=_dims(sample_dims),
@@ -89,6 +94,7 @@ class Table(Request):
             sep=sep,
             decimal=decimal,
             encoding=encoding,
+            quoting=quoting,
             header_row=int(header_row) if isinstance(header_row, np.integer) else header_row,
         )
         if isinstance(columns, Iterator | list):  # read once, or the caller's to change
@@ -100,12 +106,12 @@ class Table(Request):
     @property
     def shape(self) -> tuple[int | None, int]:
         """The numbers of rows and columns. That of rows is None where only reading would tell."""
-        return self._n_rows, self._inputs.header.width
+        return self._found.n_rows, self._filled.header.width
 
     @property
     def columns(self) -> tuple[str | int, ...] | None:
         """The columns' names; if they have none, the positions chosen, or None for all."""
-        return self._inputs.header.columns
+        return self._filled.header.columns
 
     def unflatten(self, values: ArrayLike) -> Any:
         """Put one value for each column back on the source's own axes and coordinates.
@@ -120,19 +126,19 @@ class Table(Request):
         DataArray, Dataset, Series, DataFrame, array or tuple
             The source's own kind, with NaN in the columns that were left out.
         """
-        inputs = self._inputs
-        given = _in_table_order(values, inputs)
-        whole = np.full((*given.shape[:-1], inputs.opened.width), np.nan)
-        whole[..., slice(None) if inputs.positions is None else inputs.positions] = given
-        selected = {source.token: source for source in inputs.data}
-        sources = [selected.get(source.token, source) for source in inputs.opened.sources]
+        opened = self._filled
+        given = _in_table_order(values, opened)
+        whole = np.full((*given.shape[:-1], opened.width), np.nan)
+        whole[..., opened.numbers] = given
+        selected = {source.token: source for source in opened.data}
+        sources = [selected.get(source.token, source) for source in opened.sources]
         parts = np.split(whole, np.cumsum([source.width for source in sources])[:-1], axis=-1)
-        shaped = tuple(source.unflatten(part) for source, part in zip(sources, parts, strict=True))
+        shaped = tuple(map(unflatten, sources, parts))
         return shaped if len(shaped) > 1 else shaped[0]
 
     def __repr__(self) -> str:
-        opened, header = self._found.opened, self._found.header  # `drop_empty` would read rows
-        rows = "an unknown number of" if self._n_rows is None else f"{self._n_rows:,}"
+        opened, header = self._found, self._found.header  # `drop_empty` would read rows
+        rows = "an unknown number of" if opened.n_rows is None else f"{opened.n_rows:,}"
         at_most = "at most " if any(options.drop_empty for options in opened.options) else ""
         facts = [f"{rows} rows and {at_most}{header.width:,} column{'s' * (header.width > 1)}"]
         if opened.names:
@@ -146,18 +152,16 @@ class Table(Request):
     def __getstate__(self) -> dict[str, object]:
         return {name: vars(self)[name] for name in ("_source", "_columns", "_options")}
 
-    @property
-    def _n_rows(self) -> int | None:
-        return next((one.n_rows for one in self._found.data if one.n_rows is not None), None)
-
     @cached_property
-    def _found(self) -> Inputs:
+    def _found(self) -> Opened:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the run that reads the table gives them
-            return inputs_of(open_request(self))
+            opened = open_table(self)
+        _ = opened.data  # which refuses the columns that cannot be read
+        return opened
 
     @cached_property
-    def _inputs(self) -> Inputs:
+    def _filled(self) -> Opened:
         return without_empty(self._found)
 
 
@@ -180,12 +184,12 @@ def _dims(sample_dims: Any) -> tuple[str | int, ...] | None:
     return tuple(str(dim) if isinstance(dim, str) else operator.index(dim) for dim in dims)
 
 
-def _in_table_order(values: Any, inputs: Inputs) -> Floats:
+def _in_table_order(values: Any, opened: Opened) -> Floats:
     """`values` as an array. Those with labels are found by the columns' names."""
-    header = inputs.header
-    if inputs.opened.names and hasattr(values, "dims") and values.ndim in (1, 2):
+    header = opened.header
+    if opened.names and hasattr(values, "dims") and values.ndim in (1, 2):
         values = values.to_pandas()
-    if inputs.opened.names and hasattr(values, "iloc"):
+    if opened.names and hasattr(values, "iloc"):
         named = values.rename(str, axis=values.ndim - 1)
         labels = named.axes[-1].tolist()
         if set(header.columns or ()) <= set(labels):

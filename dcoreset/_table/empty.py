@@ -5,13 +5,13 @@ was wrong.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Block, Ints, spans, tile_rows
+from dcoreset._blocks.block import Block, spans, tile_rows
 from dcoreset._blocks.matrix import as_csr
+from dcoreset._blocks.records import Records, as_records
 
 Mask = NDArray[np.bool_]
 
@@ -35,19 +35,12 @@ class KnownEmpty:
     n_columns: int
 
 
-@dataclass(frozen=True)
-class EmptyColumns:
-    places: Ints  # among the columns that are read
-    labels: NDArray[Any]  # an array, which Dask hashes for each task far quicker than a tuple
-
-    def confirm(self, block: Block) -> None:
-        if len(wrong := self.labels[filled_columns(block)[self.places]]):
-            raise NotEmpty(wrong[0].item())
-
-
 def filled_columns(block: Block) -> Mask:
     """For each column, whether any row has a value in it."""
     n_rows, n_columns = block.shape
+    if isinstance(block.stored(slice(0, 0)), Records):
+        columns = as_records(block.stored(slice(None))).table.columns
+        return np.array([not one.is_null(nan_is_null=True).to_numpy().all() for one in columns])
     if block.is_sparse:
         rows = as_csr(block.stored(slice(0, n_rows)))
         return np.bincount(rows.indices[np.isnan(rows.data)], minlength=n_columns) < n_rows

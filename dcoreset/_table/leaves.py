@@ -1,126 +1,225 @@
-"""Cut the inputs into the leaves of the tree."""
+"""Cut an opened table into the leaves of the tree, and put each together from what was read."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dcoreset._blocks.views import beside
-from dcoreset._formats.dask.collection import Collection, collection_graph
-from dcoreset._formats.plan import Loaded, Part, Plan
-from dcoreset._formats.source import Graph, Span, read_together
+from dcoreset._blocks.block import Block, Ints
+from dcoreset._blocks.views import Numbers, Reordered, beside, columns_of
+from dcoreset._formats.plan import Graph, Loaded, Piece, Plan, completed, read_together
+from dcoreset._formats.source import Source, Span
 from dcoreset._io.digest import digest
 from dcoreset._system.notices import Notice, summed
-from dcoreset._table.inputs import Arrangement, Inputs
-from dcoreset._table.row_labels import is_reordered, reordered_rows
+from dcoreset._table.empty import NotEmpty, filled_columns
+from dcoreset._table.groups import groups_of
+from dcoreset._table.opened import Opened, Role, is_reordered, reordered_rows
 
 # The limits of one run. As float64, that many values are 70 TB, and make that many default leaves.
 _MOST_VALUES, _MOST_LEAVES = 2**43, 2**20
 
 
-def plan_inputs(inputs: Inputs, leaf_rows: Callable[[int], int]) -> Plan:
+def plan_leaves(opened: Opened, leaf_rows: Callable[[int], int]) -> Plan:
     """`leaf_rows` gives the most rows of a leaf from the values in a row.
 
     Leaves end where chunks of the widest source do, so a longer chunk makes a longer leaf.
     """
+    checks = [check for source in opened.readers for check in source.watch()]
     graph: Graph = {}
     lengths: Sequence[int | None]
-    is_lone = len(inputs.sources) == 1 and inputs.data[0].n_rows is None
-    if is_lone and (own := inputs.data[0].uncounted(leaf_rows(inputs.row_values))):
-        lengths, pieces = [None] * len(own), [own]
-    elif paired := _paired(inputs):
-        lengths = [None] * paired[0].n_chunks
-        pieces = [[one.chunks(i, i + 1, graph) for i in range(one.n_chunks)] for one in paired]
+    if pieces := _uncounted(opened, leaf_rows(row_values(opened)), graph):
+        lengths = [None] * len(pieces[0])
     else:
-        inputs = inputs.with_lengths()
-        inputs.require_rows()
-        spans = list(_spans(inputs, max(1, leaf_rows(inputs.row_values))))
+        opened, graph = opened.counted(), {}
+        spans = list(_spans(opened, max(1, leaf_rows(row_values(opened)))))
         lengths = [stop - start for start, stop in spans]
-        pieces = [source.pieces(spans, graph) for source in inputs.sources]
-    graph.update(collection_graph(inputs.sources))
+        pieces = [source.pieces(spans, graph) for source in opened.readers]
+    join = Join.of(opened)
+    leaves = (
+        pieces[0]
+        if join.is_idle
+        else [read_together(join, row) for row in zip(*pieces, strict=True)]
+    )
+    n_beside = (opened.weights is not None) + bool(opened.keys)  # arrays with a number for each row
 
-    labels = tuple(source.label for source in inputs.sources)
-    join = partial(_join, labels, len(inputs.data), inputs.arrangement)
-    alone = len(pieces) == 1 and inputs.arrangement.order is None
-    leaves = pieces[0] if alone else [read_together(join, row) for row in zip(*pieces, strict=True)]
-    weight_bytes = 0 if inputs.weights is None else 8 * max(n or 0 for n in lengths)
+    def require_unchanged() -> None:
+        for check in checks:
+            check()
+
     return Plan(
-        parts=[Part(leaf.read, leaf.keys, n) for leaf, n in zip(leaves, lengths, strict=True)],
-        graph=graph,
-        header=inputs.header,
-        row_bytes=inputs.row_bytes,
-        read_bytes=max(leaf.n_bytes for leaf in leaves) + weight_bytes,
-        fingerprint=lambda: digest(_identity(inputs, lengths)),
-        probes=[probe for source in inputs.sources for probe in source.probes()],
-        row_labels=inputs.data[0].row_labels,
+        parts=[replace(leaf, n_rows=n) for leaf, n in zip(leaves, lengths, strict=True)],
+        graph=completed(graph),
+        header=opened.header,
+        row_bytes=_row_bytes(opened),
+        read_bytes=max(one.n_bytes for one in leaves) + 8 * n_beside * max(n or 0 for n in lengths),
+        fingerprint=lambda: digest(_identity(opened, lengths)),
+        probes=[probe for source in opened.readers for probe in source.probes()],
+        require_unchanged=require_unchanged,
+        row_labels=opened.data[0].labels.row_labels,
     )
 
 
-def _paired(inputs: Inputs) -> list[Collection]:
-    """The sources, if their lengths are unknown and their chunks can be read in step."""
-    unknown = [one for one in inputs.sources if isinstance(one, Collection) and one.n_rows is None]
-    in_step = len(unknown) == len(inputs.sources) and len({one.n_chunks for one in unknown}) == 1
-    return unknown if in_step else []
+def fetch(opened: Opened, rows: Ints) -> Loaded:
+    """Some rows of a counted table, at least one, from only the chunks that hold them."""
+    last = (opened.n_rows or 0) - 1
+    if not len(rows) or (np.diff(rows, prepend=0, append=last) < 0).any():
+        raise ValueError(f"Row numbers must increase from 0 to {last}, not be {rows}.")
+    return Join.of(opened)([Loaded(source.take(rows)) for source in opened.readers])
 
 
-def _spans(inputs: Inputs, leaf_rows: int) -> Iterator[Span]:
-    """Gather whole chunks greedily: as many as fit in a leaf, and at least one."""
-    label = inputs.data[0].label
-    if inputs.n_rows * inputs.row_values > _MOST_VALUES:
-        raise ValueError(
-            f"There are {inputs.n_rows:,} rows of {inputs.row_values:,} values in {label}, and the "
-            f"limit is {_MOST_VALUES:,} values. Check its metadata; if that is right, summarize it "
-            "in parts and merge them."
+def row_values(opened: Opened) -> int:
+    if opened.typed and opened.data[1:]:  # beside typed columns, sparse ones may be made dense
+        return sum(max(source.row_values, source.n_columns) for source in opened.data)
+    return sum(source.row_values for source in opened.data)
+
+
+def require_rows(opened: Opened) -> int:
+    """The number of rows of a counted table."""
+    if not opened.n_rows:
+        raise ValueError(f"There are no rows in {opened.data[0].label}. Pass at least one row.")
+    return opened.n_rows
+
+
+@dataclass(frozen=True, eq=False)
+class Join:
+    """Makes one leaf of the rows of each reader. Places count through the columns read."""
+
+    labels: tuple[str, ...]  # of the readers
+    n_data: int  # those that come before the weights and keys
+    typed: bool
+    table: Ints | None  # the increasing places of the table's columns; None for all of the data
+    order: Ints | None  # the table's order of those; None for that one
+    weights: int | None
+    keys: tuple[int, ...]
+    empty: Ints
+    empty_labels: NDArray[Any]  # an array, which Dask hashes far quicker than a tuple
+
+    @classmethod
+    def of(cls, opened: Opened) -> "Join":
+        read, positions = opened.read, opened.positions
+        n_read = sum(source.n_columns for source in opened.data)
+        others = iter(range(n_read, sum(source.n_columns for source in opened.readers)))
+
+        def places(role: Role) -> list[int]:
+            if isinstance(role, Source):
+                return [next(others) for _ in range(role.n_columns)]
+            return [role if read is None else int(read.searchsorted(role))]
+
+        table = order = None
+        empty = np.sort(np.array(opened.empty, np.int64))
+        if positions is not None and read is not None:
+            increasing = np.sort(positions)
+            table = read.searchsorted(increasing) if len(positions) < n_read else None
+            order = increasing.searchsorted(positions) if (np.diff(positions) < 0).any() else None
+        return cls(
+            labels=tuple(source.label for source in opened.readers),
+            n_data=len(opened.data),
+            typed=opened.typed,
+            table=table,
+            order=order,
+            weights=None if opened.weights is None else places(opened.weights)[0],
+            keys=tuple(place for key in opened.keys for place in places(key)),
+            empty=empty if read is None else read.searchsorted(empty),
+            empty_labels=np.array(opened.labels(empty)),
         )
-    widest = max(source.n_columns for source in inputs.data)
-    choices = (source.cuts(leaf_rows) for source in inputs.data if source.n_columns == widest)
-    cuts = next((cuts for cuts in choices if cuts is not None), range(inputs.n_rows + 1))
-    if min(len(cuts) - 1, inputs.n_rows // leaf_rows) > _MOST_LEAVES:
+
+    @property
+    def is_idle(self) -> bool:
+        """Whether a leaf is just what its one reader gives."""
+        parts = self.table, self.order, self.weights
+        return (
+            len(self.labels) == 1
+            and not (self.typed or self.keys)
+            and all(p is None for p in parts)
+        )
+
+    def __call__(self, loaded: list[Loaded]) -> Loaded:
+        notices = [item.notices for item in loaded]
+        for label, item in zip(self.labels[1:], loaded[1:], strict=True):
+            self._require_same_length(loaded[0].block, label, item.block)
+            if is_reordered(loaded[0].index, item.index):
+                notices.append((Notice(reordered_rows(self.labels[0], label)),))
+        data = beside([item.block for item in loaded[: self.n_data]])
+        whole = beside([data, *(item.block for item in loaded[self.n_data :])])
+        if len(self.empty) and (filled := filled_columns(columns_of(data, self.empty))).any():
+            raise NotEmpty(self.empty_labels[filled][0].item())
+        weights = None
+        if self.weights is not None:
+            weights = columns_of(whole, np.array([self.weights])).tile(0, data.shape[0])[:, 0]
+        keys = [columns_of(whole, np.array([key])).stored(slice(None)) for key in self.keys]
+        groups = groups_of(keys) if keys else None
+        return Loaded(self._table(data), weights, summed(dict.fromkeys(notices)), groups=groups)
+
+    def _table(self, data: Block) -> Block:
+        has_keys = any(key < data.shape[1] for key in self.keys)  # which were read with their types
+        if self.table is not None or self.typed:
+            table = np.arange(data.shape[1]) if self.table is None else self.table
+            data = columns_of(data, table, exact=self.typed)
+        if has_keys and not self.typed:
+            data = Numbers(data)
+        return data if self.order is None else Reordered(data, self.order)
+
+    def _require_same_length(self, first: Block, label: str, other: Block) -> None:
+        if other.shape[0] != first.shape[0]:
+            raise ValueError(
+                f"A partition of {self.labels[0]} has {first.shape[0]} rows, but the same "
+                f"partition of {label} has {other.shape[0]}. Partitions of unknown length are "
+                "paired one by one: filter all inputs alike, or make their lengths known with "
+                "compute_chunk_sizes() or to_dask_array(lengths=True)."
+            )
+
+
+def _uncounted(opened: Opened, leaf_rows: int, graph: Graph) -> list[list[Piece]]:
+    """The pieces of each reader, if no length is known and they can be read in step without."""
+    readers = opened.readers
+    if any(source.n_rows is not None for source in readers):
+        return []
+    pieces = [source.uncounted(leaf_rows, graph, alone=not readers[1:]) for source in readers]
+    return pieces if pieces[0] and len(set(map(len, pieces))) == 1 else []
+
+
+def _spans(opened: Opened, leaf_rows: int) -> Iterator[Span]:
+    """Gather whole chunks greedily: as many as fit in a leaf, and at least one."""
+    label, n_rows, n_values = opened.data[0].label, require_rows(opened), row_values(opened)
+    if n_rows * n_values > _MOST_VALUES:
+        raise ValueError(
+            f"There are {n_rows:,} rows of {n_values:,} values in {label}, and the limit is "
+            f"{_MOST_VALUES:,} values. Check its metadata; if that is right, summarize it in "
+            "parts and merge them."
+        )
+    widest = max(source.n_columns for source in opened.data)
+    choices = (source.cuts(leaf_rows) for source in opened.data if source.n_columns == widest)
+    cuts = next((cuts for cuts in choices if cuts is not None), range(n_rows + 1))
+    if min(len(cuts) - 1, n_rows // leaf_rows) > _MOST_LEAVES:
         raise ValueError(
             f"The rows of {label} would make more blocks than the limit of {_MOST_LEAVES:,}. Raise "
             "the Dask setting dcoreset.leaf-size, or summarize it in parts and merge them."
         )
-    sparse = [(one.entry_offsets(), one.row_values) for one in inputs.data]
+    sparse = [(one.entry_offsets(), one.row_values) for one in opened.data]
     start = 0
-    while start < inputs.n_rows:
+    while start < n_rows:
         reach = start + leaf_rows
-        for offsets, row_values in sparse:
+        for offsets, own_values in sparse:
             if offsets is not None:  # fewer rows where they are much fuller than the average
-                most = offsets[start] + leaf_rows * row_values
+                most = offsets[start] + leaf_rows * own_values
                 reach = min(reach, int(np.searchsorted(offsets, most, side="right")) - 1)
         stop = cuts[max(bisect_right(cuts, reach) - 1, bisect_right(cuts, start))]
         yield start, stop
         start = stop
 
 
-def _join(labels: Sequence[str], n_data: int, arrange: Arrangement, loaded: list[Loaded]) -> Loaded:
-    """One leaf from the rows of each source, the weights coming last."""
-    n_rows = loaded[0].block.shape[0]
-    for label, item in zip(labels, loaded, strict=True):
-        if item.block.shape[0] != n_rows:
-            raise ValueError(
-                f"A partition of {labels[0]} has {n_rows} rows, but the same partition of {label} "
-                f"has {item.block.shape[0]}. Partitions of unknown length are paired one by one: "
-                "filter all inputs alike, or make their lengths known with compute_chunk_sizes() "
-                "or to_dask_array(lengths=True)."
-            )
-    data = loaded[:n_data]
-    block = beside([item.block for item in data])
-    notices = [item.notices for item in loaded]
-    for label, item in zip(labels[1:], loaded[1:], strict=True):
-        if is_reordered(loaded[0].index, item.index):
-            notices.append((Notice(reordered_rows(labels[0], label)),))
-    return Loaded(
-        arrange(block),
-        weights=loaded[-1].block.tile(0, n_rows)[:, 0] if len(loaded) > n_data else None,
-        notices=summed(dict.fromkeys(notices)),
-    )
+def _row_bytes(opened: Opened) -> int:
+    if any(source.schema.n_entries is not None for source in opened.data):
+        return 8 * row_values(opened)
+    return opened.header.width * max(source.schema.value_bytes for source in opened.data)
 
 
-def _identity(inputs: Inputs, lengths: Sequence[int | None]) -> Iterator[object]:
-    yield from (lengths, inputs.header.columns, inputs.arrangement.order, len(inputs.data))
-    yield inputs.header.recipe
-    for source in inputs.sources:
+def _identity(opened: Opened, lengths: Sequence[int | None]) -> Iterator[object]:
+    yield from (lengths, opened.header.columns, opened.header.recipe)
+    yield len(opened.data), opened.weights is None, len(opened.keys)
+    for source in opened.readers:
         yield from (type(source).__name__, source.n_rows, source.width, source.chosen)
         yield from source.identity()

@@ -7,7 +7,7 @@ import numpy as np
 
 from dcoreset._formats.header import Header, warn_if_shuffled
 from dcoreset._io.errors import listing
-from dcoreset._table.request import Opened
+from dcoreset._table.opened import Opened
 
 
 def match_columns(opened: Opened, header: Header, *, is_source: bool) -> Opened:
@@ -59,14 +59,14 @@ def _by_name(opened: Opened, columns: Sequence[str | int]) -> Opened | None:
 def _by_variable(opened: Opened, header: Header) -> Opened | None:
     """For a Dataset with more variables, or with another order, which Zarr does not keep."""
     source, names = opened.sources[0], [layout["name"] or "" for layout in header.grid or ()]
-    layouts = {layout["name"]: layout for layout in source.grid or ()}
+    layouts = {layout["name"]: layout for layout in source.schema.grid or ()}
     if opened.sources[1:] or opened.chosen is not None or not names or names == list(layouts):
         return None
-    if len(set(names) & layouts.keys() & source.groups.keys()) < len(names):
+    if len(set(names) & layouts.keys() & source.schema.spans.keys()) < len(names):
         return None
-    positions = np.concatenate([source.groups[name] for name in names])
+    positions = np.concatenate([source.schema.spans[name] for name in names])
     if len(positions) != header.recipe.get("width", header.width):
         return None
-    source = replace(source, grid=[layouts[name] for name in names])
+    source = replace(source, schema=replace(source.schema, grid=[layouts[name] for name in names]))
     chosen = positions[np.array(header.columns)] if header.columns else positions
     return replace(opened, sources=(source,)).only(chosen)

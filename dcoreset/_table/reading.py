@@ -1,38 +1,41 @@
 """What the rest of the package asks of an input: a plan to read it, its shape, or some rows."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Number
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeGuard
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import issparse
 
-from dcoreset._blocks.block import Floats, Held, Ints
-from dcoreset._blocks.matrix import Matrix, as_floats, concatenate
-from dcoreset._formats.dask.collection import collection_graph
+from dcoreset._blocks.block import Floats, Ints
+from dcoreset._blocks.matrix import Matrix, as_floats
 from dcoreset._formats.header import Header
 from dcoreset._formats.internals import needed_tasks
-from dcoreset._formats.plan import Loaded, Plan
-from dcoreset._formats.source import InMemory, Source, add_task, compute
+from dcoreset._formats.plan import Groups, Loaded, Plan, add_task, compute
+from dcoreset._formats.source import read_whole
 from dcoreset._system.extras import is_instance
 from dcoreset._system.notices import warn_of
-from dcoreset._table.empty import Mask, filled_columns
-from dcoreset._table.inputs import Inputs, open_inputs
-from dcoreset._table.leaves import plan_inputs
+from dcoreset._table.empty import KnownEmpty, Mask, filled_columns
+from dcoreset._table.leaves import Join, fetch, plan_leaves, require_rows
+from dcoreset._table.opened import Opened
+from dcoreset._table.request import open_table
 
 if TYPE_CHECKING:
     import xarray as xr
 
-_GUESSED_FROM = 2**22  # values, at least a chunk, in which `drop_empty` looks for empty columns
 
-
-class LoadedBatch(NamedTuple):
+@dataclass(frozen=True)
+class LoadedBatch:
     rows: Matrix
     weights: Floats | None
     header: Header
+    groups: Groups | None = None
+
+    def __iter__(self) -> Iterator[Any]:
+        return iter((self.rows, self.weights, self.header))
 
 
 def plan_reading(
@@ -40,53 +43,69 @@ def plan_reading(
     *,
     weights: object = None,
     columns: object = None,
+    by: object = None,
+    typed: bool = False,
+    like: Header | None = None,
     leaf_rows: Callable[[int], int],
     need_lengths: bool = False,
 ) -> Plan:
     """Open an input and plan how to read it, each chunk once.
 
-    With `need_lengths`, lengths that are not known are computed, in a pass of their own.
+    If `typed`, frames give `Records`. A Dataset's variables are put in the order of `like`. With
+    `need_lengths`, lengths that are not known are computed, in a pass of their own.
     """
-    inputs = open_inputs(data, weights, columns)
-    inputs = without_empty(inputs.with_lengths() if need_lengths else inputs)
-    return plan_inputs(inputs, leaf_rows)
+    opened = _ready(data, need_lengths, columns=columns, weights=weights, by=by, typed=typed)
+    opened, header = _aligned(opened, like)
+    return replace(plan_leaves(opened, leaf_rows), header=header)
 
 
-def table_shape(data: object) -> tuple[int, int]:
+def table_shape(data: object, **roles: Any) -> tuple[int, int]:
     """The numbers of rows and columns. Only chunks of unknown length are computed."""
-    inputs = _counted(data)
-    inputs.require_rows()
-    return inputs.n_rows, inputs.header.width
+    opened = _ready(data, need_lengths=True, **roles)
+    return require_rows(opened), opened.header.width
 
 
 def read_rows(data: object, rows: Ints) -> Floats:
     """The rows with these numbers, from only the chunks that hold them."""
-    inputs = _counted(data)
-    if (np.diff(rows, prepend=0, append=inputs.n_rows - 1) < 0).any():
-        raise ValueError(f"Row numbers must increase from 0 to {inputs.n_rows - 1}, not be {rows}.")
+    opened = _ready(data, need_lengths=True)
     if not len(rows):
-        return np.empty((0, inputs.header.width))
-    return as_floats(joined(inputs, [source.take(rows) for source in inputs.data]))
+        return np.empty((0, opened.header.width))
+    return fetch(opened, rows).block.tile(0, len(rows))
 
 
-def load_batch(data: object, *, weights: object = None, columns: object = None) -> LoadedBatch:
-    """All rows of a small input, perhaps none, with their weights.
+def load_batch(
+    data: object,
+    *,
+    weights: object = None,
+    columns: object = None,
+    by: object = None,
+    typed: bool = False,
+    like: Header | None = None,
+) -> LoadedBatch:
+    """All rows of a small input, perhaps none, with their weights and groups.
 
     The rows are as they are stored, so sparse ones stay sparse. They and the weights may share
     memory with the arguments.
     """
-    if columns is None and _is_plain(data, ndim=2) and data.shape[1]:  # the quick, usual case
-        if weights is None:
-            return LoadedBatch(data, None, Header(data.shape[1]))
+    if columns is None and by is None and _is_plain(data, ndim=2) and data.shape[1]:
+        header = Header(data.shape[1], recipe={"typed": True} if typed else {})
+        if weights is None:  # the quick, usual cases
+            return LoadedBatch(data, None, header)
         if _is_plain(weights, ndim=1) and len(weights) == len(data):
-            return LoadedBatch(data, as_floats(weights), Header(data.shape[1]))
-    inputs = _counted(data, weights, columns)
-    if not inputs.n_rows:
-        no_weights = None if inputs.weights is None else np.empty(0)
-        return LoadedBatch(np.empty((0, inputs.header.width)), no_weights, inputs.header)
-    taken = None if inputs.weights is None else as_floats(_all_rows(inputs.weights))[:, 0]
-    rows = joined(inputs, [_all_rows(source) for source in inputs.data])
-    return LoadedBatch(rows, taken, inputs.header)
+            return LoadedBatch(data, as_floats(weights), header)
+    opened = _ready(data, need_lengths=True, columns=columns, weights=weights, by=by, typed=typed)
+    opened, header = _aligned(opened, like)
+    if not opened.n_rows:
+        no_weights = None if weights is None else np.empty(0)
+        no_groups = None if by is None else Groups(np.empty(0, np.int64), [])
+        return LoadedBatch(np.empty((0, header.width)), no_weights, header, no_groups)
+    checks = [check for source in opened.readers for check in source.watch()]
+    loaded = Join.of(opened)([read_whole(source) for source in opened.readers])
+    rows = loaded.block.stored(slice(None))
+    for check in checks:
+        check()
+    warn_of(loaded.notices)
+    return LoadedBatch(rows, loaded.weights, header, loaded.groups)
 
 
 def lone_row_as_table(row: Any, header: Header) -> Any:
@@ -117,38 +136,43 @@ def _is_xarray_row(row: "xr.DataArray | xr.Dataset", header: Header) -> bool:
     return bool(dims) and not has_rows and dims == {dim for one in grid for dim in one["dims"]}
 
 
-def without_empty(inputs: Inputs) -> Inputs:
+def without_empty(opened: Opened) -> Opened:
     """Apply `drop_empty`, by all rows if they are in memory, and else by the first that has any."""
-    opened = inputs.opened
-    if not any(options.drop_empty for options in opened.options):
-        return inputs
-    may_drop = np.repeat(
-        [options.drop_empty for options in opened.options], [one.width for one in opened.sources]
-    )
-    empty = may_drop if inputs.positions is None else may_drop[inputs.positions]
+    may_drop = [options.drop_empty for options in opened.options]
+    if not any(may_drop):
+        return opened
+    empty = np.repeat(may_drop, [one.width for one in opened.sources])[opened.numbers]
     all_empty = empty.sum()
-    in_memory = all(isinstance(one, InMemory) for source in inputs.data for one in source.readers())
-    plan = plan_inputs(replace(inputs, weights=None), lambda width: _GUESSED_FROM // width)
+    in_memory = all(source.home == "memory" for source in opened.data)
+    alone = replace(opened.only(opened.positions), weights=None, keys=())
+    plan = plan_leaves(alone, lambda width: opened.options[0].limits.guessed_from // width)
     for number, part in enumerate(plan.parts):
-        graph, key = dict(plan.graph), (f"filled-{inputs.data[0].token}", number)
+        graph, key = dict(plan.graph), (f"filled-{opened.data[0].token}", number)
         add_task(graph, key, partial(_filled, part.read), part.keys)
         empty &= ~compute(needed_tasks(graph, [key]), [key], here=in_memory)[0]
         if not empty.any() or (empty.sum() < all_empty and not in_memory):
             break
     if empty.all():
         raise ValueError(
-            f"Every value of {inputs.data[0].label} is missing, so drop_empty leaves no columns."
+            f"Every value of {opened.data[0].label} is missing, so drop_empty leaves no columns."
         )
-    return inputs.without(empty) if empty.any() else inputs
+    return opened.without(np.flatnonzero(empty))
 
 
-def joined(inputs: Inputs, parts: list[Matrix]) -> Matrix:
-    """Rows of the table, from those of each of its sources."""
-    return inputs.arrangement(Held(concatenate(parts, axis=1))).stored(slice(None))
+def _ready(data: object, need_lengths: bool, **arguments: Any) -> Opened:
+    """Opened and checked, and without its empty columns."""
+    if isinstance(data, KnownEmpty):
+        opened = _ready(data.data, need_lengths, **arguments)
+        return opened.without(np.arange(-data.n_columns, 0))
+    opened = open_table(data, **arguments).checked()
+    return without_empty(opened.counted() if need_lengths else opened)
 
 
-def _counted(data: object, weights: object = None, columns: object = None) -> Inputs:
-    return without_empty(open_inputs(data, weights, columns).with_lengths())
+def _aligned(opened: Opened, like: Header | None) -> tuple[Opened, Header]:
+    header, order = like.aligned(opened.header) if like else (opened.header, None)
+    if order is not None:
+        opened = opened.only(np.array([*opened.numbers[order], *opened.empty], np.int64))
+    return opened, header
 
 
 def _filled(read: Callable[..., Loaded], *values: object) -> Mask:
@@ -157,14 +181,3 @@ def _filled(read: Callable[..., Loaded], *values: object) -> Mask:
 
 def _is_plain(value: object, ndim: int) -> TypeGuard[NDArray[Any]]:
     return type(value) is np.ndarray and value.ndim == ndim and value.dtype.kind in "biuf"
-
-
-def _all_rows(source: Source) -> Matrix:
-    if isinstance(source, InMemory):
-        return source.block().stored(slice(None))
-    graph, key = collection_graph([source]), f"batch-{source.token}"
-    (piece,) = source.pieces([(0, source.n_rows or 0)], graph)
-    add_task(graph, key, piece.read, piece.keys)
-    loaded: Loaded = compute(graph, [key])[0]
-    warn_of(loaded.notices)
-    return loaded.block.stored(slice(None))

@@ -1,25 +1,26 @@
-"""Open what the user passed: one source, a tuple of them, or a Table that says how to read it."""
+"""Open what the user passed: a source, a tuple of them or a Table, with its weights and keys."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from itertools import count
+from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from dcoreset._blocks.block import Ints
 from dcoreset._formats.header import Labels
 from dcoreset._formats.options import Options
 from dcoreset._formats.source import Source
-from dcoreset._formats.xarray.rows import weights_by_label
 from dcoreset._io.errors import listing
-from dcoreset._table.columns import joint_names, positions_of
+from dcoreset._table.columns import positions_of
 from dcoreset._table.detect import open_source
+from dcoreset._table.opened import Opened, Role
 
 _MOST_ROWS = 10**12  # one column of as many is 8 TB
 _MOST_COLUMNS = 2**26  # one row of as many is 512 MB
+_MOST_KEYS = 32  # a longer list of strings holds a label for each row, or paths
 
 
 class Request:
@@ -29,90 +30,32 @@ class Request:
         self._source, self._columns, self._options = source, columns, options
 
 
-@dataclass(frozen=True)
-class Opened:
-    """Sources side by side with all their columns, through which positions count on."""
-
-    sources: tuple[Source, ...]
-    options: tuple[Options, ...]  # of each source
-    chosen: Ints | None = None  # as the user ordered them; None if no choice was made
-    left_out: Mapping[int, str] = field(default_factory=dict)  # position: "text", "dates"...
-
-    @property
-    def width(self) -> int:
-        return sum(source.width for source in self.sources)
-
-    @cached_property
-    def names(self) -> tuple[str, ...] | None:
-        return joint_names(self.sources)
-
-    @property
-    def positions(self) -> Ints | None:
-        """The columns to read; None for all."""
-        if self.chosen is None and self.left_out:
-            return np.delete(np.arange(self.width), list(self.left_out))
-        return self.chosen
-
-    def labels(self, positions: Ints | None) -> Labels:
-        """What `Coreset.columns` calls these columns."""
-        if positions is None:
-            return self.names
-        numbers = positions.tolist()
-        return tuple(map(self.names.__getitem__, numbers) if self.names else numbers)
-
-    def listed_left_out(self) -> str:
-        labels = self.names or range(self.width)
-        return listing(f"{labels[at]!r} ({kind})" for at, kind in sorted(self.left_out.items()))
-
-    def only(self, positions: Ints | None) -> "Opened":
-        """These columns, in place of any earlier choice."""
-        return replace(self, chosen=positions, left_out={})
-
-    def choose(self, columns: object) -> "Opened":
-        """The same, with the user's argument `columns` applied."""
-        if columns is None:
-            return self
-        positions = positions_of(columns, self.names, self.sources)
-        if self.chosen is not None and not np.array_equal(self.chosen, positions):
-            raise ValueError(
-                "The Table has chosen its columns, and columns= chooses others. Choose them in "
-                "one place."
-            )
-        return self.only(positions)
-
-    def recipe(self) -> dict[str, Any]:
-        """JSON values from which `as_summarized` opens the same sources in the same way."""
-        parts = [options.recipe() for options in self.options]
-        return parts[0] if all(part == parts[0] for part in parts) else {"parts": parts}
-
-
-def open_request(data: object) -> Opened:
-    """Open every source, and read its metadata only."""
+def open_table(
+    data: object,
+    *,
+    columns: object = None,
+    weights: object = None,
+    by: object = None,
+    typed: bool = False,
+    asked: Labels = None,
+) -> Opened:
+    """Open every source, and read its metadata only. `asked` are columns to be chosen later."""
     several = len(list(bare_sources(data))) > 1
     labels = (f"part {number} of the data" if several else "the data" for number in count())
-    opened = _open(data, Options(), labels)
+    names = [*_as_names(weights), *_as_names(by)]
+    opened = _open(data, Options(asked=_asked(asked or columns)), labels, names)
     if not opened.sources:
         raise ValueError("The data is an empty tuple, so it has no columns. Pass a table.")
     if not opened.width:
         label = opened.sources[0].label
         raise ValueError(f"There are no columns in {label}. Pass at least one column.")
-    # Where no column is numeric none is left out, so that the reader refuses them by name.
-    return opened.only(None) if len(opened.left_out) == opened.width else opened
-
-
-def open_weights(weights: object, data: Source) -> Source:
-    opened = _open(weights, Options(), ("the weights" for _ in count()))
-    if len(opened.sources) == 1 and (aligned := weights_by_label(data, opened.sources[0])):
-        return aligned.select(None)
-    positions = opened.chosen
-    n_columns = opened.width if positions is None else len(positions)
-    if n_columns != 1 or len(opened.sources) != 1:
-        label = opened.sources[0].label if opened.sources else "the weights"
-        raise ValueError(
-            f"Found {n_columns} columns in {label}, but weights are one number a row. Pass weights "
-            "of shape (n_rows,) or (n_rows, 1), or choose one with Table(weights, columns=)."
-        )
-    return opened.sources[0].select(None if opened.width == 1 else positions)
+    opened = replace(opened, typed=typed).choose(columns)
+    if weights is not None:
+        opened = _with_weights(opened, weights)
+    if by is not None:
+        opened = _with_keys(opened, by)
+    opened.require_same_lengths()
+    return opened
 
 
 def as_summarized(source: object, recipe: Mapping[str, Any], columns: Labels = None) -> Request:
@@ -151,34 +94,16 @@ def _requests(data: object, options: Options) -> Iterator[Request]:
         yield Request(data, None, options)
 
 
-def _open(data: object, options: Options, labels: Iterator[str]) -> Opened:
+def _open(data: object, options: Options, labels: Iterator[str], names: list[str]) -> Opened:
+    """`names` are those of weights and keys, which may be read beside the columns asked for."""
     if isinstance(data, Request):
-        return _open(data._source, data._options.over(options), labels).choose(data._columns)
+        options = replace(data._options.over(options), asked=_asked(data._columns) or options.asked)
+        return _open(data._source, options, labels, names).choose(data._columns)
     if isinstance(data, tuple):
-        return _beside([_open(part, options, labels) for part in data])
-    source = open_source(data, next(labels), options)
-    _check_size(source)
-    return Opened((source,), (options,), None, source.non_numeric)
-
-
-def _beside(parts: Sequence[Opened]) -> Opened:
-    has_choice = any(part.chosen is not None for part in parts)
-    chosen, left_out, first = [], dict[int, str](), 0
-    for part in parts:
-        if has_choice:
-            positions = part.positions
-            chosen.append(first + (np.arange(part.width) if positions is None else positions))
-        left_out |= {first + position: kind for position, kind in part.left_out.items()}
-        first += part.width
-    return Opened(
-        tuple(source for part in parts for source in part.sources),
-        tuple(options for part in parts for options in part.options),
-        np.concatenate(chosen) if has_choice else None,
-        left_out,
-    )
-
-
-def _check_size(source: Source) -> None:
+        options = replace(options, asked=None)  # positions count on through all parts
+        return Opened.beside([_open(part, options, labels, names) for part in data])
+    asked = options.asked and (*options.asked, *names)
+    source = open_source(data, next(labels), replace(options, asked=asked) if names else options)
     sizes = ("rows", source.n_rows or 0, _MOST_ROWS), ("columns", source.width, _MOST_COLUMNS)
     for what, found, limit in sizes:
         if found > limit:
@@ -186,3 +111,112 @@ def _check_size(source: Source) -> None:
                 f"There are {found:,} {what} in {source.label}, and the limit is {limit:,}. "
                 "Check its metadata; if that is right, summarize it in parts."
             )
+    return Opened.of(source, options)
+
+
+def _asked(columns: object) -> tuple[object, ...] | None:
+    """The columns, if they are plainly listed."""
+    listed = columns if isinstance(columns, list | tuple) else [columns]
+    return tuple(listed) if all(type(one) in (str, int) for one in listed) else None
+
+
+def _as_names(given: object) -> list[str]:
+    """What weights or keys are called, if they may be names of columns."""
+    if isinstance(given, Request) and given._columns is None:
+        given = given._source
+    listed = given if isinstance(given, list | tuple) and len(given) <= _MOST_KEYS else [given]
+    return list(map(str, listed)) if all(isinstance(one, str) for one in listed) else []
+
+
+def _with_weights(opened: Opened, weights: object) -> Opened:
+    if isinstance(weights, tuple) and all(isinstance(weight, Real) for weight in weights):
+        weights = list(weights)
+    names = _as_names(weights)
+    is_name = len(names) == 1 and not isinstance(weights, list) and not os.path.lexists(names[0])
+    if is_name and (role := _named(opened, names[0], is_key=False)) is not None:
+        return _noting(replace(opened, weights=role), "weights", names[0])
+    try:
+        found = _open(weights, Options(), ("the weights" for _ in count()), [])
+    except FileNotFoundError as error:
+        raise _unknown(opened, "weights", names, error) if is_name else error from None
+    roles = _beside(opened, found, is_key=False) if found.sources else []
+    if (n_columns := sum(one.n_columns for one in roles)) != 1 or len(found.sources) != 1:
+        label = found.sources[0].label if found.sources else "the weights"
+        raise ValueError(
+            f"Found {n_columns} columns in {label}, but weights are one number a row. Pass weights "
+            "of shape (n_rows,) or (n_rows, 1), or choose one with Table(weights, columns=)."
+        )
+    return replace(opened, weights=roles[0])
+
+
+def _with_keys(opened: Opened, by: object) -> Opened:
+    if isinstance(by, Integral) and not isinstance(by, bool):
+        position = int(positions_of([by], opened.names, opened.sources)[0])
+        by = opened.names[position] if opened.names else str(position)
+    names = _as_names(by)
+    roles = [role for name in names if (role := _named(opened, name, is_key=True)) is not None]
+    # As many strings as there are rows are their labels, unless they are all different columns.
+    if names and len(roles) == len(names) == len(set(names)):
+        return _noting(replace(opened, keys=tuple(roles)), "by", names)
+    if isinstance(by, list | tuple) and not by:
+        raise ValueError("by is empty. Give it a column's name, or pass None for no groups.")
+    if isinstance(by, list | tuple) and all(isinstance(one, str | Real | None) for one in by):
+        are_paths = isinstance(by[0], str) and len(by) != opened.sources[0].n_rows
+        are_paths = are_paths and (bool(names) or "://" in by[0] or os.path.lexists(by[0]))
+        by = list(by) if are_paths else np.array(by, object)
+    elif (
+        isinstance(by, list)
+        and all(getattr(one, "ndim", 0) == 1 for one in by)
+        and len(by) <= _MOST_KEYS
+    ):
+        by = tuple(by)  # several keys, as pandas takes them
+    try:
+        found = _open(by, Options(any_values=True), ("by" for _ in count()), [])
+    except FileNotFoundError as error:
+        unknown = [name for name in names if _named(opened, name, is_key=True) is None]
+        raise _unknown(opened, "by", unknown, error) if names else error from None
+    keys = _beside(opened, found, is_key=True)
+    if (n_columns := sum(one.n_columns for one in keys)) > _MOST_KEYS:
+        raise ValueError(f"Found {n_columns:,} columns in by, but the limit is {_MOST_KEYS}.")
+    return replace(opened, keys=tuple(keys))
+
+
+def _named(opened: Opened, name: str, *, is_key: bool) -> Role | None:
+    """The column of this name, or else what a source knows of each row under it."""
+    known = [source.schema.spans for source in opened.sources]
+    is_position = opened.names is None and name.isdecimal() and int(name) < opened.width
+    if name in (opened.names or ()) or is_position or any(len(s.get(name, ())) == 1 for s in known):
+        return int(positions_of([name], opened.names, opened.sources)[0])
+    for source in opened.sources:
+        if (values := source.labels.along_rows(name)) is not None:
+            label = f"{name!r} of {source.label}"
+            found = _open(values, Options(any_values=is_key), iter([label]), [])
+            return _beside(Opened.of(source, Options()), found, is_key=is_key)[0]
+    return None
+
+
+def _beside(opened: Opened, found: Opened, *, is_key: bool) -> list[Source]:
+    """The sources of weights or keys, with a row for each row of the data, ready to be read."""
+    if len(found.sources) == 1 and (aligned := opened.sources[0].labels.aligned(found.sources[0])):
+        found = Opened.of(aligned, Options())
+    return list(replace(found.only(found.chosen), typed=is_key).data)
+
+
+def _noting(opened: Opened, argument: str, given: str | list[str]) -> Opened:
+    """With the names that an argument gave, of which no source warns that they are left out."""
+    names = [given] if isinstance(given, str) else given
+    sources = tuple(source.labels.quiet_about(names) or source for source in opened.sources)
+    return replace(opened, sources=sources, named=(*opened.named, (argument, given)))
+
+
+def _unknown(opened: Opened, argument: str, names: list[str], error: OSError) -> Exception:
+    """A string that is neither a column nor a path. It is taken for the one that it looks like."""
+    if any("/" in name or Path(name).suffix for name in names) or (
+        argument == "weights" and not opened.names
+    ):
+        return error
+    known = f" The columns are {listing(map(repr, opened.names))}." if opened.names else ""
+    message = (
+        f"{argument} holds {listing(map(repr, names))}, which is no column of the data and no path."
+    )
+    return (FileNotFoundError if argument == "weights" else ValueError)(message + known)

@@ -2,48 +2,67 @@
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from dcoreset._blocks.block import Floats, Ints
+from dcoreset._blocks.block import Block, Floats, Ints
 from dcoreset._blocks.matrix import Matrix, differing_rows
-from dcoreset._formats.dask.collection import Collection, with_lengths
 from dcoreset._formats.header import Header, free_name
 from dcoreset._formats.options import Options
-from dcoreset._formats.source import Source
+from dcoreset._formats.plan import Loaded
+from dcoreset._formats.source import Source, count_rows
 from dcoreset._system.extras import is_instance
 from dcoreset._table.detect import open_source
-from dcoreset._table.inputs import Inputs, inputs_of
+from dcoreset._table.leaves import Join
 from dcoreset._table.matching import match_columns
-from dcoreset._table.reading import joined
-from dcoreset._table.request import Opened, as_summarized, open_request
-from dcoreset._table.row_labels import check_row_labels
-from dcoreset._tree.node import Rows
+from dcoreset._table.opened import Opened, check_row_labels
+from dcoreset._table.request import as_summarized, open_table
+
+# Rows come in the source's own kind of object, or from Parquet and text files as an Arrow table:
+# with types, or with every cell of a text file as it was written.
+Form = Literal["own", "arrow", "written"]
 
 _FIX = "Pass the source that was summarized, unchanged and in the same order."
 
 
-def take(data: object, rows: Rows, n_rows: int, header: Header) -> Any:
-    """The whole `rows` of `data`, which must be the table of `n_rows` that they came from."""
-    found = _Wanted(rows, n_rows, header).in_parts(data)
-    check_row_labels(list(found))
-    parts = tuple(_with_weights(part, rows.weights) for part in found.values())
+def take(data: object, *coreset: Any, weights: Floats | None = None, form: Form = "own") -> Any:
+    """The whole rows of `data`, with a column of `weights` if any are given. See `find_rows`."""
+    if len(coreset) == 3:
+        rows, n_rows, header = coreset
+        coreset, weights = (rows.indices, rows.points, n_rows, header), rows.weights
+    found = find_rows(data, *coreset, form=form).values()
+    parts = tuple(part if weights is None else _with_weights(part, weights) for part in found)
     return parts if len(parts) > 1 else parts[0]
 
 
+def find_rows(
+    data: object, indices: Ints, points: Matrix, n_rows: int, header: Header, *, form: Form = "own"
+) -> dict[Source, object]:
+    """Each source of `data` with its whole rows at `indices`.
+
+    It must be the table of `n_rows` whose columns in `header` held `points` there.
+    """
+    found = _Search(indices, points, n_rows, header, form).in_parts(data)
+    check_row_labels(list(found))
+    return found
+
+
 @dataclass(frozen=True)
-class _Wanted:
+class _Search:
     """A coreset's rows, and the search for them, whole, in each source of some data."""
 
-    rows: Rows
-    n_rows: int  # of their table
+    indices: Ints
+    points: Matrix
+    n_rows: int
     header: Header
+    form: Form
 
     def in_parts(self, data: object) -> dict[Source, object]:
         """A tuple may end with parts that were not summarized, such as the texts of embeddings."""
         try:
-            return self._in_any_table(open_request(as_summarized(data, self.header.recipe)))
+            request = as_summarized(data, self.header.recipe)
+            return self._in_any_table(open_table(request, asked=self.header.columns))
         except ValueError as error:
             if not isinstance(data, tuple) or len(data) < 2:
                 raise
@@ -51,31 +70,43 @@ class _Wanted:
                 first = self.in_parts(data[:-1])
             except ValueError:
                 raise error from None
-        last = with_lengths([source.counted() for source in open_request(data[-1]).sources])
+        last = count_rows(open_table(data[-1]).sources)
         return first | {source: self._whole_rows(source) for source in last}
 
     def _in_any_table(self, opened: Opened) -> dict[Source, object]:
         """The table may have been a layer of this AnnData, or a variable of this Dataset."""
-        opened = replace(opened, sources=tuple(source.counted() for source in opened.sources))
         try:
             return self._checked(opened)
         except ValueError:
-            for other in () if opened.sources[1:] else opened.sources[0].alternatives():
+            for other in () if opened.sources[1:] else opened.sources[0].labels.alternatives():
                 with suppress(ValueError):
-                    return self._checked(Opened((other,), opened.options))
+                    return self._checked(Opened.of(other, opened.options[0]))
             raise
 
     def _checked(self, opened: Opened) -> dict[Source, object]:
-        inputs = inputs_of(match_columns(opened, self.header, is_source=True)).with_lengths()
-        whole = {source: self._whole_rows(source) for source in _unselected(inputs)}
-        by_token, indices = {one.token: rows for one, rows in whole.items()}, self.rows.indices
-        numbers = [_numbers(source, by_token[source.token], indices) for source in inputs.data]
-        if len(changed := indices[differing_rows(joined(inputs, numbers), self.rows.points)]):
+        checks = [check for source in opened.sources for check in source.watch()]
+        opened = replace(opened, typed=self.header.typed)
+        opened = match_columns(opened, self.header, is_source=True).counted()
+        whole = {source: self._whole_rows(source) for source in count_rows(opened.sources)}
+        by_token = {source.token: rows for source, rows in whole.items()}
+        held = [_held_in(by_token[source.token], source) for source in opened.data]
+        changed = self._differing(opened, held)
+        if len(changed) and any(held):  # perhaps only in how the whole rows hold their values
+            changed = self._differing(opened, [None] * len(held))
+        if len(changed):
             raise ValueError(
-                f"{len(changed):,} of the coreset's {len(indices):,} rows differ from those of "
-                f"{inputs.data[0].label}, first row {changed[0]}. {_FIX}"
+                f"{len(changed):,} of the coreset's {len(self.indices):,} rows differ from those "
+                f"of {opened.data[0].label}, first row {changed[0]}. {_FIX}"
             )
+        for check in checks:
+            check()
         return whole
+
+    def _differing(self, opened: Opened, held: list[Block | None]) -> Ints:
+        """The rows that are not `points`. What is not `held` already is read."""
+        blocks = [b or one.take(self.indices) for b, one in zip(held, opened.data, strict=True)]
+        found = Join.of(opened)(list(map(Loaded, blocks))).block.stored(slice(None))
+        return self.indices[differing_rows(found, self.points)]
 
     def _whole_rows(self, source: Source) -> object:
         if source.n_rows != self.n_rows:
@@ -83,30 +114,27 @@ class _Wanted:
                 f"There are {source.n_rows:,} rows in {source.label}, but the coreset was made "
                 f"from {self.n_rows:,}. {_FIX}"
             )
-        return source.whole_rows(self.rows.indices)
+        if self.form != "own":
+            table = source.whole_table(self.indices, as_written=self.form == "written")
+            if table is not None:
+                return table
+        return source.whole_rows(self.indices)
 
 
-def _unselected(inputs: Inputs) -> list[Source]:
-    """The sources with all their columns, and the lengths that `inputs` has found."""
-    counted = {source.token: source for source in inputs.data}
-    sources: list[Source] = []
-    for source in inputs.opened.sources:
-        twin = counted.get(source.token)
-        if isinstance(source, Collection) and isinstance(twin, Collection):
-            sources.append(replace(source, starts=twin.starts, n_rows=twin.n_rows))
-        else:
-            sources.append(source)
-    return with_lengths(sources)
-
-
-def _numbers(source: Source, whole: object, rows: Ints) -> Matrix:
-    """The chosen columns of these rows, read again unless `whole` plainly holds them."""
-    if isinstance(whole, np.ndarray) or hasattr(whole, "tocsr") or hasattr(whole, "iloc"):
-        with suppress(TypeError, ValueError):  # its numbers are held as text or objects
-            again = open_source(whole, source.label, Options())
-            if again.width == source.width and again.names in (None, source.names):
-                return again.select(source.chosen).take(np.arange(len(rows)))
-    return source.take(rows)
+def _held_in(whole: object, source: Source) -> Block | None:
+    """The source's chosen columns from its `whole` rows, if that spares reading them again."""
+    is_plain = isinstance(whole, np.ndarray) or any(
+        hasattr(whole, a) for a in ("tocsr", "iloc", "to_batches")
+    )
+    if source.home == "memory" or not is_plain:
+        return None
+    with suppress(TypeError, ValueError):  # its numbers are held as text or objects
+        again = open_source(whole, source.label, Options())
+        names = again.names and again.names[: source.width]  # an index may follow
+        if again.width >= source.width and names in (None, source.names):
+            chosen = np.arange(source.width) if source.chosen is None else source.chosen
+            return again.select(chosen, source.typed).take(np.arange(again.n_rows or 0))
+    return None
 
 
 def _with_weights(rows: Any, weights: Floats) -> Any:

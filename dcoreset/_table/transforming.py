@@ -1,4 +1,4 @@
-"""`PrincipalAxes.transform`: read any source as `summarize` does, and score it a leaf at a time."""
+"""A value for each row of any data that has a coreset's columns: `transform` and `assign`."""
 
 import math
 import uuid
@@ -8,29 +8,22 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 
 from dcoreset._blocks.block import Floats, spans
 from dcoreset._blocks.matrix import Matrix
-from dcoreset._formats.dask.collection import Collection
 from dcoreset._formats.grid import require_same_grid
 from dcoreset._formats.header import Header
 from dcoreset._formats.internals import array_of
 from dcoreset._formats.options import Options
-from dcoreset._formats.plan import Key, Loaded
-from dcoreset._formats.source import add_task, compute
+from dcoreset._formats.plan import Key, Loaded, Plan, add_task, compute
 from dcoreset._system.extras import is_instance
 from dcoreset._system.notices import warn_of
-from dcoreset._table.inputs import Inputs, inputs_of, warn_of_doubts
-from dcoreset._table.leaves import plan_inputs
+from dcoreset._table import leaves
 from dcoreset._table.matching import match_columns
+from dcoreset._table.opened import Opened
 from dcoreset._table.reading import lone_row_as_table
-from dcoreset._table.request import (
-    Request,
-    as_summarized,
-    bare_sources,
-    open_request,
-    paths_in,
-)
+from dcoreset._table.request import Request, as_summarized, bare_sources, open_table, paths_in
 
 Score = Callable[[Matrix], Floats]
 
@@ -38,13 +31,40 @@ _TASK_VALUES = 2**23  # 64 MB as float64, like a leaf
 _TILE_VALUES = 2**20  # converted at once: enough for a matrix product at full speed
 
 
+def map_rows(
+    data: object,
+    header: Header,
+    function: Callable[[Loaded], NDArray[Any]],
+    *,
+    n_outputs: int,
+    dtype: DTypeLike = np.float64,
+    by: object = None,
+) -> Any:
+    """`function` gives `n_outputs` values for each row of a leaf that has the header's columns.
+
+    The result is a Dask array for files and Dask collections, and else a NumPy array.
+    """
+    opened = _matched_either_way(data, header, header.by if by is None else by)
+    return _mapped(opened, function, n_outputs, dtype, lazy=_is_lazy(data))
+
+
+def plan_matched(
+    data: object, header: Header, *, by: object = None, need_lengths: bool = False
+) -> Plan:
+    """The leaves that `map_rows` would go over."""
+    opened = _matched_either_way(data, header, header.by if by is None else by)
+    return _plan(opened.counted() if need_lengths else opened)
+
+
 def transform(data: Any, header: Header, score: Score, k: int) -> Any:
     """`score` gives `k` numbers for each row that holds just the columns of the header."""
-    from dask.base import is_dask_collection
-
     data = _as_array(data, header.width)
-    lazy = any(paths_in(data)) or any(map(is_dask_collection, bare_sources(data)))
-    scores = partial(_scores, score=score, k=k, lazy=lazy)
+
+    def scores(opened: Opened) -> Any:
+        height = max(1, _TILE_VALUES // leaves.row_values(opened))
+        score_leaf = partial(_score_leaf, score, k, height)
+        return _mapped(opened, score_leaf, k, np.float64, lazy=_is_lazy(data))
+
     is_frame = is_instance(data, "dask.dataframe", "DataFrame", "Series")  # whose shape is lazy
     shape = () if is_frame or isinstance(data, Request) else tuple(getattr(data, "shape", ()))
     if header.width > 1 or shape == (1,):  # else one dimension is a column
@@ -54,17 +74,7 @@ def transform(data: Any, header: Header, score: Score, k: int) -> Any:
     if _is_stack(shape, header):
         rows = Request(data, None, Options(sample_dims=tuple(range(len(shape) - 1))))
         return scores(_matched(rows, header, {})).reshape(*shape[:-1], k)
-    try:
-        inputs = _matched(data, header, header.recipe)
-    except ValueError as error:
-        # The coreset of a file with `sep=";"`, or of an image's pixels, meets plain tables too.
-        if header.recipe.keys() <= {"width"}:
-            raise
-        try:
-            inputs = _matched(data, header, {})
-        except ValueError:
-            raise error from None
-    return scores(inputs)
+    return scores(_matched_either_way(data, header, None))
 
 
 def _as_array(data: Any, n_columns: int) -> Any:
@@ -89,38 +99,73 @@ def _is_stack(shape: tuple[int, ...], header: Header) -> bool:
     return is_stack and "sample_dims" not in header.recipe
 
 
-def _matched(data: object, header: Header, recipe: Mapping[str, Any]) -> Inputs:
-    opened = open_request(as_summarized(data, recipe))
+def _is_lazy(data: object) -> bool:
+    from dask.base import is_dask_collection
+
+    return any(paths_in(data)) or any(map(is_dask_collection, bare_sources(data)))
+
+
+def _matched_either_way(data: object, header: Header, by: object) -> Opened:
+    """The coreset of a file with `sep=";"`, or of an image's pixels, meets plain tables too."""
+    try:
+        return _matched(data, header, header.recipe, by)
+    except ValueError as error:
+        if "parts" not in header.recipe and not Options.from_recipe(header.recipe).recipe():
+            raise
+        try:
+            return _matched(data, header, {}, by)
+        except ValueError:
+            raise error from None
+
+
+def _matched(data: object, header: Header, recipe: Mapping[str, Any], by: object = None) -> Opened:
+    request = as_summarized(data, recipe)
+    opened = open_table(request, by=by, typed=header.typed, asked=header.columns)
     # An array may hold the coreset's columns already. A file does not, and a frame says so.
-    is_source = any(paths_in(data)) or all(source.by_position for source in opened.sources)
+    is_source = any(paths_in(data)) or all(source.schema.is_frame for source in opened.sources)
     is_source = is_source or any(options.drop_empty for options in opened.options)
-    inputs = inputs_of(match_columns(opened, header, is_source=is_source))
-    require_same_grid(header.grid, inputs.header.grid, "X")
-    warn_of_doubts(inputs)
-    return inputs
+    opened = match_columns(opened, header, is_source=is_source)
+    require_same_grid(header.grid, opened.header.grid, "X")
+    return opened.checked()
 
 
-def _scores(inputs: Inputs, score: Score, k: int, *, lazy: bool) -> Any:
-    if inputs.data[0].n_rows == 0:
-        return np.empty((0, k))
-    keep_chunks = all(isinstance(one, Collection) for part in inputs.data for one in part.readers())
-    plan = plan_inputs(inputs, lambda width: 1 if keep_chunks else _TASK_VALUES // width)
+def _plan(opened: Opened) -> Plan:
+    keep_chunks = all(source.home == "tasks" for source in opened.data)
+    return leaves.plan_leaves(opened, lambda width: 1 if keep_chunks else _TASK_VALUES // width)
+
+
+def _mapped(
+    opened: Opened,
+    function: Callable[[Loaded], NDArray[Any]],
+    width: int,
+    dtype: DTypeLike,
+    *,
+    lazy: bool,
+) -> Any:
+    if opened.n_rows == 0:
+        return np.empty((0, width), dtype)
+    plan = _plan(opened)
     graph, name = dict(plan.graph), f"transform-{uuid.uuid4().hex}"
     keys: list[Key] = [(name, number, 0) for number in range(len(plan.parts))]
-    score_leaf = partial(_score_leaf, score, k, max(1, _TILE_VALUES // inputs.row_values))
     for key, part in zip(keys, plan.parts, strict=True):
-        add_task(graph, key, partial(score_leaf, part.read), part.keys)
+        add_task(graph, key, partial(_map_leaf, function, part.read), part.keys)
     if lazy:
         lengths = tuple(np.nan if part.n_rows is None else part.n_rows for part in plan.parts)
-        return array_of(graph, name, (lengths, (k,)))
-    return np.concatenate(compute(graph, keys, here=True))
+        return array_of(graph, name, (lengths, (width,)), dtype)
+    values = np.concatenate(compute(graph, keys, here=True))
+    plan.require_unchanged()
+    return values
 
 
-def _score_leaf(
-    score: Score, k: int, height: int, read: Callable[..., Loaded], *values: object
-) -> Floats:
+def _map_leaf(
+    function: Callable[[Loaded], NDArray[Any]], read: Callable[..., Loaded], *values: object
+) -> NDArray[Any]:
     loaded = read(*values)
     warn_of(loaded.notices)
+    return function(loaded)
+
+
+def _score_leaf(score: Score, k: int, height: int, loaded: Loaded) -> Floats:
     scores = np.empty((loaded.block.shape[0], k))
     for rows in spans(len(scores), height):
         scores[rows] = score(loaded.block.stored(rows))

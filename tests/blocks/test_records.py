@@ -60,7 +60,7 @@ def test_only_numbers_become_floats():
     np.testing.assert_array_equal(
         as_floats(records(a=[1, None], b=[True, False])), [[1, 1], [np.nan, 0]]
     )
-    with pytest.raises(TypeError, match="'b' holds string"):
+    with pytest.raises(TypeError, match="'b' is not numeric"):
         as_floats(records(a=[1], b=["x"]))
 
 

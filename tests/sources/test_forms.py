@@ -213,7 +213,9 @@ def test_weights_follow_the_rows_whatever_their_chunks(forms, name, tmp_path):
     weights = WEIGHTS[name](tmp_path / "w")
     for data in (forms["zarr"], forms["dask filtered"]):
         np.testing.assert_array_equal(weights_of(opened(data, weights=weights)), TABLE[:, 2])
-    np.testing.assert_array_equal(load_batch(TABLE, weights=weights)[1], TABLE[:, 2], strict=True)
+    np.testing.assert_array_equal(
+        load_batch(TABLE, weights=weights).weights, TABLE[:, 2], strict=True
+    )
 
 
 def test_missing_values_read_as_nan(tmp_path):

@@ -14,10 +14,10 @@ import xarray as xr
 import zarr
 from zarr.storage import FsspecStore, LocalStore, WrapperStore
 
+from dcoreset._formats import internals
 from dcoreset._formats.options import Options
 from dcoreset._formats.zarr import in_graph
 from dcoreset._formats.zarr import internals as zarr_internals
-from dcoreset._table.reading import internals
 
 ROWS = np.arange(1.0, 13.0).reshape(6, 2)
 
@@ -71,9 +71,3 @@ def test_clusters_jobqueue_can_wrap_the_call_of_a_command():
     call = import_jobqueue().core.Job._call
     assert inspect.iscoroutinefunction(call)
     inspect.signature(call).bind(["sbatch"], start_new_session=True)
-
-
-def test_clusters_kubernetes_can_read_the_log_of_a_cluster():
-    from distributed.deploy import Cluster
-
-    assert "self._cluster_manager_logs" in inspect.getsource(Cluster._log)

@@ -40,6 +40,10 @@ class Cells(Labelled):
         names = list(map(str, self.adata.obs_names[rows]))
         return None if names == list(map(str, rows)) else names
 
+    def along_rows(self, name: str) -> object | None:
+        column: pd.Series | None = self.adata.obs.get(name)
+        return column
+
     def whole_rows(self, rows: Ints) -> "AnnData":
         whole, cells, genes = viewed(self.adata)  # a backed view allows no view of itself
         return whole[np.arange(whole.n_obs)[cells][rows]].to_memory()[:, genes].copy()
@@ -58,7 +62,8 @@ class Cells(Labelled):
 def open_anndata(adata: "AnnData", label: str, options: Options, open_matrix: Opener) -> Source:
     options.refuse(label, "sample_dims")
     if not hasattr(adata, "obs"):  # its `raw`, which has genes but no cells of its own
-        return replace(open_matrix(adata.X, label, options), names=tuple(map(str, adata.var_names)))
+        raw, genes = open_matrix(adata.X, label, options), tuple(map(str, adata.var_names))
+        return replace(raw, schema=replace(raw.schema, names=genes))
     if adata.isbacked:
         matrix = viewed(adata)[0].X
         stored = open_backed(getattr(matrix, "group", matrix), options)
@@ -75,7 +80,7 @@ def open_anndata(adata: "AnnData", label: str, options: Options, open_matrix: Op
 
 def _cells(adata: "AnnData", part: Source, names: "pd.Index | None", open_matrix: Opener) -> Cells:
     names = part.names if names is None else tuple(map(str, names))
-    return Cells.around(part, names=names, adata=adata, open_matrix=open_matrix)
+    return Cells.around(part, described={"names": names}, adata=adata, open_matrix=open_matrix)
 
 
 def open_backed(node: "h5py.HLObject", options: Options) -> StoredCells:
@@ -104,11 +109,12 @@ def _view_of(stored: StoredCells, view: "AnnData") -> Source:
     cells = np.arange(whole.n_obs)[cells]
     reader = open_sliced(_View(stored.files[0], cells, genes, view.shape), stored.label, Options())
     # Whole rows are read before genes are chosen, so those set the size of a leaf.
-    offsets = stored.entry_offsets()
+    offsets = stored.parts[0].entry_offsets()
     n_entries = len(cells) * whole.n_vars if offsets is None else int(np.diff(offsets)[cells].sum())
+    is_whole = offsets is None and view.n_vars == whole.n_vars
     return Labelled.around(
         reader,
-        n_entries=None if offsets is None and view.n_vars == whole.n_vars else n_entries,
+        described={"n_entries": None if is_whole else n_entries},
         files=stored.files,
         member=digest([cells, np.arange(whole.n_vars)[genes]]),
     )

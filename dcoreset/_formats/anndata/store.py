@@ -7,10 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Ints
 from dcoreset._formats.anndata.stored_csr import StoredCsr
 from dcoreset._formats.options import TEXT_OPTIONS, Options
+from dcoreset._formats.schema import Schema
 from dcoreset._formats.source import Source
 from dcoreset._formats.xarray.wrapper import Labelled
 from dcoreset._io.errors import listing
@@ -44,6 +46,12 @@ class StoredCells(Labelled):
         with self.container.opened() as root:
             names = _index(root.get("obs"), rows)
         return None if names == list(map(str, rows)) else names
+
+    def along_rows(self, name: str) -> object | None:
+        with self.container.opened() as root:
+            obs = root.get("obs")
+            has_it = obs is not None and not hasattr(obs, "dtype") and name in _frame_columns(obs)
+            return _obs_column(obs, obs[name]) if has_it else None
 
     def whole_rows(self, rows: Ints) -> Any:
         anndata = require("anndata", "anndata", "Taking cells with their obs and var")
@@ -107,8 +115,10 @@ def open_stored_cells(container: Container, member: str, options: Options) -> St
     return StoredCells.around(
         *parts,
         label=f"{container.label}/{path}",
-        row_shape=None if columns else parts[0].row_shape,
-        names=tuple(names) if names else None,
+        described={
+            "row_shape": None if columns else parts[0].schema.row_shape,
+            "names": tuple(names) if names else None,
+        },
         member=path,
         container=container,
     )
@@ -159,8 +169,7 @@ def open_matrix(container: Container, path: str, node: Any) -> Source:
     return StoredCsr(
         label=label,
         n_rows=n_rows,
-        width=width,
-        n_entries=values.n_rows,
+        schema=Schema(width, n_entries=values.n_rows),
         values=values,
         positions=container.array(f"{path}/indices", width == 1),
         pointers=container.array(f"{path}/indptr", not values.n_rows),
@@ -201,6 +210,22 @@ def _index(frame: Any, rows: slice | Ints) -> list[str] | None:
     else:
         names = index["values"][rows]  # of a nullable type
     return None if names is None else list(map(_text, np.asarray(names).tolist()))
+
+
+def _obs_column(obs: Any, node: Any) -> NDArray[Any]:
+    """Its values, of which missing ones are masked or None."""
+    if hasattr(node, "dtype") and "categories" not in node.attrs:
+        return np.asarray(node[:])
+    if hasattr(node, "dtype"):  # before version 0.8, which refers to the categories
+        codes, categories = node[:], obs[node.attrs["categories"]][:]
+    elif "codes" in node:
+        codes, categories = node["codes"][:], node["categories"][:]
+    else:  # of a nullable type
+        values, gaps = np.asarray(node["values"][:]), node["mask"][:]
+        return np.ma.masked_array(values, gaps) if gaps.any() else values
+    return np.take(
+        np.array([*categories.tolist(), None], object), np.asarray(codes)
+    )  # the code -1 is for missing
 
 
 def _text(value: object) -> str:

@@ -8,8 +8,8 @@ import numpy as np
 
 from dcoreset._blocks.block import Held, Ints
 from dcoreset._formats.memory.sparse import compressed_block
-from dcoreset._formats.plan import Loaded
-from dcoreset._formats.source import Graph, Piece, Source, Span, read_together
+from dcoreset._formats.plan import Loaded, read_together
+from dcoreset._formats.source import Graph, Piece, Source, Span, read_whole
 from dcoreset._io.errors import damaged
 from dcoreset._system.notices import summed
 
@@ -26,7 +26,9 @@ class StoredCsr(Source):
     def _row_starts(self) -> Ints:
         n_rows = self.n_rows or 0
         agree = self.pointers.n_rows == n_rows + 1 and self.values.n_rows == self.positions.n_rows
-        starts = self.pointers.take(np.arange(n_rows + 1))[:, 0].astype(np.int64) if agree else None
+        starts = None
+        if agree:
+            starts = read_whole(self.pointers).block.stored(slice(None))[:, 0].astype(np.int64)
         if starts is not None and len(falls := np.flatnonzero(np.diff(starts) < 0)):
             raise damaged(self.label, falls[0], falls[0] + 2, "indptr does not increase")
         if starts is None or (starts[0], starts[-1]) != (0, self.values.n_rows):
@@ -58,6 +60,9 @@ class StoredCsr(Source):
 
     def probes(self) -> list[Callable[[], None]]:
         return [*self.values.probes(), *self.positions.probes(), *self.pointers.probes()]
+
+    def watch(self) -> list[Callable[[], None]]:
+        return [*self.values.watch(), *self.positions.watch(), *self.pointers.watch()]
 
 
 def _join(width: int, chosen: Ints | None, end: int, loaded: list[Loaded]) -> Loaded:

@@ -1,7 +1,7 @@
 """Dask arrays of NumPy, masked or sparse chunks."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import accumulate
@@ -16,6 +16,7 @@ from dcoreset._formats.internals import empty_chunk
 from dcoreset._formats.memory.sparse import sparse_block
 from dcoreset._formats.options import Options, samples_first
 from dcoreset._formats.plan import Key, Loaded
+from dcoreset._formats.schema import Schema
 from dcoreset._io.errors import check_array
 
 if TYPE_CHECKING:
@@ -34,6 +35,7 @@ class Stripe:
 @dataclass(frozen=True, kw_only=True, eq=False)
 class DaskArray(Collection):
     array: "da.Array"  # chunked along its first two axes only
+    any_values: bool
 
     @property
     def n_chunks(self) -> int:
@@ -59,16 +61,17 @@ class DaskArray(Collection):
     def row_bytes(self) -> int:
         if _is_sparse(empty_chunk(self.array)):
             return 0  # only computing a chunk tells
-        return sum(stripe.width for stripe in self.stripes) * self.value_bytes
+        return sum(stripe.width for stripe in self.stripes) * self.schema.value_bytes
 
     def keys(self, chunk: int) -> list[Key]:
         return [(self.array.name, chunk, *stripe.index) for stripe in self.stripes]
 
-    def tasks(self) -> Any:
-        return self.array.__dask_graph__()
+    def tasks(self) -> Mapping[Key, object]:
+        graph: Mapping[Key, object] = self.array.__dask_graph__()
+        return graph
 
     def assemble(self, lengths: Sequence[int | None]) -> Callable[..., Loaded]:
-        return partial(_assemble, self.label, self.stripes, lengths)
+        return partial(_assemble, self.label, self.any_values, self.stripes, lengths)
 
     def identity(self) -> Iterator[object]:
         yield self.array.name
@@ -76,7 +79,7 @@ class DaskArray(Collection):
 
 
 def open_dask_array(array: "da.Array", label: str, options: Options) -> DaskArray:
-    check_array(label, array.shape, array.dtype)
+    check_array(label, array.shape, array.dtype, options.any_values)
     axes = options.sample_axes(label, array.ndim)
     if math.isnan(math.prod(array.shape[1:] if axes == (0,) else array.shape)):
         array = array.copy().compute_chunk_sizes()  # no plan can be made without the width
@@ -86,12 +89,12 @@ def open_dask_array(array: "da.Array", label: str, options: Options) -> DaskArra
     if hasattr(array, "optimize"):  # under query planning, only then are its keys in its graph
         array = array.optimize()
     known = not math.isnan(array.shape[0])
+    row_shape = tuple(map(int, array.shape[1:]))
     return DaskArray(
         label=label,
         n_rows=int(array.shape[0]) if known else None,
-        width=int(math.prod(array.shape[1:])),
-        value_bytes=array.dtype.itemsize,
-        row_shape=tuple(map(int, array.shape[1:])),
+        schema=Schema(math.prod(row_shape), row_shape=row_shape, value_bytes=array.dtype.itemsize),
+        any_values=options.any_values,
         starts=list(accumulate(map(int, array.chunks[0]), initial=0)) if known else None,
         array=array,
     )
@@ -99,6 +102,7 @@ def open_dask_array(array: "da.Array", label: str, options: Options) -> DaskArra
 
 def _assemble(
     label: str,
+    any_values: bool,
     stripes: Sequence[Stripe],
     lengths: Sequence[int | None],
     *chunks: Any,
@@ -107,21 +111,16 @@ def _assemble(
     for number, length in enumerate(lengths):
         row = chunks[number * len(stripes) : (number + 1) * len(stripes)]
         n_rows = row[0].shape[0] if length is None else length
-        pairs = zip(row, stripes, strict=True)
-        rows.append(beside([_block(label, chunk, n_rows, stripe) for chunk, stripe in pairs]))
+        blocks: list[Block] = []
+        for chunk, stripe in zip(row, stripes, strict=True):
+            chunk = chunk if _is_sparse(chunk) else np.asanyarray(chunk)
+            check_array(label, chunk.shape, chunk.dtype, any_values)
+            if (chunk.shape[0], math.prod(chunk.shape[1:])) != (n_rows, stripe.width):
+                raise misdeclared(label, f"shape {chunk.shape}", (n_rows, stripe.width))
+            to_block = sparse_block if _is_sparse(chunk) else array_block
+            blocks.append(to_block(chunk, stripe.chosen))
+        rows.append(beside(blocks))
     return Loaded(stack(rows))
-
-
-def _block(label: str, chunk: Any, n_rows: int, stripe: Stripe) -> Block:
-    sparse = _is_sparse(chunk)
-    if not sparse:
-        chunk = np.asanyarray(chunk)
-    check_array(label, chunk.shape, chunk.dtype)
-    if (chunk.shape[0], math.prod(chunk.shape[1:])) != (n_rows, stripe.width):
-        raise misdeclared(label, f"shape {chunk.shape}", (n_rows, stripe.width))
-    if sparse:
-        return sparse_block(chunk, stripe.chosen)
-    return array_block(chunk, stripe.chosen)
 
 
 def _is_sparse(chunk: object) -> bool:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Block, Ints
+from dcoreset._blocks.block import Block, Index, Ints
 from dcoreset._blocks.views import array_block
 from dcoreset._formats.options import Options, samples_first
+from dcoreset._formats.schema import Schema
 from dcoreset._formats.source import InMemory
 from dcoreset._io.errors import check_array
 
@@ -20,18 +21,16 @@ from dcoreset._io.errors import check_array
 class NumpyArray(InMemory):
     array: NDArray[np.generic]
 
-    def block(self) -> Block:
-        return array_block(self.array, self.chosen)
-
-    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], object, int]:
-        rows = self.array[start:stop]
-        return partial(array_block, chosen=self.chosen), rows, rows.nbytes
+    def cut(self, rows: Index) -> tuple[Callable[[Any], Block], object, int]:
+        part = self.array[rows]
+        return partial(array_block, chosen=self.chosen), part, part.nbytes
 
     def whole_rows(self, rows: Ints) -> object:
         return self.array[rows]
 
 
 def open_array(data: object, label: str, options: Options | None = None) -> NumpyArray:
+    options = options or Options()
     try:
         masked = isinstance(data, list) and np.ma.MaskedArray in set(map(type, data))
         array = np.ma.array(data) if masked else np.asanyarray(data)
@@ -40,22 +39,22 @@ def open_array(data: object, label: str, options: Options | None = None) -> Nump
             f"Cannot make an array of {label} ({error}). Give every row the same length; "
             "to put tables side by side, pass a tuple instead of a list."
         ) from error
-    check_array(label, array.shape, array.dtype)
-    axes = (options or Options()).sample_axes(label, array.ndim)
+    if options.any_values and isinstance(data, list) and array.dtype.kind in "fU":
+        array = np.array(data, object)  # NumPy would make text of NaN, or round a long integer
+    check_array(label, array.shape, array.dtype, options.any_values)
+    axes = options.sample_axes(label, array.ndim)
     array = samples_first(array, axes)
     shape = array.shape[1:]
     names = _names(data[0]) if isinstance(data, list) and data else ()
     if names and isinstance(data, list) and any(_names(row) != names for row in data):
         raise ValueError(f"The rows of {label} have different labels. Pass them as a DataFrame.")
-    return NumpyArray(
-        label=label,
-        n_rows=len(array),
-        width=math.prod(shape),
+    schema = Schema(
+        math.prod(shape),
         names=names if names and shape == (len(names),) and axes == (0,) else None,
         row_shape=shape,
         value_bytes=8 if np.ma.isMaskedArray(array) else array.itemsize,
-        array=array,
     )
+    return NumpyArray(label=label, n_rows=len(array), schema=schema, array=array)
 
 
 def _names(row: Any) -> tuple[str, ...]:

@@ -1,36 +1,67 @@
-"""pandas DataFrames and Series."""
+"""pandas DataFrames and Series.
 
-from collections.abc import Callable, Mapping
+Real numbers and lists of them are read from pandas' own arrays, which needs no pyarrow. Every other
+column, and every column that is to keep its type, goes through Arrow.
+"""
+
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from numbers import Number
+from functools import partial
+from itertools import groupby
+from numbers import Number, Real
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Block, Floats, Held, Ints
-from dcoreset._blocks.views import Columns
-from dcoreset._formats.memory.lists import list_lengths, spread_lists, spread_names
-from dcoreset._formats.source import InMemory
-from dcoreset._io.errors import refuse_columns
+from dcoreset._blocks.block import Block, Floats, Held, Index, Ints
+from dcoreset._blocks.kinds import Kind
+from dcoreset._blocks.records import as_records
+from dcoreset._blocks.views import Columns, beside
+from dcoreset._formats.options import Options
+from dcoreset._formats.schema import (
+    FIRST_LISTS,
+    Column,
+    Schema,
+    Wanted,
+    block_of,
+    require_length,
+    require_readable,
+)
+from dcoreset._formats.source import InMemory, Labelling
+from dcoreset._system.extras import require
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
+    from pandas._typing import DtypeObj
+
+# The kinds by the names that `pandas.api.types.infer_dtype` gives.
+_INFERRED: dict[str, Kind] = {
+    **dict.fromkeys(["floating", "integer", "mixed-integer-float", "decimal", "boolean"], "number"),
+    **dict.fromkeys(["datetime64", "datetime", "date", "time", "period"], "time"),
+    **dict.fromkeys(["timedelta64", "timedelta"], "duration"),
+    "string": "text",
+}
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class PandasFrame(InMemory):
-    frame: "pd.DataFrame"  # after `select`, only the chosen columns
-    lengths: Mapping[int, int]  # of the lists in each of the frame's columns that holds them
+class PandasFrame(InMemory, Labelling):
+    frame: "pd.DataFrame"
+    wanted: Sequence[Wanted] = ()  # after `select`
 
-    by_position = True
+    def select(self, chosen: Ints | None, typed: Collection[int] = ()) -> Self:
+        wanted = self.schema.wanted(chosen, typed)
+        require_readable(self.label, wanted)
+        return replace(self, chosen=chosen, typed=typed, wanted=wanted)
 
-    def select(self, chosen: Ints | None) -> Self:
-        if self.lengths:
-            frame = spread_lists(self.label, self.frame, self.lengths, chosen)
-        else:
-            frame = self.frame if chosen is None else self.frame.iloc[:, chosen]
-        check_frame(self.label, frame)
-        return replace(self, chosen=chosen, frame=frame)
+    def cut(self, rows: Index) -> tuple[Callable[[Any], Block], object, int]:
+        part = self.frame.iloc[rows]
+        if len(self.wanted) < part.shape[1]:
+            part = part.iloc[:, [one.position for one in self.wanted]]
+        part.index = range(len(part))  # the labels need not travel; reset_index copies in pandas 2
+        read = partial(frame_block, self.wanted, partial(row_words, self.label, rows))
+        return read, part, 8 * len(part) * self.n_columns
 
     def whole_rows(self, rows: Ints) -> object:
         return self.frame.take(rows)
@@ -38,79 +69,119 @@ class PandasFrame(InMemory):
     def row_index(self) -> "pd.Index":
         return self.frame.index
 
-    def block(self) -> Block:
-        return frame_block(self.frame)
+    def along_rows(self, name: str) -> object | None:
+        index = self.frame.index
+        return index.get_level_values(name).to_series() if name in index.names else None
 
-    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], object, int]:
-        rows = self.frame.iloc[start:stop]
-        rows.index = range(len(rows))  # the labels need not travel; reset_index copies in pandas 2
-        return frame_block, rows, 8 * rows.size
+
+def open_frame(data: "pd.DataFrame | pd.Series", label: str, options: Options) -> PandasFrame:
+    frame = data.to_frame() if data.ndim == 1 else data
+    schema = schema_of(data, lambda position: frame.iloc[:, position])
+    return PandasFrame(label=label, n_rows=len(frame), schema=schema, frame=frame)
+
+
+def schema_of(data: "pd.DataFrame | pd.Series", values: "Callable[[int], pd.Series]") -> Schema:
+    """`values` gives those of the column at a position, where its type does not tell its kind."""
+    labels = [data.name] if data.ndim == 1 else data.columns.tolist()
+    dtypes = [data.dtype] if data.ndim == 1 else data.dtypes.tolist()
+    words = {dtype: str(dtype) for dtype in set(dtypes)}  # slow, for thousands of columns
+    stored = [
+        Column(str(name), "number", words[dtype], dtype=words[dtype])
+        if _is_real(dtype)
+        else _described(str(name), dtype, partial(values, position))
+        for position, (name, dtype) in enumerate(zip(labels, dtypes, strict=True))
+    ]
+    return Schema.of_frame(stored, named=labels not in ([None], list(range(len(labels)))))
+
+
+def row_words(label: str, rows: Index, row: int) -> str:
+    return f"row {rows.start + row if isinstance(rows, slice) else rows[row]} of {label}"
+
+
+def frame_block(
+    wanted: Sequence[Wanted], row_words: Callable[[int], str], frame: "pd.DataFrame"
+) -> Block:
+    """From a frame that has just the wanted columns."""
+    dtypes, blocks = frame.dtypes.tolist(), list[Block]()
+
+    def route(position: int) -> str:
+        if wanted[position].column.length and dtypes[position] == np.object_:
+            return "lists"
+        return "real" if _is_real(dtypes[position]) and not wanted[position].typed else "arrow"
+
+    for way, run in groupby(range(len(wanted)), key=route):
+        positions = list(run)
+        span = slice(positions[0], positions[-1] + 1)
+        part = frame if len(positions) == len(wanted) else frame.iloc[:, span]
+        if way == "real":
+            blocks.append(_real_block(part))
+            continue
+        pairs = list(zip((column for _, column in part.items()), wanted[span], strict=True))
+        if way == "lists":
+            blocks += [_list_block(column, one, row_words) for column, one in pairs]
+        else:
+            blocks.append(block_of([_as_arrow(*pair) for pair in pairs], wanted[span], row_words))
+    return beside(blocks)
+
+
+def _is_real(dtype: "DtypeObj") -> bool:
+    """Of NumPy, nullable or sparse."""
+    return dtype.kind in "biuf" and not hasattr(dtype, "pyarrow_dtype")
+
+
+def _described(name: str, dtype: "DtypeObj", values: "Callable[[], pd.Series]") -> Column:
+    from pandas import Series
+    from pandas.api.types import infer_dtype
+
+    if hasattr(dtype, "pyarrow_dtype"):
+        column = Column.of(name, dtype.pyarrow_dtype, lambda: map(len, _first(values())))
+        return replace(column, dtype="arrow")
+    column = Column(name, "other", str(dtype), dtype=str(dtype))
+    if hasattr(dtype, "categories"):  # such as intervals, which count as their text
+        return replace(column, kind=_INFERRED.get(infer_dtype(dtype.categories), "text"))
+    if dtype != np.object_:
+        kind = _INFERRED.get(infer_dtype(Series([], dtype=dtype)), "other")
+        return replace(column, kind=kind, optional=False if dtype.kind == "c" else None)
+    cells = values()
+    if (inferred := infer_dtype(cells)) not in _INFERRED:
+        inferred = infer_dtype(cells := cells.dropna())  # it skips only some kinds of gap
+    if inferred in _INFERRED:
+        return replace(column, kind=_INFERRED[inferred])
+    if inferred == "empty":
+        return replace(column, kind="number", optional=True)
+    lists: list[Any] = [cell for cell in _first(cells) if _is_list(cell)]
+    if _is_numbers(next((cell for cell in lists if len(cell)), ())):
+        return replace(column, kind="list").of_lengths(map(len, lists))
+    types = set(map(type, cells))
+    is_text = all(issubclass(one, str | Number) for one in types)
+    has_numbers = any(issubclass(one, Number) for one in types)
+    return replace(column, kind="text" if is_text else "other", optional=not has_numbers)
+
+
+def _first(column: "pd.Series") -> list[Any]:
+    return list(column[column.notna()].iloc[:FIRST_LISTS])
+
+
+def _is_list(cell: object) -> bool:
+    return isinstance(cell, list | tuple) or (isinstance(cell, np.ndarray) and cell.ndim == 1)
+
+
+def _is_numbers(cell: Sequence[object]) -> bool:
+    values = [value for value in cell if value is not None]
+    return bool(values) and all(isinstance(value, Real | np.bool_) for value in values)
 
 
 @dataclass(frozen=True)
 class _Extension:
-    """A column of a nullable, Arrow or sparse type."""
+    """A column of a nullable or sparse type."""
 
     array: "pd.api.extensions.ExtensionArray"
 
-    def __getitem__(self, index: slice | Ints) -> Floats:
+    def __getitem__(self, index: Index) -> Floats:
         return np.asarray(self.array[index].to_numpy(dtype=np.float64, na_value=np.nan))
 
 
-def open_frame(data: "pd.DataFrame | pd.Series", label: str) -> PandasFrame:
-    frame = data.to_frame() if data.ndim == 1 else data
-    lengths = list_lengths(frame)
-    names, left_out, groups = names_of(data), non_numeric(frame), {}
-    if lengths:
-        names, firsts = spread_names(frame, lengths)
-        left_out = {firsts[i]: kind for i, kind in left_out.items() if i not in lengths}
-        groups = {
-            str(frame.columns[i]): range(firsts[i], firsts[i] + n) for i, n in lengths.items()
-        }
-    return PandasFrame(
-        label=label,
-        n_rows=len(frame),
-        width=frame.shape[1] if names is None else len(names),
-        names=names,
-        non_numeric=left_out,
-        groups=groups,
-        frame=frame,
-        lengths=lengths,
-    )
-
-
-def non_numeric(frame: "pd.DataFrame") -> dict[int, str]:
-    """The columns of text, categories or dates. Numbers in a form that is not read are none."""
-    found = {}
-    for position, dtype in enumerate(frame.dtypes):
-        if _is_real(dtype) or dtype.kind in "cm":
-            continue
-        if hasattr(dtype, "categories") and _is_real(dtype.categories.dtype):
-            continue
-        if dtype == np.object_:
-            values = frame.iloc[:, position].dropna()
-            if not len(frame) or any(issubclass(kind, Number) for kind in set(map(type, values))):
-                continue
-        found[position] = str(dtype)
-    return found
-
-
-def names_of(data: "pd.DataFrame | pd.Series") -> tuple[str, ...] | None:
-    """The column labels of a pandas object, unless they are just 0, 1, 2 and so on."""
-    labels = [data.name] if data.ndim == 1 else data.columns.tolist()
-    if labels == [None] or labels == list(range(len(labels))):
-        return None
-    return tuple(map(str, labels))
-
-
-def check_frame(label: str, frame: "pd.DataFrame") -> None:
-    if all(map(_is_real, set(frame.dtypes))):
-        return
-    columns = frame.dtypes.items()
-    refuse_columns(label, [(str(name), dtype) for name, dtype in columns if not _is_real(dtype)])
-
-
-def frame_block(frame: "pd.DataFrame") -> Block:
+def _real_block(frame: "pd.DataFrame") -> Block:
     """A block over the frame's own memory."""
     dtypes = set(frame.dtypes)
     if len(dtypes) == 1 and isinstance(dtypes.pop(), np.dtype):
@@ -125,5 +196,30 @@ def frame_block(frame: "pd.DataFrame") -> Block:
     return Columns(columns, len(frame))
 
 
-def _is_real(dtype: Any) -> bool:
-    return dtype.kind in "biuf" or str(dtype).startswith("decimal")
+def _list_block(column: "pd.Series", wanted: Wanted, row_words: Callable[[int], str]) -> Block:
+    """A missing list is a row of missing values."""
+    missing = np.full(wanted.column.length or 0, np.nan, np.float32)
+    cells = [missing if gap else cell for cell, gap in zip(column, column.isna(), strict=True)]
+    lengths = np.array([len(cell) if _is_list(cell) else 0 for cell in cells], np.int64)
+    require_length(wanted.column, lengths, row_words)
+    table: NDArray[Any] = np.array(cells).reshape(len(cells), len(missing))
+    table = table if table.dtype.kind in "biuf" else table.astype(np.float64)
+    table = table if wanted.places is None else table[:, wanted.places]
+    return Held(as_records(table) if wanted.typed else table)
+
+
+def _as_arrow(column: "pd.Series", wanted: Wanted) -> "pa.Array | pa.ChunkedArray":
+    pa = require("pyarrow", "dataframe", f"Reading the column {wanted.column.name!r}")
+    if hasattr(column, "sparse"):
+        column = column.sparse.to_dense()
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":  # only as Arrow has them
+        column = column.to_numpy(f"{column.dtype.kind}{min(column.dtype.itemsize, 8)}")
+    elif wanted.column.kind == "text" and hasattr(column, "cat"):
+        if not all(isinstance(category, str) for category in column.cat.categories):
+            column = column.cat.rename_categories(str)
+    elif wanted.column.kind == "text" and wanted.column.optional is False:  # numbers among text
+        column = column.map(str, na_action="ignore")
+    try:
+        return pa.array(column, from_pandas=True)
+    except (pa.ArrowException, OverflowError):  # such as integers of more than 64 bits
+        return pa.array(column.map(str if wanted.typed else float, "ignore"), from_pandas=True)

@@ -18,9 +18,12 @@ from dcoreset._blocks.views import Window, array_block
 from dcoreset._formats.memory.sparse import sparse_block
 from dcoreset._formats.options import Options, samples_first
 from dcoreset._formats.plan import Loaded
+from dcoreset._formats.schema import Schema
 from dcoreset._formats.source import Graph, Piece, Source, Span
 from dcoreset._io.digest import content, file_version
 from dcoreset._io.errors import changed, check_array, read_or_explain, unseen
+from dcoreset._io.file import stat, watch_files
+from dcoreset._io.remote import address_of
 from dcoreset._system.extras import is_instance
 from dcoreset._system.notices import warn
 
@@ -57,6 +60,7 @@ class Slicer:
     file: InFile | None
     shape: tuple[int, ...]
     axes: tuple[int, ...]
+    any_values: bool
 
     @property
     def inner_rows(self) -> int:
@@ -78,7 +82,7 @@ class Slicer:
             values = np.asanyarray(values)
         if values.shape != (*self.shape[:axis], last - first, *self.shape[axis + 1 :]):
             raise changed(self.label)
-        check_array(self.label, values.shape, values.dtype)
+        check_array(self.label, values.shape, values.dtype, self.any_values)
         to_block: Callable[[Any, Ints | None], Block]
         to_block = array_block if isinstance(values, np.ndarray) else sparse_block
         block = to_block(samples_first(values, self.axes), chosen)
@@ -91,7 +95,7 @@ class Slicer:
 
     def __reduce__(self) -> tuple[Any, ...]:
         array = self.file or _sendable(self.array)
-        return Slicer, (self.label, array, self.file, self.shape, self.axes)
+        return Slicer, (self.label, array, self.file, self.shape, self.axes, self.any_values)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -122,6 +126,10 @@ class Sliced(Source):
     def probes(self) -> list[Callable[[], None]]:
         return [self.slicer.file.probe] if self.slicer.file else []
 
+    def watch(self) -> list[Callable[[], None]]:
+        file = self.slicer.file and stat(address_of(self.slicer.file.path))
+        return [watch_files([file])] if file else []
+
 
 def can_be_sliced(data: object) -> bool:
     """Whether it has a shape and slicing, and does not say that its values are in memory."""
@@ -132,7 +140,8 @@ def can_be_sliced(data: object) -> bool:
 def open_sliced(array: Any, label: str, options: Options) -> Sliced:
     shape = tuple(map(int, array.shape or ()))
     dtype = getattr(array, "dtype", None)  # each slice is checked too
-    check_array(label, shape, dtype if isinstance(dtype, np.dtype) else np.dtype(float))
+    dtype = dtype if isinstance(dtype, np.dtype) else np.dtype(float)
+    check_array(label, shape, dtype, options.any_values)
     file, chunks, dims = None, getattr(array, "chunks", None), getattr(array, "dimensions", ())
     if is_hdf5 := is_instance(array, "h5py", "Dataset"):
         _warn_of_encoding(array, label)
@@ -142,13 +151,12 @@ def open_sliced(array: Any, label: str, options: Options) -> Sliced:
     axes = options.sample_axes(label, len(shape), tuple(dims))
     regular = isinstance(chunks, tuple | list) and isinstance(chunks[axes[0]], int)
     row_shape = tuple(size for axis, size in enumerate(shape) if axis not in axes)
+    value_bytes = dtype.itemsize if is_hdf5 else 8
     return Sliced(
         label=label,
         n_rows=math.prod(shape[axis] for axis in axes),
-        width=math.prod(row_shape),
-        row_shape=row_shape,
-        value_bytes=array.dtype.itemsize if is_hdf5 else 8,
-        slicer=Slicer(label, array, file, shape, axes),
+        schema=Schema(math.prod(row_shape), row_shape=row_shape, value_bytes=value_bytes),
+        slicer=Slicer(label, array, file, shape, axes, options.any_values),
         chunk_length=chunks[axes[0]] if regular and chunks else 1,
     )
 

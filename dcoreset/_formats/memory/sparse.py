@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dcoreset._blocks.block import Block, Held, Ints
+from dcoreset._blocks.block import Block, Held, Index, Ints
 from dcoreset._blocks.matrix import take_columns
 from dcoreset._formats.options import Options
+from dcoreset._formats.schema import Schema
 from dcoreset._formats.source import InMemory
 from dcoreset._io.digest import content
 from dcoreset._io.errors import check_array
@@ -23,14 +24,13 @@ if TYPE_CHECKING:
 class SparseMatrix(InMemory):
     matrix: "sparray | spmatrix"  # CSR
 
-    def block(self) -> Block:
-        return sparse_block(self.matrix, self.chosen)
-
     def entry_offsets(self) -> Ints:
         return np.asarray(self.matrix.indptr, np.int64)
 
-    def cut(self, start: int, stop: int) -> tuple[Callable[[Any], Block], object, int]:
-        pointers = self.matrix.indptr[start : stop + 1]
+    def cut(self, rows: Index) -> tuple[Callable[[Any], Block], object, int]:
+        if not isinstance(rows, slice):
+            return partial(sparse_block, chosen=self.chosen), self.matrix[rows], 0
+        pointers = self.matrix.indptr[rows.start : rows.stop + 1]
         entries = slice(pointers[0], pointers[-1])
         views = self.matrix.data[entries], self.matrix.indices[entries], pointers
         n_bytes = sum(view.nbytes for view in views)
@@ -57,13 +57,8 @@ def open_sparse(
             "Reshape it yourself, with a row for each point."
         )
     matrix = _as_csr(matrix)
-    return SparseMatrix(
-        label=label,
-        n_rows=matrix.shape[0],
-        width=matrix.shape[1],
-        n_entries=matrix.nnz,
-        matrix=matrix,
-    )
+    schema = Schema(matrix.shape[1], n_entries=matrix.nnz)
+    return SparseMatrix(label=label, n_rows=matrix.shape[0], schema=schema, matrix=matrix)
 
 
 def sparse_block(matrix: "sparray | spmatrix", chosen: Ints | None) -> Block:
@@ -93,7 +88,9 @@ def compressed_block(width: int, chosen: Ints | None, arrays: tuple[Any, Any, An
     index_type = np.int32 if max(width, len(values)) < 2**31 else np.int64
     arrays = values, positions.astype(index_type, copy=False), pointers.astype(index_type)
     matrix = csr_array(arrays, shape=(len(pointers) - 1, width))
-    if not matrix.has_canonical_format:  # repeated entries add up, which must not overflow
-        matrix = csr_array((values.astype(np.float64), *arrays[1:]), matrix.shape, copy=True)
+    if not matrix.has_canonical_format:
+        # Repeated entries add up, which must not overflow. True and True is still True.
+        values = values if values.dtype == np.bool_ else values.astype(np.float64)
+        matrix = csr_array((values, *arrays[1:]), matrix.shape, copy=True)
         matrix.sum_duplicates()
     return Held(matrix if chosen is None else take_columns(matrix, chosen))

@@ -4,13 +4,14 @@ Arrow decodes a batch of rows at a time, but may hold the whole stored chunk of 
 it reads. So a large row group is read in bands of columns, one after the other.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import accumulate
 from typing import TYPE_CHECKING
 
 from dcoreset._formats.dividing import RowNumbers, bundled, divided
+from dcoreset._formats.options import Limits
 from dcoreset._formats.parquet.footer import Footer, leaves
 from dcoreset._io.errors import read_or_explain
 from dcoreset._io.file import Ranges
@@ -20,9 +21,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-BAND_BYTES = 64 << 20  # of the chunks of one band, uncompressed: as much as an ordinary leaf
-_BATCH_BYTES = 16 << 20  # enough rows that the cost of a call for each column does not count
-_BUFFER_BYTES = 8 << 20  # one request, where a single column is larger than a band
+    Chunks = Sequence[pq.ColumnChunkMetaData]
 
 
 @dataclass(frozen=True)
@@ -33,6 +32,7 @@ class Run:
     keys: Keys  # from its folders
     origin: int  # the row of the whole table at which the file begins
     rows: RowNumbers
+    limits: Limits
 
 
 @dataclass(frozen=True)
@@ -43,10 +43,25 @@ class _Group:
     origin: int
     length: int
     rows: RowNumbers
-    chunks: "dict[str, list[pq.ColumnChunkMetaData]]"  # those that hold each wanted column
+    chunks: "Mapping[str, Chunks]"  # those that hold each wanted column
 
 
-def bands(run: Run, names: Sequence[str]) -> "Iterator[tuple[list[str], Iterator[pa.RecordBatch]]]":
+def read_table(run: Run, names: Sequence[str], *, coded: bool = False) -> "pa.Table":
+    """These columns. With `coded`, text that is stored as a dictionary stays one."""
+    import pyarrow as pa
+
+    columns: dict[str, pa.ChunkedArray] = {}
+    metadata = None
+    for band, batches in bands(run, names, coded=coded):
+        table = pa.Table.from_batches(list(batches))
+        columns |= {name: table[name] for name in band}
+        metadata = table.schema.metadata
+    return pa.table(columns, metadata=metadata)
+
+
+def bands(
+    run: Run, names: Sequence[str], *, coded: bool = False
+) -> "Iterator[tuple[list[str], Iterator[pa.RecordBatch]]]":
     """The names, a few at a time and in order, each band with its Arrow record batches."""
     parsed = run.footer.parsed()
     metadata, columns, groups = parsed.metadata, leaves(parsed), []
@@ -60,24 +75,31 @@ def bands(run: Run, names: Sequence[str]) -> "Iterator[tuple[list[str], Iterator
     def size(name: str) -> int:
         return max(_stored_bytes(group.chunks[name]) for group in groups)
 
-    for band in bundled(names, size, BAND_BYTES):
-        yield band, _batches(run.footer, metadata, groups, band)
+    def is_coded(name: str) -> bool:
+        """Plain text takes four bytes for each length, so what takes less is coded."""
+        chunks = [chunk for group in groups for chunk in group.chunks[name]]
+        is_text = chunks[0].physical_type == "BYTE_ARRAY" and chunks[0].path_in_schema == name
+        return is_text and _stored_bytes(chunks) < 4 * sum(chunk.num_values for chunk in chunks)
+
+    for band in bundled(names, size, run.limits.band_bytes):
+        dictionaries = [name for name in band if coded and is_coded(name)]
+        yield band, _batches(run, partial(_open, run, metadata, dictionaries), groups, band)
 
 
 def _batches(
-    footer: Footer, metadata: "pq.FileMetaData", groups: list[_Group], band: list[str]
+    run: Run, open_for: "Callable[[Chunks], pq.ParquetFile]", groups: list[_Group], band: list[str]
 ) -> "Iterator[pa.RecordBatch]":
-    def chunks(*some: _Group) -> "list[pq.ColumnChunkMetaData]":
+    def chunks(*some: _Group) -> "Chunks":
         return [chunk for group in some for name in band for chunk in group.chunks[name]]
 
-    for window in bundled(groups, lambda group: _stored_bytes(chunks(group)), BAND_BYTES):
-        with _open(footer, metadata, chunks(*window)) as file:
+    for window in bundled(groups, lambda one: _stored_bytes(chunks(one)), run.limits.band_bytes):
+        with open_for(chunks(*window)) as file:
             for group in window:
                 own = chunks(group)
                 decoded = max(8 * sum(chunk.num_values for chunk in own), _stored_bytes(own), 1)
-                height = min(max(1, group.length * _BATCH_BYTES // decoded), group.length)
+                height = min(max(1, group.length * run.limits.batch_bytes // decoded), group.length)
                 batches = file.iter_batches(height, [group.number], band, use_threads=False)
-                yield from _wanted_rows(f"the file {footer.file}", group, batches)
+                yield from _wanted_rows(f"the file {run.footer.file}", group, batches)
 
 
 def _wanted_rows(
@@ -99,16 +121,16 @@ def _next(batches: "Iterator[pa.RecordBatch]", most_rows: int) -> "pa.RecordBatc
     return batch
 
 
-def _stored_bytes(chunks: "Sequence[pq.ColumnChunkMetaData]") -> int:
+def _stored_bytes(chunks: "Chunks") -> int:
     return sum(chunk.total_uncompressed_size for chunk in chunks)
 
 
 def _open(
-    footer: Footer, metadata: "pq.FileMetaData", chunks: "Sequence[pq.ColumnChunkMetaData]"
+    run: Run, metadata: "pq.FileMetaData", dictionaries: list[str], chunks: "Chunks"
 ) -> "pq.ParquetFile":
     import pyarrow.parquet as pq
 
-    file, streamed = footer.file, _stored_bytes(chunks) > BAND_BYTES
+    file, streamed = run.footer.file, _stored_bytes(chunks) > run.limits.band_bytes
     source: object = file.address.path
     if not file.address.is_local:
         # Arrow asks for one chunk after the other: fetch them together, where they fit.
@@ -117,7 +139,8 @@ def _open(
     return pq.ParquetFile(
         source,
         metadata=metadata,
-        buffer_size=_BUFFER_BYTES if streamed else 0,
+        read_dictionary=dictionaries,
+        buffer_size=run.limits.buffer_bytes if streamed else 0,
         pre_buffer=False,
         page_checksum_verification=True,
     )

@@ -4,11 +4,12 @@ import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any
 
+from dcoreset._blocks.kinds import kind_of
 from dcoreset._io.errors import changed
 from dcoreset._io.file import File
-from dcoreset._io.keys import Keys, is_text, key_value
+from dcoreset._io.keys import Keys, key_value
 from dcoreset._io.remote import at_once
 from dcoreset._system.extras import require
 
@@ -17,7 +18,6 @@ if TYPE_CHECKING:
     import pyarrow.parquet as pq
 
 _END = 8  # a file ends with the length of its footer, and "PAR1"
-_LONGEST_LIST = 1 << 22  # each place is a column with a name, and these take 300 MB
 _LARGEST_SENT = 16 << 10  # compressed; a worker fetches a larger footer itself, and keeps it
 
 
@@ -38,31 +38,18 @@ class Footer:
 
 
 @dataclass(frozen=True)
-class Column:
-    """What a column holds. A "label" is left out by default, and "unreadable" values refused."""
-
-    kind: Literal["number", "list", "label", "unreadable", "null"]
-    type_name: str
-    length: int | None = None  # of each list, if the footer tells
-    value_bytes: int = 8  # as it is read, at most; integers beside a missing one become floats
-
-
-@dataclass(frozen=True)
 class Layout:
     """The rows and columns of one file."""
 
     footer: Footer
     lengths: tuple[int, ...]  # of its row groups
-    stored: Mapping[str, Column]  # without a pandas index
+    row_bytes: int  # uncompressed, in the row group where that is most
+    types: "Mapping[str, pa.DataType]"  # of its columns, without a pandas index
+    dtypes: Mapping[str, str]  # what pandas called them, if it wrote the file
+    list_lengths: Mapping[str, int | None]  # of its columns of lists, where the footer tells
     keys: Keys  # from its folders, unless it stores a column of that name
+    conflicts: Keys  # the keys that it does store, with other values
     index: Sequence[Any]  # as pandas describes it: the names of columns, or one range
-
-    def column(self, name: str) -> Column | None:
-        if name not in self.keys:
-            return self.stored.get(name)
-        if is_text(text := self.keys[name]):
-            return Column("label", f"text from a folder's name, {text!r}")
-        return Column("null" if text is None else "number", "a folder's name")
 
 
 def read_layouts(files: Sequence[File]) -> list[Layout]:
@@ -90,7 +77,8 @@ def _read_layout(file: File, guess: int) -> Layout:
         tail = (file.read(file.size - size, file.size - len(tail)) + tail)[-size:]
         parsed = _parse(tail)
         metadata, schema = parsed.metadata, parsed.schema_arrow
-        lengths = tuple(metadata.row_group(i).num_rows for i in range(metadata.num_row_groups))
+        groups = list(map(metadata.row_group, range(metadata.num_row_groups)))
+        lengths = tuple(group.num_rows for group in groups)
         if min(lengths, default=0) < 0:
             raise ValueError("a row group has a negative length")
     except (ValueError, OSError, NotImplementedError) as error:
@@ -98,64 +86,47 @@ def _read_layout(file: File, guess: int) -> Layout:
             f"Cannot read the file {file} ({error}). It is truncated, corrupt or not Parquet: "
             "write it again, or move it away."
         ) from error
-    index = (schema.pandas_metadata or {}).get("index_columns", [])
+    noted = schema.pandas_metadata or {}
+    index = noted.get("index_columns", [])
     index = [level for level in index if isinstance(level, dict) or level in schema.names]
     if len(set(schema.names)) < len(schema):
         raise ValueError(f"The file {file} has columns of the same name. Rename them.")
-    keys, numbers = dict(file.partition), leaves(parsed)
-    stored = {
-        field.name: _describe(field.type, _chunks(metadata, numbers[field.name]), keys, field.name)
-        for field in schema
-        if field.name not in index
-    }
+    types = {field.name: field.type for field in schema if field.name not in index}
+    numbers = leaves(parsed)
     packed = b"" if file.address.is_local else zlib.compress(tail)
-    footer = Footer(file, size, zlib.crc32(tail), packed if len(packed) < _LARGEST_SENT else b"")
-    keys = {key: value for key, value in keys.items() if key not in schema.names}
-    return Layout(footer, lengths, stored, keys, index)
+    return Layout(
+        Footer(file, size, zlib.crc32(tail), packed if len(packed) < _LARGEST_SENT else b""),
+        lengths,
+        row_bytes=max((one.total_byte_size // (one.num_rows or 1) for one in groups), default=0),
+        types=types,
+        dtypes={one.get("field_name"): _dtype(one) for one in noted.get("columns", ())},
+        list_lengths={
+            name: _length(_chunks(groups, numbers[name]))
+            for name, stored in types.items()
+            if stored.num_fields
+        },
+        keys={key: text for key, text in file.partition if key not in schema.names},
+        conflicts={
+            key: text
+            for key, text in file.partition
+            if key in types and kind_of(types[key]) == "number"
+            if not all(_holds_only(chunk, text) for _, chunk in _chunks(groups, numbers[key]))
+        },
+        index=index,
+    )
 
 
-def _describe(
-    kind: "pa.DataType",
-    chunks: "Iterator[tuple[int, pq.ColumnChunkMetaData]]",
-    keys: Keys,
-    name: str,
-) -> Column:
-    import pyarrow as pa
-
-    if _is_number(kind):
-        if name in keys and not all(_holds_only(chunk, keys[name]) for _, chunk in chunks):
-            return Column("unreadable", f"other values than its folder's name, {keys[name]!r}")
-        return Column("number", str(kind), None, _value_bytes(kind))
-    outer = getattr(kind, "storage_type", kind)  # such as a tensor
-    is_list = isinstance(outer, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
-    if is_list and _is_number(outer.value_type):
-        length = getattr(outer, "list_size", None) or _length(chunks)
-        if length and length > _LONGEST_LIST:
-            return Column(
-                "unreadable", f"lists of {length:,} values; the limit is {_LONGEST_LIST:,}"
-            )
-        return Column("list", str(kind), length, _value_bytes(outer.value_type))
-    if pa.types.is_null(kind):
-        return Column("null", str(kind))
-    return Column("unreadable" if pa.types.is_duration(kind) else "label", str(kind))
-
-
-def _is_number(kind: "pa.DataType") -> bool:
-    from pyarrow import types
-
-    tests = (types.is_floating, types.is_integer, types.is_boolean, types.is_decimal)
-    return any(test(kind) for test in tests)
-
-
-def _value_bytes(kind: "pa.DataType") -> int:
-    return {"halffloat": 2, "float": 4}.get(str(kind), 8)
+def _dtype(noted: Mapping[str, object]) -> str:
+    """Text that pandas held as objects comes back in the type that it now gives text."""
+    dtype = str(noted.get("numpy_type", ""))
+    return "" if dtype == "object" else "arrow" if dtype.endswith("[pyarrow]") else dtype
 
 
 def _chunks(
-    metadata: "pq.FileMetaData", numbers: Sequence[int]
+    groups: "Sequence[pq.RowGroupMetaData]", numbers: Sequence[int]
 ) -> "Iterator[tuple[int, pq.ColumnChunkMetaData]]":
     """The rows and the description of a column in each row group that has rows."""
-    for group in map(metadata.row_group, range(metadata.num_row_groups)):
+    for group in groups:
         if group.num_rows:
             yield group.num_rows, group.column(numbers[0])
 

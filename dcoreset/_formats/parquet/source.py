@@ -1,54 +1,66 @@
 """Parquet files as one table. Their columns are matched by name, and a list is many columns."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+import json
+import os
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from itertools import accumulate
-from typing import TYPE_CHECKING, Self
+from itertools import accumulate, pairwise
+from typing import TYPE_CHECKING, Self, TypeVar
 
 import numpy as np
 
-from dcoreset._blocks.block import Floats, Ints
+from dcoreset._blocks.block import Block, Ints
+from dcoreset._blocks.kinds import kind_of
+from dcoreset._blocks.records import exact_frame
 from dcoreset._blocks.views import stack
 from dcoreset._formats.dividing import RowNumbers, divided
-from dcoreset._formats.options import TEXT_OPTIONS, Options
-from dcoreset._formats.parquet import frames
-from dcoreset._formats.parquet.batches import BAND_BYTES, Run
-from dcoreset._formats.parquet.footer import Column, Layout, read_layouts
-from dcoreset._formats.parquet.numbers import HELD_BYTES, Wanted, read_block, usual_length
-from dcoreset._formats.plan import Loaded
-from dcoreset._formats.source import Chunked, Graph, Piece, label_texts
+from dcoreset._formats.options import TEXT_OPTIONS, Limits, Options
+from dcoreset._formats.parquet.batches import Run, bands, read_table
+from dcoreset._formats.parquet.blocks import read_block
+from dcoreset._formats.parquet.footer import Layout, read_layouts
+from dcoreset._formats.plan import Graph, Loaded, Piece
+from dcoreset._formats.schema import Column, Schema, Wanted, first_lengths, require_readable
+from dcoreset._formats.source import Chunked, Labelling, label_texts
 from dcoreset._io.discovery import Found
 from dcoreset._io.errors import refuse_columns
-from dcoreset._io.file import probes_of, read_each, require_columns
-from dcoreset._io.keys import add_keys
+from dcoreset._io.file import read_each, require_columns
+from dcoreset._io.keys import is_text, key_column, key_types
+from dcoreset._io.remote import at_once
+from dcoreset._system.extras import require
 
 if TYPE_CHECKING:
     import pandas as pd
+    import pyarrow as pa
 
-# A leaf keeps some 50 bytes for each row, so a longer row group is cut, although each piece then
-# has to decode the rows before it. An index of more rows is not read whole to match labels.
-_MOST_ROWS = 1 << 22
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Parquet(Chunked):
+class Parquet(Chunked, Labelling):
     layouts: Sequence[Layout]
-    fields: Mapping[str, int | None]  # every column, with its length if it holds lists
+    key_types: Mapping[str, str]
+    limits: Limits
     wanted: Sequence[Wanted] = ()  # after `select`
 
-    by_position = True
+    def select(self, chosen: Ints | None, typed: Collection[int] = ()) -> Self:
+        wanted = self.schema.wanted(chosen, typed)
+        require_readable(self.label, wanted)
+        for layout in self.layouts:
+            _check(layout, wanted)
+        value_bytes = max(one.column.value_bytes for one in wanted)
+        schema = replace(self.schema, value_bytes=value_bytes)
+        return replace(self, schema=schema, chosen=chosen, typed=typed, wanted=wanted)
 
-    def select(self, chosen: Ints | None) -> Self:
-        fields = list(self.fields.items())
-        edges = list(accumulate((length or 1 for _, length in fields), initial=0))
-        wanted = [
-            Wanted(*fields[number], None if len(places) == fields[number][1] else np.array(places))
-            for number, places in divided(range(self.width) if chosen is None else chosen, edges)
-        ]
-        columns = (column for layout in self.layouts for column in _checked(layout, wanted))
-        value_bytes = max((column.value_bytes for column in columns), default=8)
-        return replace(self, chosen=chosen, wanted=wanted, value_bytes=value_bytes)
+    @cached_property
+    def _is_typed(self) -> bool:
+        return all(one.typed for one in self.wanted)
+
+    @property
+    def row_values(self) -> int:
+        if not (self._is_typed and any(one.column.kind == "text" for one in self.wanted)):
+            return self.n_columns
+        return max(self.n_columns, *(layout.row_bytes // 8 for layout in self.layouts))
 
     @cached_property
     def _origins(self) -> list[int]:
@@ -57,41 +69,82 @@ class Parquet(Chunked):
 
     @cached_property
     def _offsets(self) -> list[int]:
+        most = self.limits.most_rows
+        if self._is_typed:  # such rows are all held in memory
+            most = max(1, min(most, 2 * self.limits.held_bytes // (8 * self.row_values)))
         groups = (n_rows for layout in self.layouts for n_rows in layout.lengths)
-        pieces = (min(n - done, _MOST_ROWS) for n in groups for done in range(0, n, _MOST_ROWS))
+        pieces = (min(n - done, most) for n in groups for done in range(0, n, most))
         return list(accumulate(pieces, initial=0))
 
     def offsets(self) -> Sequence[int]:
         return self._offsets
 
     def chunks(self, first: int, last: int, graph: Graph) -> Piece:
-        rows, is_one_group = range(self._offsets[first], self._offsets[last]), last - first == 1
-        decoded = self.value_bytes * len(rows) * self.n_columns
-        held = min(decoded, HELD_BYTES) if is_one_group else decoded
-        n_bytes = held + min(decoded, 3 * BAND_BYTES)  # Arrow holds a band in up to three forms
-        return Piece(partial(_read, self._runs(rows), self.wanted, is_one_group), (), n_bytes)
+        rows = range(self._offsets[first], self._offsets[last])
+        may_spool = last - first == 1 and not self._is_typed
+        decoded = self.schema.value_bytes * len(rows) * self.row_values
+        held = min(decoded, self.limits.held_bytes) if may_spool else decoded
+        passing = min(decoded, 3 * self.limits.band_bytes)  # Arrow holds a band in three forms
+        return Piece(partial(_read, self._runs(rows), self._reader(may_spool)), (), held + passing)
+
+    def _reader(self, may_spool: bool) -> Callable[[Run], Block]:
+        return partial(
+            read_block, wanted=self.wanted, key_types=self.key_types, may_spool=may_spool
+        )
 
     def _runs(self, rows: RowNumbers) -> list[Run]:
         return [
-            Run(self.layouts[i].footer, self.layouts[i].keys, self._origins[i], own)
+            Run(self.layouts[i].footer, self.layouts[i].keys, self._origins[i], own, self.limits)
             for i, own in divided(rows, self._origins)
         ]
 
-    def take(self, rows: Ints) -> Floats:
-        return _read(self._runs(rows), self.wanted, may_spool=False).block.tile(0, len(rows))
+    def take(self, rows: Ints) -> Block:
+        return stack(_on_threads(self._reader(may_spool=False), self._runs(rows)))
 
     def whole_rows(self, rows: Ints) -> "pd.DataFrame":
-        runs, index = self._runs(rows), frames.stored_index(self.layouts)
-        stored = [self.layouts[number].stored for number, _ in divided(rows, self._origins)]
-        frame = frames.read_frame(runs, stored, index)
-        if not index:
-            frame.index = frames.index_at(self.layouts, rows)
-        add_keys(frame, [one.keys for one in self.layouts], [(r.keys, len(r.rows)) for r in runs])
+        pandas = require("pandas", "dataframe", "Taking rows from Parquet")
+        tables = self._whole_tables(rows)
+        joined = _joined(tables, self.key_types)
+        frame = pandas.concat(map(exact_frame, tables)) if joined is None else exact_frame(joined)
+        if not self._stored_index:
+            frame.index = _index_at(self.layouts, rows)
         return frame
+
+    def whole_table(self, rows: Ints, *, as_written: bool) -> "pa.Table":
+        tables = self._whole_tables(rows)
+        if (joined := _joined(tables, self.key_types)) is None:
+            joined = _joined(_as_text_where_unlike(tables), self.key_types)
+        return joined
+
+    def _whole_tables(self, rows: Ints) -> "list[pa.Table]":
+        """For each file, these rows with its own columns, its index and its folders' keys."""
+        stored = {layout.footer.file: list(layout.types) for layout in self.layouts}
+
+        def read(run: Run) -> "pa.Table":
+            table = self._table(stored[run.footer.file], run)
+            for name, text in run.keys.items():
+                key = key_column(text, self.key_types[name], len(run.rows))
+                table = table.append_column(name, key)
+            return table
+
+        return _on_threads(read, self._runs(rows))
+
+    def _table(self, names: Sequence[str], run: Run) -> "pa.Table":
+        table = read_table(run, [*names, *self._stored_index])
+        run.footer.file.probe()
+        if noted := table.schema.pandas_metadata:  # a range that it notes is that of all rows
+            noted = json.dumps(noted | {"index_columns": self._stored_index})
+        return table.replace_schema_metadata(noted and {"pandas": noted})
+
+    @cached_property
+    def _stored_index(self) -> list[str]:
+        """The columns that hold the index, if they are the same in all files."""
+        names = [[level for level in one.index if isinstance(level, str)] for one in self.layouts]
+        return names[0] if all(other == names[0] for other in names) else []
 
     def row_index(self) -> "pd.Index | None":
         n_rows = self._origins[-1]
-        return self._labels(np.arange(n_rows)) if 0 < n_rows <= _MOST_ROWS else None
+        return self._labels(np.arange(n_rows)) if 0 < n_rows <= self.limits.most_rows else None
 
     def row_labels(self, rows: Ints) -> list[str] | None:
         labels = self._labels(rows) if len(rows) else None
@@ -101,18 +154,15 @@ class Parquet(Chunked):
         """The index at these rows, unless it would have to be downloaded."""
         if not any(layout.index for layout in self.layouts):
             return None
-        if not (index := frames.stored_index(self.layouts)):
-            return frames.index_at(self.layouts, rows)
-        if not all(layout.footer.file.address.is_local for layout in self.layouts):
+        if not self._stored_index:
+            return _index_at(self.layouts, rows)
+        if not all(file.address.is_local for file in self.files):
             return None
-        runs = self._runs(rows)
-        return frames.read_frame(runs, [()] * len(runs), index).index
+        indexes = [exact_frame(self._table([], run)).index for run in self._runs(rows)]
+        return indexes[0].append(indexes[1:])
 
     def identity(self) -> Iterator[object]:
         return ((layout.footer.file, layout.footer.checksum) for layout in self.layouts)
-
-    def probes(self) -> list[Callable[[], None]]:
-        return probes_of([layout.footer.file for layout in self.layouts])
 
 
 def open_parquet(found: Found, options: Options) -> Parquet:
@@ -122,62 +172,114 @@ def open_parquet(found: Found, options: Options) -> Parquet:
     options.refuse(label, *TEXT_OPTIONS)
     layouts = read_layouts(found.files)
     layouts = [one for one in layouts if sum(one.lengths)] or layouts  # empty ones may lack types
-    stored = dict.fromkeys(name for layout in layouts for name in layout.stored)
-    fields: dict[str, int | None] = {}
-    names, non_numeric, groups = list[str](), {}, {}
-    for name in stored | dict.fromkeys(key for layout in layouts for key in layout.keys):
-        columns = [column for layout in layouts if (column := layout.column(name))]
-        length = fields[name] = _list_length(layouts, name)
-        if kind := _label_kind(columns, is_key=name not in stored):
-            non_numeric[len(names)] = kind
-        if length is not None:
-            groups[name] = range(len(names), len(names) + length)
-        names += [name] if length is None else [f"{name}[{place}]" for place in range(length)]
+    names = dict.fromkeys(name for layout in layouts for name in layout.types)
+    names |= dict.fromkeys(key for layout in layouts for key in layout.keys)
     return Parquet(
         label=label,
         n_rows=sum(sum(layout.lengths) for layout in layouts),
-        width=len(names),
-        names=tuple(names),
-        non_numeric=non_numeric,
-        groups=groups,
+        schema=Schema.of_frame([_column(layouts, name) for name in names]),
+        files=[layout.footer.file for layout in layouts],
         layouts=layouts,
-        fields=fields,
+        limits=options.limits,
+        key_types=key_types([layout.keys for layout in layouts]),
     )
 
 
-def _list_length(layouts: Sequence[Layout], name: str) -> int | None:
-    """The length that the lists of a column should have, by the first file that has any."""
+def _column(layouts: Sequence[Layout], name: str) -> Column:
+    """One description for all files. Numbers in any of them keep it among the columns."""
+    holders = [layout for layout in layouts if name in layout.types]
+    found = [
+        Column.of(name, stored, partial(_list_lengths, holders, name))
+        for stored in dict.fromkeys(layout.types[name] for layout in holders)
+    ]
+    keys = [layout.keys[name] for layout in layouts if name in layout.keys]
+    if text := next(filter(is_text, keys), None):
+        found.append(Column(name, "text", f"text from a folder's name, {text!r}"))
+    if keys and (holders or not text):
+        found.append(Column(name, "number", "a folder's name", optional=not any(keys) or None))
+    column = min(
+        found, key=lambda one: (not one.length, one.is_left_out(False), bool(one.optional))
+    )
+    dtype = column.dtype or (holders[0].dtypes.get(name, "") if holders else "")
+    return replace(column, dtype=dtype, value_bytes=max(one.value_bytes for one in found))
+
+
+def _list_lengths(layouts: Sequence[Layout], name: str) -> list[int]:
+    """Those of the first lists of a column, by the first file that has any."""
     for layout in layouts:
-        column, n_rows = layout.stored.get(name), sum(layout.lengths)
-        if column is None or column.kind != "list" or not n_rows:
-            continue
-        if length := column.length or usual_length(Run(layout.footer, {}, 0, range(n_rows)), name):
-            return length
-    return None
+        if length := layout.list_lengths.get(name):
+            return [length]
+        if kind_of(layout.types[name]) == "list" and (n_rows := sum(layout.lengths)):
+            for _, batches in bands(Run(layout.footer, {}, 0, range(n_rows), Limits()), [name]):
+                for batch in batches:
+                    if any(lengths := first_lengths(batch[name])):
+                        return lengths
+    return []
 
 
-def _label_kind(columns: Sequence[Column], *, is_key: bool) -> str | None:
-    """What to call a column that is left out by default. Numbers in any file keep it in."""
-    labels = [column.type_name for column in columns if column.kind == "label"]
-    only_labels = all(column.kind in ("label", "null") for column in columns)
-    return labels[0] if labels and (only_labels or is_key) else None
-
-
-def _checked(layout: Layout, wanted: Sequence[Wanted]) -> list[Column]:
-    """The wanted columns of one file, which must have them all, as numbers."""
+def _check(layout: Layout, wanted: Sequence[Wanted]) -> None:
+    """A file must have the wanted columns, and of the kinds that are expected."""
     file, refused = layout.footer.file, []
-    columns = {one.name: column for one in wanted if (column := layout.column(one.name))}
-    require_columns(file, [one.name for one in wanted], columns)
+    require_columns(file, [one.column.name for one in wanted], {*layout.types, *layout.keys})
     for one in wanted:
-        column = columns[one.name]
-        if column.kind == "number" and one.length:
-            refused.append((one.name, f"{column.type_name}, but lists in other files"))
-        elif column.kind not in ("null", "list" if one.length else "number"):
-            refused.append((one.name, column.type_name))
+        name, stored = one.column.name, layout.types.get(one.column.name)
+        expected = one.column.kind if one.typed or one.column.length else "number"
+        if name in layout.conflicts:
+            refused.append(
+                (name, f"other values than its folder's name, {layout.conflicts[name]!r}")
+            )
+        elif stored is None:
+            if not one.typed and is_text(text := layout.keys[name]):
+                refused.append((name, f"text from a folder's name, {text!r}"))
+        elif str(stored) != "null" and kind_of(stored) != expected:
+            others = "lists" if one.column.length else one.column.words
+            words = f"{stored}, but {others} in other files" if expected != "number" else stored
+            refused.append((name, str(words)))
     refuse_columns(f"the file {file}", refused)
-    return list(columns.values())
 
 
-def _read(runs: Sequence[Run], wanted: Sequence[Wanted], may_spool: bool) -> Loaded:
-    read = partial(read_block, wanted=wanted, may_spool=may_spool)
+def _read(runs: Sequence[Run], read: Callable[[Run], Block]) -> Loaded:
     return Loaded(stack(read_each(read, runs, [run.footer.file for run in runs])))
+
+
+def _on_threads(read: Callable[[Run], T], runs: Sequence[Run]) -> list[T]:
+    """For a few rows of many files. Decoding them takes a core, and a few bands of memory."""
+    if all(run.footer.file.address.is_local for run in runs):
+        return at_once(read, runs, min(os.cpu_count() or 1, 4))
+    return read_each(read, runs, [run.footer.file for run in runs])
+
+
+def _joined(tables: "Sequence[pa.Table]", keys: Collection[str]) -> "pa.Table | None":
+    """By name, with the keys last. None if no type holds a column, as where it is text in some."""
+    import pyarrow as pa
+
+    try:
+        table = pa.concat_tables(tables, promote_options="permissive")
+    except (pa.ArrowInvalid, pa.ArrowTypeError):
+        return None
+    return table.select(sorted(table.column_names, key=keys.__contains__))
+
+
+def _as_text_where_unlike(tables: "Sequence[pa.Table]") -> "list[pa.Table]":
+    tables = [table.replace_schema_metadata() for table in tables]
+    for name in {name for table in tables for name in table.column_names}:
+        having = [i for i, table in enumerate(tables) if name in table.column_names]
+        if _joined([tables[i].select([name]) for i in having], ()) is None:
+            for i in having:
+                at = tables[i].column_names.index(name)
+                tables[i] = tables[i].set_column(at, name, tables[i][name].cast("string"))
+    return tables
+
+
+def _index_at(layouts: Sequence[Layout], rows: Ints) -> "pd.Index":
+    """The labels of rows where no column holds them: positions, or ranges that pandas noted."""
+    pandas = require("pandas", "dataframe", "Taking rows from Parquet")
+    ranges = []
+    for layout in layouts:
+        noted = layout.index[0] if layout.index and isinstance(layout.index[0], dict) else {}
+        ranges.append(range(noted.get("start", 0), noted.get("stop", 0), noted.get("step", 1)))
+        if len(ranges[-1]) != sum(layout.lengths):
+            return pandas.Index(rows)
+    if any((b.start, b.step) != (a[-1] + a.step, a.step) for a, b in pairwise(ranges)):
+        return pandas.Index(rows)
+    return pandas.Index(ranges[0].start + ranges[0].step * rows, name=noted.get("name"))

@@ -1,6 +1,6 @@
 """A table in text files. Its number of rows is known only once they are read."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import accumulate, chain
@@ -13,6 +13,7 @@ from dcoreset._blocks.views import Columns, stack
 from dcoreset._formats.dividing import bundled, divided
 from dcoreset._formats.options import Options
 from dcoreset._formats.plan import Loaded
+from dcoreset._formats.schema import Column, Schema
 from dcoreset._formats.source import Chunked, Graph, Piece
 from dcoreset._formats.text.cells import Kind, Notation, decoded, is_code
 from dcoreset._formats.text.layout import HEADER_FIX, Name
@@ -20,7 +21,7 @@ from dcoreset._formats.text.parsing import Parser
 from dcoreset._formats.text.segments import SEGMENT_BYTES, Segment, TextFile, open_file
 from dcoreset._io.discovery import Found
 from dcoreset._io.errors import changed, refuse_columns
-from dcoreset._io.file import probes_of, require_columns
+from dcoreset._io.file import require_columns
 from dcoreset._io.keys import add_keys, is_text, key_number
 from dcoreset._io.remote import at_once
 from dcoreset._system.extras import require
@@ -33,32 +34,34 @@ _LEFT_OUT = (Kind.TEXT, Kind.CODE, Kind.LABEL)
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Text(Chunked):
-    files: Sequence[TextFile]
+    texts: Sequence[TextFile]
     kinds: dict[Name, Kind]  # of all columns, in order
     wanted: Sequence[Name] = ()  # after `select`
     # `counted` fills these two once, for all the copies that `select` has made.
     segments: list[Segment] = field(default_factory=list)
     starts: list[int] = field(default_factory=list)
 
-    def select(self, chosen: Ints | None) -> Self:
+    def select(self, chosen: Ints | None, typed: Collection[int] = ()) -> Self:
         names = list(self.kinds)
         wanted = names if chosen is None else [names[position] for position in chosen]
         text = [(str(name), Kind.TEXT.value) for name in wanted if self.kinds[name] is Kind.TEXT]
         refuse_columns(self.label, text)
-        for one in self.files:
+        for one in self.texts:
             require_columns(one.file, wanted, {*one.layout.places, *one.keys})
-        return replace(self, chosen=chosen, wanted=wanted)
+        return replace(self, chosen=chosen, typed=typed, wanted=wanted)
 
-    def uncounted(self, leaf_rows: int) -> list[Piece]:
-        room = min(SEGMENT_BYTES, leaf_rows * self.files[0].layout.mean_row)
-        segments = (segment for one in self.files for segment in one.segments(leaf_rows))
+    def uncounted(self, leaf_rows: int, graph: Graph, *, alone: bool) -> list[Piece]:
+        if not alone:
+            return []
+        room = min(SEGMENT_BYTES, leaf_rows * self.texts[0].layout.mean_row)
+        segments = (segment for one in self.texts for segment in one.segments(leaf_rows))
         leaves = bundled(segments, lambda segment: segment.n_bytes, room)  # small files share one
         return [self._piece(leaf, None) for leaf in leaves]
 
-    def counted(self) -> Self:
+    def counted(self, results: Sequence[Any] = ()) -> Self:
         if not self.starts:
             max_rows = max(1, _SEGMENT_CELLS // self.width)
-            self.segments[:] = [part for one in self.files for part in one.segments(max_rows)]
+            self.segments[:] = [part for one in self.texts for part in one.segments(max_rows)]
             lengths = _run([partial(_count, segment) for segment in self.segments])
             self.starts[:] = accumulate(lengths, initial=0)
         return replace(self, n_rows=self.starts[-1])
@@ -73,20 +76,17 @@ class Text(Chunked):
         pandas = require("pandas", "dataframe", "Taking rows from text files")
         counted = self.counted()
         parts = [(counted.segments[i], np.array(own)) for i, own in divided(rows, counted.starts)]
-        names = list(dict.fromkeys(name for one in self.files for name in one.layout.places))
+        names = list(dict.fromkeys(name for one in self.texts for name in one.layout.places))
         picked = _run([partial(_pick, *part, names) for part in parts])
         files = [segment.text for segment, _ in parts]
         columns = zip(names, zip(*picked, strict=True), strict=True)
         typed = {name: _typed(cells, files, self.kinds[name]) for name, cells in columns}
         frame = pandas.DataFrame(typed, index=rows)
-        add_keys(frame, [one.keys for one in self.files], [(s.text.keys, len(r)) for s, r in parts])
+        add_keys(frame, [one.keys for one in self.texts], [(s.text.keys, len(r)) for s, r in parts])
         return frame
 
     def identity(self) -> Iterator[object]:
-        yield from self.files
-
-    def probes(self) -> list[Callable[[], None]]:
-        return probes_of([one.file for one in self.files])
+        yield from self.texts
 
     def _piece(self, segments: Sequence[Segment], n_rows: int | None) -> Piece:
         n_bytes = _PARSING_COPIES * sum(segment.n_bytes for segment in segments)
@@ -117,13 +117,16 @@ def open_text(found: Found, options: Options) -> Text:
     for key in dict.fromkeys(key for one in opened for key in one.keys):
         has_text = any(is_text(one.keys.get(key)) for one in opened)
         kinds[key] = Kind.TEXT if has_text else kinds.get(key, Kind.NUMBER)
+    stored = [
+        Column(str(name), "text" if kind in _LEFT_OUT else "number", kind.value)
+        for name, kind in kinds.items()
+    ]
     return Text(
         label=label,
         n_rows=None,
-        width=len(kinds),
-        names=tuple(map(str, kinds)) if opened[0].layout.has_names else None,
-        non_numeric={i: kind.value for i, kind in enumerate(kinds.values()) if kind in _LEFT_OUT},
-        files=opened,
+        schema=Schema.of_frame(stored, named=opened[0].layout.has_names),
+        files=[one.file for one in opened],
+        texts=opened,
         kinds=kinds,
     )
 

@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
@@ -41,6 +41,74 @@ class Gridded(Labelled):
     fields: tuple[Any, ...]  # the DataArrays in it that are columns
     sample_dims: Dims
     by_label: bool  # whether labels that disagree are an error, and not only a warning
+    left: tuple[str, ...]  # the variables that are no columns
+
+    def notices(self) -> tuple[Notice, ...]:
+        dims, notices = self.sample_dims, []
+        if self.left and self.chosen is None:  # choosing some columns ends the warning
+            notices.append(
+                Notice(
+                    f"Left out the variables of {self.label} that are not numbers along "
+                    f"{' and '.join(map(repr, dims))}: {listing(map(repr, self.left))}."
+                )
+            )
+        if len(dims) == 1 and self.fields[0].ndim > 2:
+            mask = f"columns=data.notnull().all({dims[0]!r})."
+            hint = (
+                f"To keep only the points of the grid that are never missing, give a mask: {mask}"
+            )
+            notices.append(Notice(hint, quiet=True))
+        return tuple(notices)
+
+    def along_rows(self, name: str) -> "xr.DataArray | None":
+        try:
+            values = self.data[name]  # which may be a part of a date, as "time.month" is
+        except (KeyError, AttributeError):
+            return None
+        return values if values.dims and set(values.dims) <= set(self.sample_dims) else None
+
+    def quiet_about(self, names: Collection[str]) -> Self:
+        return replace(self, left=tuple(name for name in self.left if name not in names))
+
+    def aligned(self, other: Source) -> Source | None:
+        """Values along some or all sample dimensions, such as cos(latitude), as one a row."""
+        if not isinstance(other, Gridded) or other.fields[1:]:
+            return None
+        import xarray as xr
+
+        field, sizes = other.fields[0], {dim: self.data.sizes[dim] for dim in self.sample_dims}
+        if not set(field.dims) <= set(sizes):
+            return None
+        for dim in field.dims:
+            ours, theirs = self.data.indexes.get(dim), field.indexes.get(dim)
+            if ours is None or theirs is None or ours.equals(theirs):
+                continue
+            if theirs.is_unique and ((at := theirs.get_indexer(ours)) >= 0).all():
+                field = field.isel({dim: at})
+            elif self.by_label:
+                raise ValueError(
+                    f"The coordinate {dim!r} of {other.label} does not hold each label of "
+                    f"{self.label} once. Give {other.label} the data's coordinates, or none."
+                )
+            else:
+                return None
+        if any(size != sizes[dim] for dim, size in field.sizes.items()):
+            return None
+        spread = xr.DataArray(field.variable.set_dims(sizes))
+        return open_xarray(spread, other.label, Options(tuple(range(len(sizes))), any_values=True))
+
+    def require_same_rows(self, other: Source) -> None:
+        """Refuse a transposed part, which has the right number of rows if the grid is square."""
+        ours = self.sample_dims
+        if not isinstance(other, Gridded) or ours == other.sample_dims:
+            return
+        is_made_up = all(str(dim).startswith("dim_") for dim in ours)  # by xarray
+        if set(ours) <= {dim for field in other.fields for dim in field.dims} and not is_made_up:
+            raise ValueError(
+                f"The rows of {self.label} run along {ours}, and those of {other.label} along "
+                f"{other.sample_dims}. Transpose one, or name the rows with "
+                "Table(..., sample_dims=)."
+            )
 
     def row_index(self) -> "pd.Index | None":
         import pandas as pd
@@ -81,7 +149,7 @@ class Gridded(Labelled):
             alone = open_xarray(field, self.label, Options(tuple(map(str, self.sample_dims))))
             yield replace(alone, data=self.data)
 
-    def unflatten(self, values: Floats) -> "xr.DataArray | xr.Dataset":
+    def on_axes(self, values: Floats) -> "xr.DataArray | xr.Dataset":
         import xarray as xr
 
         leading, rows = values.shape[:-1], self.sample_dims
@@ -122,19 +190,26 @@ def open_xarray(
             parts.append(open_values(field.name, Options(tuple(map(str, dims)))))
         else:
             own = f"{label} (variable {field.name!r})" if is_dataset else label
-            parts.append(_values(field, own, dims))
+            parts.append(_values(field, own, dims, options.any_values))
             joined = (pieces or {}).get(field.name) or [(field.sizes[dims[0]], field)]
             checks += _checks(joined, own, math.prod(field.sizes[dim] for dim in dims[1:]))
     by_label = by_label or len(getattr(data, "data_vars", ())) > 1 or bool(options.sample_dims)
     names, spans = _names(fields, dims), zip(fields, _spans(fields, dims), strict=True)
+    kept = {field.name for field in fields}
+    left = [str(one.name) for one in _variables(data) if one.name not in kept] if is_dataset else []
+    units = {str(one.name): str(one.attrs["units"]) for one in fields if "units" in one.attrs}
+    described = {
+        "names": names,
+        "spans": {str(field.name): range(*span) for field, span in spans if is_dataset},
+        "units": units,
+        "grid": None if names else [layout_of(field, dims, by_label) for field in fields],
+    }
     return Gridded.around(
         *parts,
+        described=described,
         label=label,
-        names=names,
-        groups={str(field.name): range(*span) for field, span in spans if is_dataset},
-        grid=None if names else [layout_of(field, dims, by_label) for field in fields],
         checks=tuple(checks),
-        notices=tuple(_notices(data, fields, label, dims)),
+        left=tuple(left),
         data=data,
         fields=tuple(fields),
         sample_dims=dims,
@@ -155,7 +230,7 @@ def open_dataset(target: Any, **settings: Any) -> "xr.Dataset":
 def sample_dims_of(data: Any, label: str, options: Options) -> Dims:
     """In a Dataset, axes are counted in the first of the variables with the most dimensions."""
     if not hasattr(data, "data_vars"):
-        check_array(label, data.shape, data.dtype)
+        check_array(label, data.shape, data.dtype, options.any_values)
         return tuple(data.dims[axis] for axis in options.sample_axes(label, data.ndim, data.dims))
     variables = _variables(data)
     if not variables:
@@ -195,24 +270,6 @@ def _fields(dataset: "xr.Dataset", dims: Dims) -> list[Any]:
     return [one for one in along if one.dtype.kind not in "mMOSUT"] or along
 
 
-def _notices(
-    data: Any, fields: "Sequence[xr.DataArray]", label: str, dims: Dims
-) -> Iterator[Notice]:
-    kept = {field.name for field in fields}
-    variables = _variables(data) if hasattr(data, "data_vars") else []
-    if left := [repr(one.name) for one in variables if one.name not in kept]:
-        yield Notice(
-            f"Left out the variables of {label} that are not numbers along "
-            f"{' and '.join(map(repr, dims))}: {listing(left)}."
-        )
-    if len(dims) == 1 and fields[0].ndim > 2:
-        yield Notice(
-            "To keep only the points of the grid that are never missing, give a mask: "
-            f"columns=data.notnull().all({dims[0]!r}).",
-            quiet=True,
-        )
-
-
 def in_chunks(data: Any, dims: Dims) -> Any:
     """The same, with whatever is still in its file left there, to be read some rows at a time."""
     if hasattr(data, "data_vars"):
@@ -237,10 +294,11 @@ def in_chunks(data: Any, dims: Dims) -> Any:
     return chunked if variable is data else data.copy(deep=False, data=chunked.data)
 
 
-def _values(field: "xr.DataArray", label: str, dims: Dims) -> Source:
-    check_array(label, field.shape, field.dtype)
+def _values(field: "xr.DataArray", label: str, dims: Dims, any_values: bool) -> Source:
+    check_array(label, field.shape, field.dtype, any_values)
     values = samples_first(field.data, field.get_axis_num(dims))
-    return (open_array if field.chunks is None else open_dask_array)(values, label, Options())
+    options = Options(any_values=any_values)
+    return (open_array if field.chunks is None else open_dask_array)(values, label, options)
 
 
 def _spans(fields: "Sequence[xr.DataArray]", dims: Dims) -> list[Span]:

@@ -1,63 +1,67 @@
 """Labels around the sources that read the values."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
-from dcoreset._blocks.block import Ints
-from dcoreset._blocks.matrix import Matrix, concatenate
+from dcoreset._blocks.block import Block, Ints
 from dcoreset._blocks.views import Window, beside
-from dcoreset._formats.plan import Loaded
-from dcoreset._formats.source import Graph, Piece, Source, Span, read_together, select_among
+from dcoreset._formats.plan import Loaded, read_together
+from dcoreset._formats.schema import Schema
+from dcoreset._formats.source import Graph, Home, Labelling, Piece, Source, Span, select_among
 from dcoreset._formats.validity import Validity
-from dcoreset._io.file import File, probes_of
 from dcoreset._system.notices import Notice, summed
 
 Check = tuple[Span, Validity]  # holds for these rows of the part that has the validity's label
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Labelled(Source):
+class Labelled(Source, Labelling):
     """Sources side by side. A subclass knows what their rows and columns are called."""
 
-    parts: tuple[Source, ...]  # after `select`, those that hold a chosen column
+    parts: tuple[Source, ...]
+    readers: tuple[Source, ...] = ()  # after `select`, the parts that hold a chosen column
     checks: tuple[Check, ...] = ()
-    notices: tuple[Notice, ...] = ()  # of every leaf; choosing some columns ends their warnings
-    files: Sequence[File] = ()  # if it was opened from files, whose versions then identify it
-    member: str = ""  # what it is of those files
+    member: str = ""  # what it is of its files, whose versions then identify it
 
     @classmethod
-    def around(cls, *parts: Source, **fields: Any) -> Self:
-        """What `fields` do not say is as the parts have it."""
+    def around(cls, *parts: Source, described: Mapping[str, Any], **fields: Any) -> Self:
+        """What `fields`, and `described` for its schema, do not say is as the parts have it."""
         first = parts[0]
-        own: dict[str, Any] = {
-            "label": first.label,
-            "n_rows": first.n_rows,
-            "width": sum(part.width for part in parts),
-            "n_entries": first.n_entries,
-            "value_bytes": max(part.value_bytes for part in parts),
-        }
-        return cls(parts=parts, **own | fields)
+        schema = Schema(
+            sum(part.width for part in parts),
+            n_entries=first.schema.n_entries,
+            value_bytes=max(part.schema.value_bytes for part in parts),
+        )
+        own: dict[str, Any] = {"label": first.label, "n_rows": first.n_rows}
+        return cls(parts=parts, schema=replace(schema, **described), **own | fields)
 
-    def select(self, chosen: Ints | None) -> Self:
-        notices = tuple(notice for notice in self.notices if notice.quiet or chosen is None)
-        return replace(self, chosen=chosen, parts=select_among(self.parts, chosen), notices=notices)
+    def select(self, chosen: Ints | None, typed: Collection[int] = ()) -> Self:
+        readers = select_among(self.parts, chosen, typed)
+        return replace(self, chosen=chosen, typed=typed, readers=readers)
 
-    def readers(self) -> Sequence[Source]:
-        return [reader for part in self.parts for reader in part.readers()]
+    @property
+    def home(self) -> Home:
+        homes = {part.home for part in self.readers}
+        return homes.pop() if len(homes) == 1 else "storage"
+
+    def notices(self) -> tuple[Notice, ...]:
+        """Those of every leaf."""
+        return ()
 
     def cuts(self, leaf_rows: int) -> Sequence[int] | None:
-        return max(self.parts, key=lambda part: part.n_columns).cuts(leaf_rows)
+        return max(self.readers, key=lambda part: part.n_columns).cuts(leaf_rows)
 
     def entry_offsets(self) -> Ints | None:
-        return self.parts[0].entry_offsets()
+        return self.readers[0].entry_offsets()
 
     def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
-        of_parts, pieces = [part.pieces(spans, graph) for part in self.parts], []
+        of_parts, pieces = [part.pieces(spans, graph) for part in self.readers], []
+        notices = self.notices()
         for span, *own in zip(spans, *of_parts, strict=True):
-            checks = [self._checks(part, span) for part in self.parts]
-            pieces.append(read_together(partial(_join, checks, self.notices), own))
+            checks = [self._checks(part, span) for part in self.readers]
+            pieces.append(read_together(partial(_join, checks, notices), own))
         return pieces
 
     def _checks(self, part: Source, span: Span) -> list[Check]:
@@ -69,20 +73,21 @@ class Labelled(Source):
             if low < stop and start < high and validity.label == part.label
         ]
 
-    def take(self, rows: Ints) -> Matrix:
-        return concatenate([part.take(rows) for part in self.parts], axis=1)
+    def take(self, rows: Ints) -> Block:
+        return beside([part.take(rows) for part in self.readers])
 
     def identity(self) -> Iterator[object]:
         if self.files:
             yield from (*self.files, self.member)
             return
-        for part in self.parts:
+        for part in self.readers:
             yield from part.identity()
 
     def probes(self) -> list[Callable[[], None]]:
-        if self.files:
-            return probes_of(self.files)
-        return [probe for part in self.parts for probe in part.probes()]
+        return super().probes() or [probe for part in self.readers for probe in part.probes()]
+
+    def watch(self) -> list[Callable[[], None]]:
+        return super().watch() or [check for part in self.readers for check in part.watch()]
 
 
 def _join(

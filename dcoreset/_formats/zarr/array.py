@@ -1,7 +1,7 @@
 """Zarr arrays, in any store and layout."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
@@ -13,8 +13,9 @@ import zarr
 from dcoreset._blocks.block import Block, Ints
 from dcoreset._blocks.views import array_block, stack
 from dcoreset._formats.options import TEXT_OPTIONS, Options, samples_first
-from dcoreset._formats.plan import Loaded
-from dcoreset._formats.source import Chunked, Graph, Piece, add_data
+from dcoreset._formats.plan import Loaded, add_data
+from dcoreset._formats.schema import Schema
+from dcoreset._formats.source import Chunked, Graph, Piece
 from dcoreset._formats.validity import Validity
 from dcoreset._formats.zarr.absent import report
 from dcoreset._formats.zarr.conventions import Decoded, Encoding, conventions_of, dimensions_of
@@ -132,7 +133,7 @@ class ZarrArray(Chunked):
     array: Array
     stored: Stored
 
-    def select(self, chosen: Ints | None) -> Self:
+    def select(self, chosen: Ints | None, typed: Collection[int] = ()) -> Self:
         selected = replace(self, chosen=chosen, stored=replace(self.stored, chosen=chosen))
         if selected.n_columns > _MOST_COLUMNS_AT_ONCE:
             raise ValueError(
@@ -196,6 +197,9 @@ class ZarrArray(Chunked):
     def probes(self) -> list[Callable[[], None]]:
         return [] if self.location.in_memory else [partial(self.stored.probe, self.location)]
 
+    def watch(self) -> list[Callable[[], None]]:
+        return self.location.watch()
+
 
 def open_zarr_array(
     location: Location,
@@ -211,7 +215,7 @@ def open_zarr_array(
     """
     label, options = f"the store {location}", options or Options()
     options.refuse(label, *TEXT_OPTIONS)
-    check_array(label, array.shape, array.dtype)
+    check_array(label, array.shape, array.dtype, options.any_values)
     axes = options.sample_axes(label, array.ndim, dimensions_of(array))
     row_shape = tuple(length for axis, length in enumerate(array.shape) if axis not in axes)
     n_rows, width = math.prod(array.shape[axis] for axis in axes), math.prod(row_shape)
@@ -226,13 +230,14 @@ def open_zarr_array(
             f"{array.fill_value}. Check that it was written and copied whole, and that its chunks "
             f"are named as its metadata says, like {first!r}."
         )
+    raw = raw or array.dtype.kind not in "biuf"
     encoding, validity = (None, None) if raw else conventions_of(array, label)
+    empty = np.empty(0, array.dtype)
+    value_bytes = (encoding.decode(empty) if encoding else empty).itemsize
     return ZarrArray(
         label=label,
         n_rows=n_rows,
-        width=width,
-        row_shape=row_shape,
-        value_bytes=(encoding or Encoding()).decode(np.empty(0, array.dtype)).itemsize,
+        schema=Schema(width, row_shape=row_shape, value_bytes=value_bytes),
         location=location,
         array=array,
         stored=Stored(label, array.shape, array.chunks, axes, encoding, validity, witness),

@@ -3,7 +3,7 @@
 import os
 import sys
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -29,8 +29,8 @@ from dcoreset._formats.zarr.internals import (
     unwrapped,
 )
 from dcoreset._formats.zarr.patient import PatientStore
-from dcoreset._io.digest import file_version
-from dcoreset._io.errors import unseen
+from dcoreset._io.digest import digest, file_version
+from dcoreset._io.errors import rewritten, unseen
 from dcoreset._io.remote import REQUESTS_AT_ONCE, Address, at_once, without_secrets
 
 _KEYS_AT_ONCE = 4 * REQUESTS_AT_ONCE  # asked about before we look whether one was found
@@ -166,6 +166,18 @@ class Location:
 
     def probe(self) -> None:
         self.open()
+
+    def watch(self) -> list[Callable[[], None]]:
+        """A call that raises if the array has changed since now, where a local store tells that."""
+        if not isinstance(unwrapped(self.store()), LocalStore | ZipStore):
+            return []
+        before = digest(self.identity())
+
+        def require_unchanged() -> None:
+            if digest(self.identity()) != before:
+                raise rewritten(f"the store {self}")
+
+        return [require_unchanged]
 
     def has(self, key: str) -> bool:
         if self.folder is not None:

@@ -7,7 +7,7 @@ from sources_support import TABLE, assert_reads, leaves, opened
 
 from dcoreset import Table
 from dcoreset._formats.options import Options
-from dcoreset._table.paths import open_path
+from dcoreset._table.detect import open_path
 
 CUBE = TABLE.reshape(230, 2, 3)
 ROWS = np.array([0, 1, 2, 60, 110, 111, 229])
@@ -31,7 +31,7 @@ def test_shards_follow_each_other_in_their_stored_type(tmp_path, dtype, order):
             stored = leaves(opened(data))[0].block.stored(slice(0, 50))
             assert stored.dtype.itemsize == np.dtype(dtype).itemsize
             source = open_path(data, Options())
-            np.testing.assert_array_equal(source.take(ROWS), TABLE[ROWS])
+            np.testing.assert_array_equal(source.take(ROWS).tile(0, len(ROWS)), TABLE[ROWS])
             np.testing.assert_array_equal(source.whole_rows(ROWS), CUBE[ROWS])
 
 

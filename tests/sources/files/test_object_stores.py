@@ -12,11 +12,10 @@ import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 from remote_support import mock_s3, web_server
-from sources_support import TABLE, assert_reads, leaves, opened
+from sources_support import TABLE, assert_reads, leaves, limited, opened
 
 import dcoreset as dc
-from dcoreset._formats.parquet import batches
-from dcoreset._table.reading import remote
+from dcoreset._io import remote
 
 FRAME = pd.DataFrame(TABLE, columns=list("abcdef"))
 
@@ -124,12 +123,10 @@ def test_one_column_costs_little_more_than_its_bytes(web, tmp_path, group_rows):
     assert sum(web.sizes) <= 1.5 * own
 
 
-def test_a_column_larger_than_a_band_is_streamed_once(web, tmp_path, monkeypatch):
-    monkeypatch.setattr(batches, "BAND_BYTES", 2000)
-    monkeypatch.setattr(batches, "_BUFFER_BYTES", 3000)
+def test_a_column_larger_than_a_band_is_streamed_once(web, tmp_path):
     path = tmp_path / "e.parquet"
     pd.DataFrame({"e": list(TABLE)}).to_parquet(path, use_dictionary=False, compression=None)
-    assert_reads(f"{web.url}/e.parquet", TABLE)
+    assert_reads(limited(f"{web.url}/e.parquet", band_bytes=2000, buffer_bytes=3000), TABLE)
     assert sum(web.sizes) <= 1.1 * path.stat().st_size
 
 

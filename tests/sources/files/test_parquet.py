@@ -8,11 +8,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from sources_support import TABLE, assert_reads, leaves, opened, rows_of
+from sources_support import TABLE, assert_reads, leaves, limited, opened, rows_of
 
 from dcoreset._formats.options import Options
-from dcoreset._formats.parquet import batches, numbers, source
-from dcoreset._table.paths import open_path
+from dcoreset._table.detect import open_path
 
 FRAME = pd.DataFrame(TABLE, columns=list("abcdef"))
 MIXED = FRAME.assign(
@@ -33,15 +32,6 @@ def write_lists(path, rows, kind=LISTS[0], **options):
     texts = [f"text {i}" for i in range(len(rows))]
     pq.write_table(pa.table({"text": texts, "e": pa.array(rows, kind)}), path, **options)
     return path
-
-
-@pytest.fixture
-def tiny_limits(monkeypatch):
-    """Limits that a small file exceeds as a huge one does the real ones."""
-    monkeypatch.setattr(batches, "BAND_BYTES", 2000)
-    monkeypatch.setattr(batches, "_BATCH_BYTES", 500)
-    monkeypatch.setattr(numbers, "HELD_BYTES", 1000)
-    monkeypatch.setattr(source, "_MOST_ROWS", 90)
 
 
 @pytest.mark.parametrize("kind", LISTS, ids=str)
@@ -110,12 +100,13 @@ def test_numbers_that_are_text_in_one_file_are_refused(tmp_path):
 
 
 @pytest.mark.parametrize("group_rows", [7, 100, 230])
-def test_the_size_of_row_groups_changes_no_value(tmp_path, tiny_limits, group_rows):
+def test_the_size_of_row_groups_changes_no_value(tmp_path, group_rows):
     MIXED.assign(list=list(TABLE.astype("f4"))).to_parquet(
         tmp_path / "t", row_group_size=group_rows
     )
     expected = np.column_stack([TABLE, [np.nan, *range(229)], TABLE])
-    table = opened(tmp_path / "t", columns=[*"abcdef", "count", "list"])
+    data = limited(tmp_path / "t", band_bytes=2000, batch_bytes=500, held_bytes=1000, most_rows=90)
+    table = opened(data, columns=[*"abcdef", "count", "list"])
     np.testing.assert_array_equal(rows_of(table), expected)
     assert max(part.n_rows for part in table.parts) <= 90
     block = leaves(table)[0].block
@@ -124,11 +115,10 @@ def test_the_size_of_row_groups_changes_no_value(tmp_path, tiny_limits, group_ro
     pd.testing.assert_frame_equal(taken, pd.read_parquet(tmp_path / "t").iloc[ROWS])
 
 
-def test_a_large_row_group_is_not_held_in_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(numbers, "HELD_BYTES", 0)
+def test_a_large_row_group_is_not_held_in_memory(tmp_path):
     values = np.random.default_rng(0).normal(size=(20_000, 8))
     pd.DataFrame(values).to_parquet(tmp_path / "t")
-    (part,) = opened(tmp_path / "t").parts
+    (part,) = opened(limited(tmp_path / "t", held_bytes=0)).parts
     part.read()  # imports what it needs
     before = pa.total_allocated_bytes()
     tracemalloc.start()
@@ -185,7 +175,7 @@ def test_only_the_row_groups_of_the_rows_are_read(tmp_path):
     path.write_bytes(content)
     table, rows = table_at(path).select(None), np.array([5, 200])
     np.testing.assert_array_equal(table.whole_rows(rows), TABLE[rows])
-    np.testing.assert_array_equal(table.take(rows), TABLE[rows])
+    np.testing.assert_array_equal(table.take(rows).tile(0, 2), TABLE[rows])
     with pytest.raises(ValueError, match="Cannot read rows 100 to"):
         table.whole_rows(np.array([150]))
 

@@ -286,7 +286,7 @@ print(plan_reading(data, columns=[7, 0, 12], leaf_rows=lambda n_columns: 50).fin
         (da.from_array(TABLE.astype("M8[s]")), {}, TypeError, "dates"),
         ((TABLE, np.array(["a"] * 230)), {}, TypeError, "text .* part 1 of the data"),
         ([[1, None]], {}, TypeError, "Python objects"),
-        (FRAME.astype({"b": "category"}), {}, TypeError, r"'b' \(category"),
+        (FRAME.astype({"b": complex}), {}, TypeError, r"'b' \(complex"),
         ((TABLE, TABLE[1:]), {}, ValueError, "230 rows in part 0 of the data but 229"),
         (TABLE, {"weights": np.ones(9)}, ValueError, "9 weights for the 230 rows"),
         (dd.from_pandas(FRAME), {"weights": np.ones(9)}, ValueError, "9 weights for the 230 rows"),
@@ -320,7 +320,7 @@ def test_row_numbers_are_checked(rows):
 
 
 def test_a_batch_may_be_empty_and_a_plain_one_is_not_copied():
-    assert load_batch(TABLE)[0] is TABLE
+    assert load_batch(TABLE).rows is TABLE
     for data in (TABLE[:0], FRAME[:0], da.ones((0, 6))):
         batch, weights, *_ = load_batch(data, weights=np.ones(0))
         assert (batch.shape, weights.shape) == ((0, 6), (0,))

@@ -62,8 +62,8 @@ def test_a_column_of_lists_is_several_columns(form):
     assert_reads(form(frame), TABLE[:, [5, 0, 1, 2, 3, 4]], columns=["f", "e"])
     assert_reads(form(frame), TABLE[:, [3]], columns=["e[3]"])
     assert_reads(form(frame), TABLE[:, [5]], columns=[1])  # a position counts the frame's columns
-    with pytest.raises(ValueError, match=r"'r' of the data, row 7 has 2 values"):
-        opened(form(frame))
+    with pytest.raises(ValueError, match=r"'r' has 2 values at row 7 of the data"):
+        rows_of(opened(form(frame)))
     frame.loc[3, "e"] = None
     assert np.isnan(rows_of(opened(form(frame), columns="e"))[3]).all()
 
@@ -130,8 +130,8 @@ def test_hdf5_and_netcdf_arrays_are_read_on_threads_and_in_other_processes(tmp_p
 
 def test_a_batch_keeps_its_type_and_its_memory():
     small, sparse = TABLE.astype("i1"), scipy.sparse.csr_array(TABLE.astype("f4"))
-    assert load_batch(small)[0] is small
-    batch = load_batch(sparse)[0]
+    assert load_batch(small).rows is small
+    batch = load_batch(sparse).rows
     assert batch.dtype == np.float32
     assert np.shares_memory(batch.data, sparse.data)
 

@@ -13,7 +13,7 @@ import scipy.sparse
 import xarray as xr
 import zarr
 from numpy.testing import assert_allclose, assert_array_equal
-from sources_support import TABLE, CountingStore, assert_reads, opened, store, weights_of
+from sources_support import TABLE, CountingStore, assert_reads, limited, opened, store, weights_of
 
 import dcoreset as dc
 
@@ -75,7 +75,11 @@ def test_text_and_dates_are_left_out_with_one_warning(form):
     with pytest.warns(UserWarning, match=r"'city' \(.*'day' \(date.*like an ID: 'user_id'") as seen:
         assert_reads(form(frame), np.column_stack([TABLE, np.arange(230)]))
     assert len(seen) == 1
-    for numbers in (FRAME.a.astype(object), FRAME.a * 1j, FRAME.a.astype("m8[s]")):
+    for numbers in (
+        FRAME.a.astype(object).mask(FRAME.a > 99, "many"),
+        FRAME.a * 1j,
+        FRAME.a.astype("m8[s]"),
+    ):
         with dask.config.set({"dataframe.convert-string": False}):
             data = form(FRAME.assign(a=numbers))
         with pytest.raises(TypeError, match=r"Not every column .* 'a'"):
@@ -165,11 +169,10 @@ def test_values_go_back_to_their_place_on_the_grid():
 
 
 @pytest.mark.parametrize("nan_policy", ["raise", "omit"])
-def test_a_wrong_guess_of_empty_columns_never_passes(nan_policy, monkeypatch):
-    monkeypatch.setattr("dcoreset._table.reading._GUESSED_FROM", 60)
+def test_a_wrong_guess_of_empty_columns_never_passes(nan_policy):
     frame = FRAME.assign(b=np.nan, e=np.nan)
     frame.loc[229, "e"] = 1
-    lazy = dc.Table(dd.from_pandas(frame, npartitions=5), drop_empty=True)
+    lazy = dc.Table(limited(dd.from_pandas(frame, npartitions=5), guessed_from=60), drop_empty=True)
     with pytest.raises(ValueError, match="took column 'e' for empty"):
         dc.summarize(lazy, dc.Mean(), eps=0, nan_policy=nan_policy)
     with pytest.raises(ValueError, match="took column 'e' for empty"):
@@ -177,12 +180,11 @@ def test_a_wrong_guess_of_empty_columns_never_passes(nan_policy, monkeypatch):
     assert dc.Table(frame, drop_empty=True).columns == tuple("acdef")  # all rows are at hand
 
 
-def test_other_missing_values_are_for_the_nan_policy(monkeypatch):
-    monkeypatch.setattr("dcoreset._table.reading._GUESSED_FROM", 60)
+def test_other_missing_values_are_for_the_nan_policy():
     values = np.where(SEA.ravel(), TABLE, np.nan)
     values[:25] = values[100, 2] = np.nan
     for data in (da.from_array(values, 10), scipy.sparse.csr_array(values)):
-        table = dc.Table(data, [5, 4, 2], drop_empty=True)
+        table = dc.Table(limited(data, guessed_from=60), [5, 4, 2], drop_empty=True)
         coreset = dc.summarize(table, dc.Mean(), eps=0, nan_policy="omit")
         assert (coreset.columns, coreset.n_omitted) == ((4, 2), 26)
         assert_allclose(coreset.mean(), np.delete(TABLE, [*range(25), 100], 0)[:, [4, 2]].mean(0))

@@ -47,7 +47,8 @@ def open_zarr(location: Location, options: Options, labels: Labels = "array") ->
     if isinstance(node, zarr.Array):
         location = replace(location, zarr_format=node.metadata.zarr_format)
         source = open_zarr_array(location, node, options)
-        return _with_labels(replace(source, names=_coordinate_names(source)), labels)
+        schema = replace(source.schema, names=_coordinate_names(source))
+        return _with_labels(replace(source, schema=schema), labels)
     nodes = _nodes_beneath(location, node, _IMPLICIT_DEPTH)
     if node is None and not nodes:
         raise location.refusal() or FileNotFoundError(
