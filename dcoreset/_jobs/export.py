@@ -11,7 +11,7 @@ from typing import Any
 from fsspec.utils import glob_translate
 
 from dcoreset._formats.options import Options
-from dcoreset._formats.source import Source
+from dcoreset._formats.source import Source, count_rows
 from dcoreset._io.discovery import kind_by_name
 from dcoreset._io.remote import Address
 from dcoreset._jobs.flat import Chosen
@@ -106,7 +106,11 @@ class Export:
         # A sample as text has neither mark nor weights. It is small, and not one of a series.
         in_series = re.sub(r"\d+", "", self.target.name) == re.sub(r"\d+", "", source.name)
         n = self.sample_size if self.suffix.startswith((".csv", ".tsv")) and not in_series else 0
-        if n and table and (2 * file.size < other.size or (table.counted().n_rows or 0) <= n):
+        if (
+            n
+            and table
+            and (2 * file.size < other.size or (count_rows([table])[0].n_rows or 0) <= n)
+        ):
             return
         raise OutputExists(
             f"OUT is {file}, which holds data like that of {source}, so it is never replaced. If "

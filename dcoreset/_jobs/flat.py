@@ -63,7 +63,7 @@ class Chosen:
             labels = [(whole.obs_names.name or "index", _arrow(whole.obs_names))]
             columns = [(str(name), _arrow(values)) for name, values in whole.obs.items()]
             columns += self._of_matrix(
-                self.source.take(self.coreset.indices)
+                self.source.take(self.coreset.indices).stored(slice(None))
             )  # X, a layer, raw or obsm
             _warn_of_other_parts(whole)
         elif is_instance(whole, "xarray", "DataArray", "Dataset"):

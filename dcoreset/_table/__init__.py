@@ -10,6 +10,7 @@
 import operator
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -157,7 +158,8 @@ class Table(Request):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # the run that reads the table gives them
             opened = open_table(self)
-        _ = opened.data  # which refuses the columns that cannot be read
+        with suppress(TypeError):  # columns that are no numbers may yet be read with their types
+            _ = opened.data  # which refuses files that lack a column
         return opened
 
     @cached_property

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dcoreset._blocks.block import Ints
+from dcoreset._formats.grid import Layout
 from dcoreset._formats.header import Header, Labels
 from dcoreset._formats.options import Options
 from dcoreset._formats.schema import Column
@@ -145,21 +146,34 @@ class Opened:
     def header(self) -> Header:
         parts = [options.recipe() for options in self.options]
         recipe: dict[str, Any] = parts[0] if all(p == parts[0] for p in parts) else {"parts": parts}
-        schemas = [source.schema for source in self.data]
-        is_dataset = (
-            len(self.sources) == 1 and len(schemas[0].spans) > 1 and not schemas[0].is_frame
-        )
+        grid, units, first, read = list[Layout](), dict[str, str](), 0, self.read
+        schemas = [source.schema for source in self.sources]
+
+        def is_read(span: range) -> bool:
+            ends = first + span.start, first + span.stop
+            return read is None or bool(np.diff(read.searchsorted(ends)))
+
+        for schema in schemas:
+            if is_read(range(schema.width)):
+                grid += schema.grid or ()
+                if len(schema.spans) < 2:  # a lone variable goes by "", which matches any name
+                    units |= zip([""], schema.units.values(), strict=False)
+                else:
+                    units |= {
+                        n: unit for n, unit in schema.units.items() if is_read(schema.spans[n])
+                    }
+            first += schema.width
+        is_dataset = len(self.sources) == 1 and len(schema.spans) > 1 and not schema.is_frame
         facts = {
             # Without the width, positions would mean little.
             "width": self.positions is not None and self.names is None and self.width,
             "empty": list(self.labels(np.array(self.empty, np.int64)) or ()),
-            "variables": is_dataset and [[name, len(at)] for name, at in schemas[0].spans.items()],
-            "units": {name: unit for one in self.data for name, unit in _units(one).items()},
+            "variables": is_dataset and [[name, len(at)] for name, at in schema.spans.items()],
+            "units": units,
             "typed": self.typed,
             **dict(self.named),
         }
         recipe |= {name: fact for name, fact in facts.items() if fact}
-        grid = [layout for schema in schemas for layout in schema.grid or ()]
         width = self.width if self.positions is None else len(self.positions)
         return Header(width, self.labels(self.positions), grid or None, recipe)
 
@@ -192,7 +206,7 @@ class Opened:
 
     @property
     def n_rows(self) -> int | None:
-        return next((one.n_rows for one in self.data if one.n_rows is not None), None)
+        return next((one.n_rows for one in self.sources if one.n_rows is not None), None)
 
     def counted(self, *, with_index: bool = False) -> "Opened":
         """The same with every length known, which takes a pass over those that were not."""
@@ -261,17 +275,6 @@ class Opened:
                     f"There are {one.n_rows} {what}s{' in by' * (what == 'label')} for the "
                     f"{known[0].n_rows} rows of {known[0].label}. Pass one {what} for each row."
                 )
-
-
-def _units(source: Source) -> dict[str, str]:
-    """Those of the variables that are read. A lone one goes by the name "", as any may match it."""
-    units, spans, chosen = source.schema.units, source.schema.spans, source.chosen
-    if len(spans) < 2:
-        return dict(zip([""], units.values(), strict=False))
-    ends = {name: (spans[name].start, spans[name].stop) for name in units}
-    return {
-        n: u for n, u in units.items() if chosen is None or np.diff(chosen.searchsorted(ends[n]))
-    }
 
 
 def check_row_labels(sources: Sequence[Source]) -> None:
