@@ -105,8 +105,10 @@ class _Watcher:
             # Workers tend to die alike, so the log of the first stands for them all.
             if self.tell(f"Pod {pod.name} {death}", end) and self.is_new(f"{one['name']} {death}"):
                 previous = "terminated" not in one["state"]
-                lines = pod.logs(one["name"], previous=previous, tail_lines=_LOG_LINES)
-                say("\n    ".join(["The end of its log:", *lines]))
+                log = pod.logs(one["name"], previous=previous, tail_lines=20 * _LOG_LINES)
+                # The frames of Dask's chained tracebacks would crowd out the first cause.
+                lines = [line for line in log if line and not line.startswith("  ")]
+                say("\n    ".join(["The end of its log:", *lines[-_LOG_LINES:]]))
 
     def tell(self, trouble: str, cause: Mapping[str, str]) -> bool:
         """Say it, and return True, unless it has been said for the same reason."""

@@ -150,7 +150,8 @@ class Api(BaseHTTPRequestHandler):
         if path in DISCOVERY:
             return self.reply(200, DISCOVERY[path])
         if path.endswith("/log"):
-            return self.reply(200, f"last words, asked with {urlsplit(self.path).query}\n")
+            frames = '  File "worker.py", line 1\n' * 50
+            return self.reply(200, f"last words, asked with {urlsplit(self.path).query}\n{frames}")
         kind, _, name = path.partition("/namespaces/test/")[2].partition("/")
         state = self.server.state
         found = {} if state.deleted else state.resources.get(kind)
@@ -251,9 +252,9 @@ TROUBLES = {
     ),
     "has died (Evicted). full disk": pod(reason="Evicted", message="full disk"),
     "has died with exit code 137 (OOMKilled).\nThe end of its log:\n"
-    "    last words, asked with container=worker&tailLines=15": container(state=OUT_OF_MEMORY),
+    "    last words, asked with container=worker&tailLines=300": container(state=OUT_OF_MEMORY),
     "has died with exit code 137 (OOMKilled).\nThe end of its log:\n"
-    "    last words, asked with container=worker&previous=true&tailLines=15": container(
+    "    last words, asked with container=worker&previous=true&tailLines=300": container(
         state={"running": {}}, lastState=OUT_OF_MEMORY
     ),
 }

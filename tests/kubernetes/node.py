@@ -51,7 +51,7 @@ class Pod:
         self.folder = STATE / "pods" / self.metadata["uid"]
         self.folder.mkdir(parents=True)
         self.address = next(ADDRESSES)
-        self.process = self.status = self.kill_at = self.restart_at = None
+        self.process = self.group = self.status = self.kill_at = self.restart_at = None
         self.ready, self.restarts, self.last_state = False, 0, {}
 
     def log(self, previous=False):
@@ -99,14 +99,15 @@ class Pod:
             self.process = subprocess.Popen(
                 command, env=env, cwd=self.folder, stdout=log, stderr=log, start_new_session=True
             )
+        self.group = self.process.pid
         (self.folder / "pid").write_text(str(self.process.pid))
 
     def kill(self):
-        if self.process:
+        if self.group:
             with suppress(ProcessLookupError):
-                os.killpg(self.process.pid, signal.SIGKILL)
+                os.killpg(self.group, signal.SIGKILL)
             self.process.wait()
-        self.ready = False
+        self.group, self.ready = None, False
 
     async def probe(self):
         if not (probe := self.container.get("readinessProbe", {}).get("httpGet")):
@@ -137,8 +138,7 @@ class Pod:
 
         end = {"exitCode": 128 - code if code < 0 else code}
         end["reason"] = "Error" if code else "Completed"
-        if self.last_state != {"terminated": end} or self.ready:
-            self.kill()  # a container takes its other processes with it
+        self.kill()  # a container takes its other processes with it
         self.last_state = {"terminated": end}
         if self.spec["restartPolicy"] == "Never":
             return "Failed" if code else "Succeeded", self.last_state
