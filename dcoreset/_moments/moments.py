@@ -24,7 +24,7 @@ from dcoreset._blocks.block import (
 from dcoreset._blocks.centred import Centred, computes_sparse, shifted
 from dcoreset._blocks.matrix import Matrix, as_csr, as_dense, take_columns
 from dcoreset._moments.factor import covariance_factor, gram
-from dcoreset._moments.scan import Scan, gram_height, scan
+from dcoreset._moments.scan import Scan, Second, gram_height, scan
 from dcoreset._moments.scatter import Detail, Scatter
 from dcoreset._moments.truncation import (
     LOSSLESS_VALUES,
@@ -142,18 +142,23 @@ def moments_of(
     n_rows, n_columns = block.shape
     total = float(n_rows if weights is None else weights.sum())
     fractions = None if weights is None else weights / total
-    ndim = 0 if detail is None else 1 if detail.diagonal else 2 * _squares(detail, *block.shape)
-    found = scan(block, fractions, ndim)
+    extent = Second.TRACE
+    if detail and detail.diagonal:
+        extent = Second.DIAGONAL
+    elif detail and _squares(detail, *block.shape):
+        extent = Second.FULL
+    found = scan(block, fractions, extent)
     if found.unit == 0:
         scatter = None if detail is None else Scatter(np.zeros((0, n_columns)))
         return Moments(total, found.origin, found.mean, 0.0, scatter), found.distances
 
-    trace = np.trace(found.second) if ndim == 2 else np.sum(found.second)
+    trace = np.trace(found.second) if extent == Second.FULL else np.sum(found.second)
     variance = float(trace - found.mean @ found.mean)
     spread = found.unit * variance**0.5
     moments = Moments(total, found.origin, found.mean * found.unit, spread, None)
     if detail is not None:
-        roots = np.sqrt(np.full(n_rows, 1 / n_rows) if fractions is None else fractions)
+        roots = np.sqrt(1 / n_rows if fractions is None else fractions)
+        roots = np.broadcast_to(roots, n_rows)
         moments = replace(moments, scatter=_scatter(block, roots, moments, found, detail))
     return moments, np.divide(found.distances, variance, out=found.distances)
 

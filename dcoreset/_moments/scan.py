@@ -1,6 +1,7 @@
 """One look at a block: its mean and second moments, about an origin that costs no digits."""
 
 from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -17,6 +18,12 @@ _FAR_OUT = 0.99  # of a second moment: beyond it, subtracting the squared mean c
 _SPARSE_GRAM = 0.05  # below this density, a sparse product beats a dense one
 
 
+class Second(IntEnum):
+    """How much of the matrix of second moments to measure. The value is the result's `ndim`."""
+
+    TRACE, DIAGONAL, FULL = 0, 1, 2
+
+
 @dataclass(frozen=True)
 class Scan:
     """Of `(block - origin) / unit`. A unit of zero means that all rows are equal."""
@@ -28,17 +35,21 @@ class Scan:
     second: Floats  # the matrix of second moments, its diagonal or its trace
 
 
-def scan(block: Block, fractions: Floats | None, ndim: int) -> Scan:
-    """`second` gets `ndim` dimensions. Nearly always, the block is read once."""
+def scan(block: Block, fractions: Floats | None, extent: Second) -> Scan:
+    """Nearly always, the block is read once."""
     rows = block.stored(slice(None)) if computes_sparse(block.stored(slice(0, 0))) else None
-    if rows is not None and ndim == 2 and row_values(rows) > _SPARSE_GRAM * block.shape[1]:
+    if (
+        rows is not None
+        and extent == Second.FULL
+        and row_values(rows) > _SPARSE_GRAM * block.shape[1]
+    ):
         rows = None
     origin, movable = _origin(block, rows, fractions)
 
     def about(origin: Floats, unit: float) -> Scan:
         if rows is None:
-            return _dense(block, fractions, origin, unit, ndim)
-        return _sparse(rows, fractions, origin, unit, ndim)
+            return _dense(block, fractions, origin, unit, extent)
+        return _sparse(rows, fractions, origin, unit, extent)
 
     with np.errstate(all="ignore"):
         found = about(origin, 1.0)
@@ -50,8 +61,9 @@ def scan(block: Block, fractions: Floats | None, ndim: int) -> Scan:
             if unit == 0:
                 return Scan(origin, 0.0, np.zeros(len(origin)), found.distances, found.second)
             found = about(origin, unit)
-    squares = found.mean**2 if ndim else found.mean @ found.mean
-    if np.any(squares > _FAR_OUT * (np.diagonal(found.second) if ndim == 2 else found.second)):
+    squares = found.mean @ found.mean if extent == Second.TRACE else found.mean**2
+    second = np.diagonal(found.second) if extent == Second.FULL else found.second
+    if np.any(squares > _FAR_OUT * second):
         found = about(origin + movable * found.mean * found.unit, found.unit)
     return found
 
@@ -80,24 +92,30 @@ def _origin(
     return origin, full.astype(np.float64)
 
 
-def _dense(block: Block, fractions: Floats | None, origin: Floats, unit: float, ndim: int) -> Scan:
+def _dense(
+    block: Block, fractions: Floats | None, origin: Floats, unit: float, extent: Second
+) -> Scan:
     n_rows, n_columns = block.shape
-    height = gram_height(n_columns) if ndim == 2 else tile_rows(n_columns)
+    height = gram_height(n_columns) if extent == Second.FULL else tile_rows(n_columns)
     ones = np.ones(min(height, n_rows))
-    first, second, distances = np.zeros(n_columns), np.zeros((n_columns,) * ndim), np.empty(n_rows)
+    first, second, distances = (
+        np.zeros(n_columns),
+        np.zeros((n_columns,) * extent),
+        np.empty(n_rows),
+    )
     for span, tile in shifted_tiles(block, origin, height):
         if unit != 1:
             tile /= unit
         weights = ones[: len(tile)] if fractions is None else fractions[span]
         squared_norms(tile, out=distances[span])
         first += np.dot(weights, tile)
-        if ndim == 1:
+        if extent == Second.DIAGONAL:
             second += np.dot(weights, np.square(tile, out=tile))
-        elif ndim == 2:
+        elif extent == Second.FULL:
             if fractions is not None:
                 tile *= np.sqrt(weights[:, None])
             second += tile.T @ tile
-    if ndim == 0:
+    if extent == Second.TRACE:
         second += distances.sum() if fractions is None else fractions @ distances
     if fractions is None:
         first /= n_rows
@@ -106,15 +124,15 @@ def _dense(block: Block, fractions: Floats | None, origin: Floats, unit: float, 
 
 
 def _sparse(
-    rows: csr_array, fractions: Floats | None, origin: Floats, unit: float, ndim: int
+    rows: csr_array, fractions: Floats | None, origin: Floats, unit: float, extent: Second
 ) -> Scan:
     weights = np.full(rows.shape[0], 1 / rows.shape[0]) if fractions is None else fractions
     values = shifted(rows, origin)
     values.data /= unit
     squares = csr_array((values.data**2, values.indices, values.indptr), values.shape)
     distances = squares.sum(axis=1)
-    if ndim == 2:
+    if extent == Second.FULL:
         second = (values.T @ values.multiply(weights[:, None]).tocsr()).toarray()
     else:
-        second = weights @ (squares if ndim else distances)
+        second = weights @ (distances if extent == Second.TRACE else squares)
     return Scan(origin, unit, weights @ values, distances, second)

@@ -11,14 +11,14 @@ import numpy as np
 from scipy.spatial.distance import cdist, pdist, squareform
 
 from dcoreset._blocks.block import Floats, Held, spans
-from dcoreset._blocks.centred import Centred, computes_sparse
+from dcoreset._blocks.centred import Centred, computes_sparse, shifted
 from dcoreset._blocks.matrix import Matrix, as_csr, as_floats, differing_rows
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives.shared.by_moments import Measured, choosing
 from dcoreset._objectives.shared.scaling import Scalable
 from dcoreset._selection.candidates import Candidates, Selector
+from dcoreset._selection.fitting import sampled_for
 from dcoreset._selection.goal import Place
-from dcoreset._selection.inner import sampled_for
 from dcoreset._selection.thinning import Thinning
 from dcoreset._solver.caratheodory import distinct
 from dcoreset._solver.geometry import Geometry, Kernel
@@ -29,6 +29,8 @@ from dcoreset._tree.objective import Need
 _CONSTANT = 1.0
 _STRIP = 64  # lines of the kernel matrix at a time, which then stay in the cache
 _FAR_OUT = 1e3  # beyond this squared length, expanding a squared distance cancels too many digits
+_CANCELLED = 1e-8  # a squared distance below this share of the squared lengths has few digits
+_OFFSET = 1e6  # bandwidths: from there on, a column that sparse rows all fill is moved to zero
 _NEGLIGIBLE = -100  # as an exponent; underflow is slow
 
 
@@ -75,9 +77,13 @@ class DensityGeometry(Geometry):
 
     @cached_property
     def _origin(self) -> Floats:
-        if computes_sparse(self.rows):
-            return np.zeros(self.rows.shape[1])
-        return np.median(as_floats(self.rows), axis=0)
+        if not computes_sparse(self.rows):
+            return np.median(as_floats(self.rows), axis=0)
+        first = as_floats(self.rows[:1])[0]
+        is_full = np.bincount(as_csr(self.rows).indices, minlength=len(first)) == len(
+            self.fractions
+        )
+        return np.where(is_full & (np.abs(first) > _OFFSET * self.bandwidth), first, 0)
 
     @cached_property
     def _points(self) -> Centred:
@@ -100,7 +106,7 @@ class DensityGeometry(Geometry):
 
     def _scaled(self, rows: Matrix) -> Centred:
         if computes_sparse(self.rows):
-            return Centred(as_csr(rows).astype(np.float64) / self.bandwidth, self._origin)
+            return Centred(shifted(as_csr(rows), self._origin) / self.bandwidth, 0 * self._origin)
         return Centred((as_floats(rows) - self._origin) / self.bandwidth)
 
     def kernel(self, rows: Matrix, *, rough: bool = False) -> Kernel:
@@ -166,13 +172,13 @@ class KDE(Scalable[Moments], Measured):
         return super()._why_survey()
 
     def _fixed_by(self, surveyed: Node[Moments]) -> Self:
-        scaled, rows = super()._fixed_by(surveyed), surveyed.rows
         if self.bandwidth is not None:
-            return scaled
+            return self
+        rows = surveyed.rows
         assert rows is not None
-        sample = scaled._features(Held(rows.points)).stored(slice(None))
+        sample = self._features(Held(rows.points)).stored(slice(None))
         bandwidth = _median_distance(sample, rows.sample_weights) / 2**0.5
-        return replace(scaled, bandwidth=float(f"{bandwidth:.4g}"))  # short enough to type again
+        return replace(self, bandwidth=float(f"{bandwidth:.4g}"))  # short enough to type again
 
     def _merge(self, nodes: Sequence[Node[Moments]], place: Place) -> tuple[Moments, float]:
         """The error is a norm, so that of a union is at most the weighted mean of its parts'."""
@@ -202,6 +208,11 @@ def _median_distance(rows: Matrix, weights: Floats) -> float:
     if computes_sparse(rows):
         gram = as_floats((rows / unit) @ (rows / unit).T)
         squares = np.add.outer(np.diagonal(gram), np.diagonal(gram)) - 2 * gram
+        # Rows that are near each other and far from zero have lost their digits: subtract those.
+        for row, is_lost in enumerate(np.triu(squares < _CANCELLED * np.diagonal(gram), 1)):
+            if len(near := np.flatnonzero(is_lost)):
+                gaps = (rows[near] - rows[np.full(len(near), row)]) / unit
+                squares[row, near] = (gaps * gaps).sum(axis=1)
         distances = np.sqrt(np.maximum(squareform(squares, checks=False), 0))
     else:
         distances = pdist(as_floats(rows) / unit)

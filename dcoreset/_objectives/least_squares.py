@@ -24,6 +24,7 @@ from dcoreset._objectives.shared.polynomial import (
 from dcoreset._objectives.shared.whitening import MOST_COLUMNS, Whitening
 from dcoreset._selection.goal import Place
 from dcoreset._solver.geometry import Geometry, Kernel, Summands
+from dcoreset._system.heartbeat import stoppable
 from dcoreset._tree.objective import Survey
 
 
@@ -45,7 +46,7 @@ class LeastSquaresGeometry(Geometry):
                 return np.inf
             weighted = self._coordinates(tile) * np.sqrt(fractions[span, None])
             second += weighted.T @ weighted
-        return float(np.abs(np.linalg.eigvalsh(second) - 1).max(initial=0))
+        return stoppable(_distance_to_identity, work=2 * len(second) ** 3)(second)
 
     @property
     def rounding(self) -> float:
@@ -57,6 +58,10 @@ class LeastSquaresGeometry(Geometry):
     def _coordinates(self, rows: Matrix) -> Floats:
         whitened = self.whitening(rows)
         return with_ones(whitened) if self.whitening.affine else whitened
+
+
+def _distance_to_identity(symmetric: Floats) -> float:
+    return float(np.abs(np.linalg.eigvalsh(symmetric) - 1).max(initial=0))
 
 
 def second_moment_summands(moments: Moments, affine: bool) -> Summands:

@@ -28,6 +28,7 @@ from dcoreset._objectives.shared.whitening import MOST_COLUMNS, Whitening, secon
 from dcoreset._selection.candidates import Verdict
 from dcoreset._selection.goal import Place
 from dcoreset._solver.geometry import Geometry, Summands
+from dcoreset._system.heartbeat import stoppable
 from dcoreset._tree.objective import Survey
 
 # A table of no more rows loses nothing. That takes a dense factor as large as the table, which
@@ -46,8 +47,10 @@ class WhitenedGeometry(SubspaceGeometry):
         # sorts the scales, so that the small singular values keep their digits.
         scales = whitening.scales / whitening.scales.max()
         loadings = (whitening.axes * whitening.deviations).T * scales
-        turn, graded, _ = qr(loadings, mode="economic", pivoting=True)
-        _, deviations, left = svd(graded.T, full_matrices=False, lapack_driver="gesvd")
+        work = loadings.size * len(loadings)
+        turn, graded, _ = stoppable(qr, 4 * work)(loadings, mode="economic", pivoting=True)
+        decompose = stoppable(svd, 100 * work)
+        _, deviations, left = decompose(graded.T, full_matrices=False, lapack_driver="gesvd")
         relative = np.minimum(deviations / deviations[k], 1e100) ** 2
         deviations = np.sqrt(np.minimum(relative / relative[k:].sum(), LARGEST_VARIANCE))
         matrix, self._whitening = (turn @ left.T) * deviations, whitening
@@ -187,7 +190,11 @@ class _Subspaces(Scalable[Moments], MomentObjective):
             head = lines @ (block.stored(span) if sparse else block.tile(span.start, span.stop)).T
             head -= shift
             head *= head
-            scores[span] = np.maximum(scores[span] * (self.k / tail) - ones @ head, 0) + 1
+            own = scores[span]
+            own *= self.k / tail
+            own -= ones @ head
+            np.maximum(own, 0, out=own)
+            own += 1
         return scores
 
 

@@ -1,15 +1,16 @@
 """What the strategies share, for objectives whose error follows from the moments."""
 
 from functools import cached_property
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats
+from dcoreset._blocks.block import Block, Chosen, Floats, Ints
 from dcoreset._blocks.sampling import systematic
 from dcoreset._moments.moments import Moments
 from dcoreset._selection.candidates import Candidates
 from dcoreset._solver.caratheodory import MOST_SUMMANDS, distinct, drop_dependent, recombine
+from dcoreset._solver.finishing import redrawn
 from dcoreset._solver.geometry import Choice, Geometry, Summands
 from dcoreset._solver.search import Pace, Search
 
@@ -29,11 +30,21 @@ class Fittable(Protocol):
     def _scores(self, block: Block, moments: Moments, distances: Floats | None) -> Floats: ...
 
 
+class Limits(NamedTuple):
+    exact_rows: int = MOST_SUMMANDS  # of an exact coreset that can be found
+    level_bytes: int = 2**26  # of the rows that a whole level carries up, rather than reduce them
+
+
+USUAL_LIMITS = Limits()
+
+
 class Fitter:
     """A node's candidates, and the ways to draw from them, reduce them and judge the result."""
 
-    def __init__(self, objective: Fittable, node: Candidates[Moments]) -> None:
-        self.objective, self.node, self.moments = objective, node, node.state
+    def __init__(
+        self, objective: Fittable, node: Candidates[Moments], limits: Limits = USUAL_LIMITS
+    ) -> None:
+        self.objective, self.node, self.moments, self.limits = objective, node, node.state, limits
         self.is_truncated = self.moments.is_truncated
         self.exact_size = objective._exact_size(node.block.shape[1])
 
@@ -62,7 +73,7 @@ class Fitter:
     @property
     def fallback_size(self) -> int:
         """The most rows that `exact` returns."""
-        reducible = self.exact_size <= MOST_SUMMANDS
+        reducible = self.exact_size <= self.limits.exact_rows
         return min(len(self.given), self.exact_size) if reducible else len(self.given)
 
     def error(self, choice: Choice) -> float:
@@ -73,9 +84,10 @@ class Fitter:
         return self.geometry.check(rows, choice.fractions, eps).error <= eps
 
     def search(self, pool_size: int, pace: Pace) -> Search:
-        return Search(
-            self.geometry, self.node.block, lambda n: self.sample(n).rows, pool_size, pace
-        )
+        def draw(count: int) -> Ints:
+            return self.sample(count).rows
+
+        return Search(self.geometry, self.node.block, draw, pool_size, pace, self.node.keep)
 
     def sample(self, count: int, weights: Floats | None = None) -> Choice:
         """An importance sample of the rows under these weights, or else their sample weights."""
@@ -92,14 +104,29 @@ class Fitter:
         """The given weights' own moments, on fewer rows where that can be had."""
         block, rows, fractions = self.node.block, self.given.rows, self.given.fractions
         summands = self.objective._summands(self.moments)
-        if summands and summands.size <= MOST_SUMMANDS:
+        if summands and summands.size > self.limits.exact_rows:
+            summands = None
+        if summands:
             rows, fractions = recombine(block, rows, fractions, summands)
-        if minimal or not summands or summands.size > MOST_SUMMANDS:
+        if minimal or not summands:
             kept, fractions = distinct(block.stored(rows), fractions)
             rows = rows[kept]
-        if minimal and summands and summands.size <= MOST_SUMMANDS:
+        if minimal and summands:
             rows, fractions = drop_dependent(block, rows, fractions, summands)
         return Choice.of(rows, fractions)
+
+    def exact_from_all_over(self) -> Choice:
+        """For a node below the root, whose sample is too small to hold the twins of these rows."""
+        exact, weights = self.exact(minimal=False), self.node.sample_weights
+        # Equal rows have equal scores, whose last bits rule out nearly all others at little cost.
+        bits, is_chosen = self._scores.view(np.int64).astype(np.uint16), np.zeros(2**16, dtype=bool)
+        is_chosen[bits[exact.rows]] = True
+        if len(near := np.flatnonzero(is_chosen.take(bits))) == len(exact):
+            return exact
+        inside = Choice(near.searchsorted(exact.rows), exact.fractions)
+        weights = None if weights is None else weights[near]
+        inside = redrawn(Chosen(self.node.block, near), inside, weights)
+        return Choice(near[inside.rows], inside.fractions)
 
     @cached_property
     def _scores(self) -> Floats:

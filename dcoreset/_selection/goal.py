@@ -52,6 +52,7 @@ class Place:
     measuring: bool = False  # only a subset is to be judged: pass up no more rows than that needs
     totals: object = None  # the state of all the group's rows, if the objective `_needs_totals`
     is_sparse: bool = False  # of a leaf's rows
+    is_grouped: bool = False  # it holds one group of a table that may have others elsewhere
 
     @property
     def is_root(self) -> bool:

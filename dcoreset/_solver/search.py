@@ -13,7 +13,7 @@ import numpy as np
 from dcoreset._blocks.block import Block, Floats, Held, Ints, spans
 from dcoreset._blocks.matrix import Matrix, row_values
 from dcoreset._solver.active_set import ActiveSet, Relay, best_of
-from dcoreset._solver.geometry import NO_ROWS, Check, Choice, Geometry, Tabulated, union
+from dcoreset._solver.geometry import NO_ROWS, Check, Choice, Geometry, Kernel, Tabulated, union
 from dcoreset._system.heartbeat import beat
 
 SOLVER_ROWS = 2560  # the most in one active set, whose time grows with their cube
@@ -173,7 +173,7 @@ class Search:
         options = [(self._error(0), self.choice)]
         for attempt in range(1, min(self._affordable(size), _MOST_EXCHANGES) + 1):
             solver = self._solver
-            if not isinstance(solver, ActiveSet) or self._found < size or self._is_exact:
+            if not isinstance(solver, ActiveSet) or self._found < size or self.is_exact:
                 break
             self._exchange(solver, size, attempt)
             self.fill(size)
@@ -257,7 +257,8 @@ class Search:
         return self._kernel.target + self._tilt * self._kernel.lever
 
     @property
-    def _is_exact(self) -> bool:
+    def is_exact(self) -> bool:
+        """Whether the residual is only rounding."""
         residual = self._kernel.energy - self._solver.gain
         return not self._tilt and abs(residual) < _EXACT * self._kernel.energy
 
@@ -270,7 +271,7 @@ class Search:
         residual = abs(self._kernel.energy - self._solver.gain)
         if self._kernel.is_rough or self._tilt:
             self._rough, self._tilt, pool = False, 0.0, self._pool
-        elif len(self._pool) == self._block.shape[0] or self._is_exact:
+        elif len(self._pool) == self._block.shape[0] or self.is_exact:
             return False
         elif residual < _WORTH_REPRICING * self._priced_at:
             self._priced_at, pool = residual, union(self._pool[rows], self._steepest())
@@ -315,3 +316,29 @@ class Search:
         else:
             stride = int(_RELAYED * self._pace.solver_rows)
             self._solver = Relay(self._kernel, self._target, rows, weights, free, stride)
+
+
+def herd(
+    kernel: Kernel, allowed: float, least: int, most: int, first: Ints = NO_ROWS
+) -> tuple[Choice, float]:
+    """Draw `least` to `most` rows, until the residual is `allowed`; return them and it.
+
+    This is kernel herding (Chen, Welling and Smola, 2010): Frank-Wolfe with equal weights. It is
+    less accurate than a search, but a step costs one column of the kernel however many rows are
+    chosen, so it serves where thousands are needed. The rows `first` are drawn first, and a row
+    may be drawn again. The kernel's diagonal must be constant.
+    """
+    counts, sums = np.zeros((2, len(kernel.target)))
+    cross = own = 0.0
+    for draws in range(1, most + 1):
+        beat()
+        row = first[draws - 1] if draws <= len(first) else (draws * kernel.target - sums).argmax()
+        counts[row] += 1
+        cross += kernel.target[row]
+        own += 2 * sums[row] + kernel.diagonal[row]
+        sums += kernel[row : row + 1].inner(kernel)[0]
+        # The three terms cancel down to the rounding of their sums.
+        residual = float(abs(kernel.energy - 2 * cross / draws + own / draws**2) + 1e-13) ** 0.5
+        if draws >= least and residual <= allowed:
+            break
+    return Choice.of(np.flatnonzero(counts), counts[counts > 0]), residual

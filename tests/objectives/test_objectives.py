@@ -10,11 +10,11 @@ from scipy.spatial.distance import cdist
 from sklearn.datasets import load_diabetes, load_digits
 from sklearn.decomposition import PCA, TruncatedSVD
 from sklearn.linear_model import Lasso, LinearRegression, Ridge
+from small_limits import SmallKDE, SmallPCA
 from support import counting, write_store
 
 import dcoreset as dc
 from dcoreset._objectives.shared import whitening
-from dcoreset._selection import fitter, inner, thinning
 
 
 def regression(kind):
@@ -100,21 +100,18 @@ def test_kde_bounds_the_gap_at_every_point_and_beats_sampling(goal):
     assert coreset.error < mmd(rows, np.ones(4000), sample, np.ones(len(sample)), 1.5) / 4
 
 
-def test_kde_with_a_narrow_kernel_needs_no_more_rows_than_sampling(monkeypatch):
+def test_kde_with_a_narrow_kernel_needs_no_more_rows_than_sampling():
     """A uniform sample of 1 / eps² rows has an MMD of about eps, with no bound to show for it."""
-    monkeypatch.setattr(thinning, "EXACT_ROWS", 2048)
     rows = np.random.default_rng(0).normal(size=(4200, 4))
-    coreset = dc.summarize(rows, dc.KDE(0.1), eps=0.1)
+    coreset = dc.summarize(rows, SmallKDE(0.1), eps=0.1)
     assert_contract(coreset, rows, eps=0.1, size=200)
-    assert dc.certify(rows, dc.KDE(0.1), coreset) >= 0.07
+    assert dc.certify(rows, SmallKDE(0.1), coreset) >= 0.07
 
 
-def test_an_exact_coreset_beyond_the_limit_is_refused(monkeypatch, table):
-    for module in fitter, inner:
-        monkeypatch.setattr(module, "MOST_SUMMANDS", 20)
-    assert dc.summarize(np.tile(table[:25], (9, 1)), dc.PCA(2), eps=0).error < 1e-12
+def test_an_exact_coreset_beyond_the_limit_is_refused(table):
+    assert dc.summarize(np.tile(table[:25], (9, 1)), SmallPCA(2), eps=0).error < 1e-12
     with pytest.raises(ValueError, match="up to 28 rows.*at most 20"):
-        dc.summarize(table, dc.PCA(2), eps=0)
+        dc.summarize(table, SmallPCA(2), eps=0)
 
 
 def test_kde_keeps_eps_when_no_row_is_near_another():

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from oracles import assert_not_below_truth, assert_same_bits
 from scipy import sparse
+from small_limits import FrugalMean
 from support import counting, write_store
 
 import dcoreset as dc
@@ -158,10 +159,10 @@ def test_a_table_is_read_again_only_if_its_samples_cannot_meet_eps(tmp_path, eps
     table = np.random.default_rng(3).normal(size=(4000, 200))
     array, reads = counting(write_store(tmp_path / "x", table, 500))
     settings = {"dcoreset.leaf-size": 1, "dcoreset.spare-rows": 4}
-    with patch("dcoreset._selection.inner._LEVEL_BYTES", 1), dask.config.set(settings):
-        coreset = dc.summarize(array, dc.Mean(), eps=eps**2)
+    with dask.config.set(settings):
+        coreset = dc.summarize(array, FrugalMean(), eps=eps**2)
         assert set(reads.values()) == {passes}
         with dask.config.set(scheduler="sync"):
-            assert_same_bits(coreset, dc.summarize(array, dc.Mean(), eps=eps**2))
+            assert_same_bits(coreset, dc.summarize(array, FrugalMean(), eps=eps**2))
     shift = np.average(coreset.points, axis=0, weights=coreset.weights) - table.mean(axis=0)
     assert shift @ shift / table.var(axis=0).sum() <= eps**2

@@ -9,13 +9,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dcoreset._blocks.block import Block, Floats
+from dcoreset._blocks.matrix import as_floats, take_columns
+from dcoreset._blocks.sampling import spaced
 from dcoreset._blocks.views import Scaled
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives.shared.by_moments import Variances
+from dcoreset._system.notices import warn
 from dcoreset._tree.node import Node
 from dcoreset._tree.objective import AnyObjective, Objective, State, Survey
 
+Labels = Sequence[str | int]
+
 _SURVEYED = 64  # rows asked of the first pass, which then samples eight times as many
+_ROUNDINGS = 4  # as a standard deviation: what a sum of hundreds of terms leaves
+_NEGLIGIBLE = 1e-8  # as the deviation of a scaled column
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,22 +30,40 @@ class Scalable(Objective[State]):
     """Subclasses keep this equality and `repr`, as those of dataclasses cannot handle arrays."""
 
     scale: bool | ArrayLike | Mapping[str, float] = field(default=False, kw_only=True)
-    _labels = None  # of the divisors' columns, where they are known
+    # The labels of the divisors' columns where they are known, and those divisors. As a field, it
+    # goes through `dataclasses.replace`, and it holds for the copy unless `scale` was replaced.
+    _labelled: tuple[Labels, Floats] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         scale: Any = self.scale
+        labels = self._labelled[0] if self._labelled and self._labelled[1] is scale else None
         if hasattr(scale, "to_series") and scale.ndim == 1 and getattr(scale, "indexes", None):
             scale = scale.to_series()  # an xarray DataArray
         if hasattr(scale, "to_dict") and getattr(scale, "ndim", 0) == 1 and hasattr(scale, "index"):
             scale = scale.to_dict()  # a pandas Series
         if isinstance(scale, Mapping):
-            object.__setattr__(self, "_labels", tuple(scale))
-            scale = list(scale.values())
-        is_flag = isinstance(scale, bool | np.bool_)
-        object.__setattr__(self, "scale", bool(scale) if is_flag else _checked(scale))
+            labels, scale = tuple(scale), list(scale.values())
+        scale = bool(scale) if isinstance(scale, bool | np.bool_) else _checked(scale)
+        vars(self).update(scale=scale, _labelled=(labels, scale) if labels else None)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        if labels := vars(self).pop("_labels", None):  # as release 0.1 pickled them
+            vars(self)["_labelled"] = labels, self.scale
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is type(self) and self._settings() == other._settings()
+        """Divisors are compared by label where both have labels, and otherwise by position."""
+        if not isinstance(other, Scalable) or type(other) is not type(self):
+            return False
+        if (
+            self._labelled
+            and other._labelled
+            and _comparable(self._labelled[0], other._labelled[0])
+        ):
+            if set(self._labelled[0]) != set(other._labelled[0]):
+                return False
+            other = other._aligned(self._labelled[0])
+        return self._settings() == other._settings()
 
     def __hash__(self) -> int:
         return hash(repr(self))
@@ -62,7 +87,7 @@ class Scalable(Objective[State]):
         return self.scale is False
 
     def _bind(
-        self, columns: Sequence[str | int] | None, width: int | None, survey: Survey | None = None
+        self, columns: Labels | None, width: int | None, survey: Survey | None = None
     ) -> Self:
         bound = self._aligned(columns)
         if width and (divisors := divisors_of(bound)) is not None and len(divisors) != width:
@@ -71,7 +96,10 @@ class Scalable(Objective[State]):
                 "Give one for each column that is used, or scale=True."
             )
         if survey and (reason := bound._why_survey()):
-            return bound._fixed_by(survey(Variances(), _SURVEYED, reason))._aligned(columns)
+            surveyed = survey(Variances(), _SURVEYED, reason)
+            if bound.scale is True:
+                bound = replace(bound, scale=_deviations(surveyed, columns))
+            return bound._fixed_by(surveyed)._aligned(columns)
         return bound
 
     def _why_survey(self) -> str | None:
@@ -79,20 +107,15 @@ class Scalable(Objective[State]):
         return "scale=True takes the divisors from the whole table" if self.scale is True else None
 
     def _fixed_by(self, surveyed: Node[Moments]) -> Self:
-        if self.scale is not True:
-            return self
-        moments = surveyed.state
-        assert moments is not None and moments.scatter is not None
-        deviations = moments.spread * moments.scatter.factor.sum(axis=0)
-        return replace(self, scale=np.where(deviations > 0, deviations, 1))
+        """With any numbers but the divisors that it takes from a sample and the variances."""
+        return self
 
-    def _aligned(self, columns: Sequence[str | int] | None) -> Self:
+    def _aligned(self, columns: Labels | None) -> Self:
         """With the divisors in the order of these columns, where both have labels."""
-        divisors, labels = divisors_of(self), self._labels
+        divisors, labels = divisors_of(self), self._labelled and self._labelled[0]
         if divisors is None or not columns or labels == tuple(columns):
             return self
-        # Positions on one side and names on the other say nothing about each other.
-        if labels and isinstance(labels[0], str) == isinstance(columns[0], str):
+        if labels and _comparable(labels, columns):
             by_label = dict(zip(labels, divisors, strict=True))
             if absent := [column for column in columns if column not in by_label]:
                 raise ValueError(
@@ -100,16 +123,49 @@ class Scalable(Objective[State]):
                     "the columns by position, pass them as a plain array."
                 )
             divisors = np.array([by_label[column] for column in columns])
-        matched = replace(self, scale=divisors)
-        if len(set(columns)) == len(divisors):
-            object.__setattr__(matched, "_labels", tuple(columns))
-        return matched
+        is_named = len(set(columns)) == len(divisors)
+        return replace(
+            self, scale=divisors, _labelled=(tuple(columns), divisors) if is_named else None
+        )
 
 
 def divisors_of(objective: AnyObjective) -> Floats | None:
     """What the objective divides each column by, if it does and that is fixed."""
     scale = getattr(objective, "scale", None)
     return scale if isinstance(scale, np.ndarray) else None
+
+
+def _comparable(labels: Labels, others: Labels) -> bool:
+    """Positions on one side and names on the other say nothing about each other."""
+    return isinstance(labels[0], str) == isinstance(others[0], str)
+
+
+def _deviations(surveyed: Node[Moments], columns: Labels | None) -> Floats:
+    """What `scale=True` divides by. It must not raise a column's rounding to the others' size."""
+    moments, rows = surveyed.state, surveyed.rows
+    assert moments is not None and moments.scatter is not None and rows is not None
+    deviations, sizes = moments.spread * moments.scatter.factor.sum(axis=0), np.abs(moments.mean)
+    # Where a few roundings come to a whole number, they may as well be counts, IDs or times.
+    is_constant = (deviations == 0) | (deviations <= _ROUNDINGS * 2.0**-52 * sizes) & (sizes < 1e14)
+
+    suspects = np.flatnonzero(~is_constant & (deviations < 1e-6 * np.maximum(sizes, 1)))
+    values = as_floats(take_columns(rows.points[spaced(len(rows.indices), 64)], suspects))
+    digits = np.frexp(values)[0]
+    is_single = (digits * 2**24 % 1 == 0).all(axis=0)  # as if stored in float32
+    roundings = np.where(is_single, _ROUNDINGS * 2.0**-23, 16 * _ROUNDINGS * 2.0**-52)
+    is_doubtful = deviations[suspects] <= roundings * sizes[suspects]
+    # What is left of a sum that should be zero is tiny, and has only a few bits.
+    largest = np.abs(values).max(axis=0)
+    is_doubtful |= (digits * 2**8 % 1 == 0).all(axis=0) & (largest > 0) & (largest < 1e-6)
+    if len(doubtful := suspects[is_doubtful].tolist()):
+        names = ", ".join(repr(columns[one] if columns else one) for one in doubtful[:5])
+        warn(
+            f"{len(doubtful):,} column(s) may vary only by rounding ({names}), and scale=True "
+            "makes that count as much as any other column. If they are meant to be constant, "
+            "leave them out with columns= (--columns)."
+        )
+    deviations[is_constant] = np.maximum(1, deviations[is_constant] / _NEGLIGIBLE)
+    return np.asarray(deviations)
 
 
 def _checked(scale: Any) -> Floats:
