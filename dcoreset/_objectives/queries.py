@@ -102,9 +102,6 @@ class Queries(MeanOfFeatures):
             return f"Its costs are off by {100 * error:.3g}%, as a root mean square over queries."
         return f"The squared error of its mean losses is {error:.3g} of the losses' variance."
 
-    def _settings(self) -> dict[str, object]:
-        return {"relative": bool(self.relative)}
-
     def _bind(
         self, columns: Sequence[str | int] | None, width: int | None, survey: Survey | None = None
     ) -> Self:

@@ -119,7 +119,7 @@ class Pass:
     ) -> Roots:
         """The roots of a `share` of the groups.
 
-        A pass that only measured chooses among the rows of the `earlier` roots.
+        A pass that recounts chooses among the rows of the `earlier` roots, and any that it adds.
         """
         parts = _by_group(forests)
         if self.objectives is None:
@@ -131,12 +131,16 @@ class Pass:
             place = whole.root_place(key, 1, len(parts))
             node = steps.join(parts[key], objective, place)
             _check_kept(key, node, objective, place.goal)
-            before = earlier[key].node if earlier else node
-            if node.weight:
-                node = replace(before, state=node.state)
-                roots[key] = steps.finish(node, objective, place, before.state)
-            else:
+            if not node.weight:
                 roots[key] = Summary(node)
+            elif not earlier:
+                roots[key] = steps.finish(node, objective, place, node.state)
+            else:
+                before = earlier[key].node
+                rows = Rows.in_order([one for one in (before.rows, node.rows) if one])
+                node = replace(before, state=node.state, rows=rows)
+                root = steps.finish(node, objective, place, before.state)
+                roots[key] = replace(root, dominant=earlier[key].dominant)
         return roots
 
     @tuned_process()

@@ -141,7 +141,7 @@ def describe(objective: AnyObjective) -> dict[str, Any]:
         value = getattr(objective, name)
         # A keyword that was not used is left out, so that releases before it can read the rest.
         is_unused = parameter.kind is parameter.KEYWORD_ONLY and value is parameter.default
-        if name != "loss" and not is_unused:
+        if name != "loss" and not name.startswith("_") and not is_unused:
             description[name] = np.asarray(value).tolist()
     return description
 

@@ -105,7 +105,8 @@ def finish(node: AnyNode, objective: AnyObjective, place: Place, state: object) 
     assert node.rows is not None
     choice, verdict, own_state = objective._selector(candidates).root()
     missed = place.goal.eps is not None and not place.goal.met_by(verdict.most, verdict.rounding)
-    weights = choice.fractions / choice.fractions.sum() * node.weight
+    total = choice.fractions.sum()  # counts that add up to the weight stay whole numbers
+    weights = choice.fractions if total == node.weight else choice.fractions / total * node.weight
     rows = node.rows.subset(choice.rows, weights, weights)
     root = replace(node, rows=rows, bound=verdict.most, is_bound=verdict.is_bound)
     return Summary(

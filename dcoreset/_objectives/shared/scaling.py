@@ -16,7 +16,7 @@ from dcoreset._moments.moments import Moments
 from dcoreset._objectives.shared.by_moments import Variances
 from dcoreset._system.notices import warn
 from dcoreset._tree.node import Node
-from dcoreset._tree.objective import AnyObjective, Objective, State, Survey
+from dcoreset._tree.objective import AnyObjective, Objective, State, Survey, describe
 
 Labels = Sequence[str | int]
 
@@ -63,7 +63,7 @@ class Scalable(Objective[State]):
             if set(self._labelled[0]) != set(other._labelled[0]):
                 return False
             other = other._aligned(self._labelled[0])
-        return self._settings() == other._settings()
+        return describe(self) == describe(other)
 
     def __hash__(self) -> int:
         return hash(repr(self))
@@ -74,10 +74,6 @@ class Scalable(Objective[State]):
             divisors = divisors_of(self)
             shown["scale"] = "True" if divisors is None else f"<{len(divisors):,} divisors>"
         return f"{type(self).__name__}({', '.join(map('='.join, shown.items()))})"
-
-    def _settings(self) -> dict[str, object]:
-        settings = {one.name: getattr(self, one.name) for one in fields(self) if not one.kw_only}
-        return settings | ({} if self.scale is False else {"scale": np.array(self.scale).tolist()})
 
     def _features(self, block: Block) -> Block:
         return block if (divisors := divisors_of(self)) is None else Scaled(block, divisors)
