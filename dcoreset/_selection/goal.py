@@ -15,6 +15,7 @@ class Goal:
     size: int | None
     hopeful: bool = False  # the root may fail to meet eps, since the table can be read again
     quotas: Mapping[Hashable, int] | None = None  # in place of `size`: one for each group
+    asked_eps: float | None = None  # below the root: `eps` as the user gave it
 
     def of_group(self, key: Hashable) -> "Goal":
         if self.quotas is None:
@@ -27,7 +28,7 @@ class Goal:
         """Tighter near the leaves (level 0), so that each node has room above its children."""
         if self.eps is None:
             return self
-        return replace(self, eps=self.eps * (1 - _RESERVE * _PASSED_ON**level))
+        return replace(self, eps=self.eps * (1 - _RESERVE * _PASSED_ON**level), asked_eps=self.eps)
 
     @property
     def seeks_exact(self) -> bool:
