@@ -11,33 +11,31 @@ import dask
 from distributed import Security
 from distributed.core import Status
 
-from dcoreset._clusters.config import import_jobqueue, parse_memory
-from dcoreset._clusters.terminal import count, first_cause, say, uninterrupted
-from dcoreset._clusters.wait import Launch
-from dcoreset._clusters.yaml_file import Document
+from dcoreset._clusters.config import ClusterFile, import_jobqueue, parse_memory
+from dcoreset._clusters.launch import Launch, count, first_cause, say, uninterrupted
 
 _SECONDS_TO_RELEASE = 60  # a busy queue is slow to cancel; after this, the user is told how to
 
 
 def start(
-    stack: ExitStack, document: Document, workers: int | None, memory_limit: int | None
+    stack: ExitStack, file: ClusterFile, workers: int | None, memory_limit: int | None
 ) -> Launch:
     """Start a scheduler here and submit jobs for `workers`, to be cancelled when `stack` closes.
 
-    The settings of `document` must be in Dask's configuration by now.
+    The settings of `file` must be in Dask's configuration by now.
     """
     jobqueue = import_jobqueue()
-    (queue,) = document.content["jobqueue"]
+    (queue,) = file.content["jobqueue"]
     job_class = next(
         kind.job_cls
         for kind in vars(jobqueue).values()
         if getattr(getattr(kind, "job_cls", None), "config_name", None) == queue
     )
-    options = cluster_options(document, memory_limit)
+    options = _options(file, memory_limit)
     submit = shlex.split(job_class.submit_command)[0]
     if shutil.which(submit) is None:
         raise FileNotFoundError(
-            f"{document.path} describes a {queue} cluster, but {submit} is not on the PATH. "
+            f"{file.path} describes a {queue} cluster, but {submit} is not on the PATH. "
             "Run dcoreset on a machine that can submit jobs, such as a login node."
         )
     jobs = math.ceil((workers or 1) / options["processes"])
@@ -48,7 +46,7 @@ def start(
                 job_cls=_reporting(job_class, submit, failures), silence_logs=False, **options
             )
         except Exception as error:  # a bad setting may raise anything
-            raise document.error((), f"cannot start the scheduler: {first_cause(error)}") from error
+            raise file.error((), f"cannot start the scheduler: {first_cause(error)}") from error
         stack.callback(_release, cluster, job_class.cancel_command)
         cluster.scale(jobs=jobs)
     logs = dask.config.get(f"jobqueue.{queue}.log-directory")
@@ -59,29 +57,27 @@ def start(
         workers=jobs * options["processes"],
         advice=(
             "If the queue is busy, raise --wait. If the jobs did start, read their logs, and check "
-            f"that the nodes reach this address ('interface' in {document.path})."
+            f"that the nodes reach this address ('interface' in {file.path})."
         ),
         failures=failures,
     )
 
 
-def cluster_options(document: Document, memory_limit: int | None) -> dict[str, Any]:
+def _options(file: ClusterFile, memory_limit: int | None) -> dict[str, Any]:
     """The arguments for dask-jobqueue in which we depart from its defaults."""
-    (queue,) = document.content["jobqueue"]
+    (queue,) = file.content["jobqueue"]
     settings = dask.config.get(f"jobqueue.{queue}")
     keys = ("jobqueue", queue)
     for key in ("cores",) if memory_limit else ("cores", "memory"):
         if settings[key] is None:
-            raise document.error(keys, f"jobqueue.{queue}.{key} is missing. Give one job's {key}.")
+            raise file.error(keys, f"jobqueue.{queue}.{key} is missing. Give one job's {key}.")
     processes = settings["processes"] or settings["cores"]
     if processes > settings["cores"]:
-        raise document.error(
+        raise file.error(
             (*keys, "processes"), f"processes is {processes}, but cores only {settings['cores']}."
         )
-    try:
-        memory = memory_limit * processes if memory_limit else parse_memory(settings["memory"])
-    except ValueError as error:
-        raise document.error((*keys, "memory"), f"memory {error}") from None
+    setting = str(file.error((*keys, "memory"), "memory"))
+    memory = memory_limit * processes if memory_limit else parse_memory(settings["memory"], setting)
 
     # Scheduler and workers would each serve HTTP on every interface, whatever `interface` says.
     scheduler = {"dashboard_address": "127.0.0.1:0", "dashboard": False}

@@ -97,10 +97,10 @@ def test_a_missing_file_is_named(tmp_path):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
 def test_files_saved_on_windows_mean_the_same(tmp_path, encoding):
     original = Path(edited("slurm.yaml", tmp_path, ("dcoreset-logs", "journée")))
-    expected = read_cluster_file(str(original)).document.content
+    expected = read_cluster_file(str(original)).content
     assert expected["jobqueue"]["slurm"]["log-directory"] == "journée"
     original.write_bytes(original.read_text().replace("\n", "\r\n").encode(encoding))
-    assert read_cluster_file(str(original)).document.content == expected
+    assert read_cluster_file(str(original)).content == expected
 
 
 def test_an_unquoted_walltime_stays_a_time_and_underscores_stand_for_hyphens(tmp_path):

@@ -10,8 +10,7 @@ import yaml
 from cluster_support import CONFIGS
 
 from dcoreset._clusters import config
-from dcoreset._clusters.config import read_cluster_file
-from dcoreset._clusters.yaml_file import read_yaml
+from dcoreset._clusters.config import ClusterFile, read_cluster_file
 
 
 def chained(count, line):
@@ -45,7 +44,7 @@ def test_a_file_past_a_limit_is_refused_with_its_name_and_the_limit(tmp_path, na
 @pytest.mark.parametrize("text", ["[" * 50 + "]" * 50, chained(9, "{<<: *, next: [*]}")])
 def test_nesting_and_aliases_within_the_limits_mean_what_they_say(tmp_path, text):
     (tmp_path / "c.yaml").write_text(text)
-    assert read_yaml(tmp_path / "c.yaml").content == yaml.safe_load(text)
+    assert ClusterFile(tmp_path / "c.yaml").content == yaml.safe_load(text)
 
 
 ODD_VALUES = [
@@ -77,7 +76,7 @@ def assert_read_or_refused(path):
     except ValueError as error:
         assert re.match(rf"{re.escape(str(path))}(, line \d+)?: ", str(error)), path.read_bytes()
         return False
-    assert repr(file.document.content) == repr(yaml.safe_load(path.read_bytes()))
+    assert repr(file.content) == repr(yaml.safe_load(path.read_bytes()))
     with dask.config.set(file.dask_config):
         return True
 

@@ -1,5 +1,6 @@
 """Batch queues, through stand-ins for their commands that run real workers on loopback."""
 
+import math
 import os
 import signal
 import socket
@@ -21,8 +22,8 @@ from cluster_support import (
 )
 from distributed import Security
 
-from dcoreset._clusters import wait as cluster_wait
 from dcoreset._clusters.connect import connect
+from dcoreset._clusters.launch import Launch, wait_for_workers
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the queue needs setsid and lo")
 
@@ -96,13 +97,14 @@ def test_slurm_jobs_give_the_same_bits_and_are_released(queue, tmp_path):
     assert_same_as_in_this_process(tmp_path)
 
 
-def test_work_starts_with_the_jobs_that_have_started(queue, tmp_path, monkeypatch, capfd):
-    monkeypatch.setattr(cluster_wait, "_SECONDS_FOR_STRAGGLERS", 0)
+def test_work_starts_with_the_workers_that_have_come(queue, tmp_path, capfd):
     queue.add_nodes(1)
-    with connect(cluster=on_loopback("pbs.yaml", tmp_path, ONE_CORE), workers=3) as client:
+    with connect(cluster=on_loopback("pbs.yaml", tmp_path, ONE_CORE)) as client:
+        three_wanted = Launch(client.scheduler.address, 3, "")
+        wait_for_workers(client, three_wanted, wait=math.inf, since=0, lag=0)
         assert client.submit(abs, -1).result() == 1
     assert "Starting with 1 of 3 workers" in capfd.readouterr().err
-    assert (len(queue.scripts), queue.jobs) == (3, [])
+    assert (len(queue.scripts), queue.jobs) == (1, [])
 
 
 def test_ctrl_c_during_a_task_releases_the_jobs(queue, tmp_path):

@@ -305,6 +305,8 @@ def test_a_scheduler_that_never_starts_is_given_up_and_leaves_nothing(api, capfd
     with pytest.raises(TimeoutError, match=message), connected(wait=0):
         pass
     assert "may still exist" not in capfd.readouterr().err
+    timeout = api.created["spec"]["scheduler"]["spec"]["containers"][0]["env"][1]
+    assert timeout["value"] == "60"  # however short the wait, a worker has time to restart
     assert api.deleted[0] == f"daskclusters/{api.created['metadata']['name']}"
 
 

@@ -21,13 +21,10 @@ from cluster_support import (
     summarize_command,
     write_table,
 )
-from distributed import Client
+from distributed import Client, LocalCluster
 
-from dcoreset._clusters import connect as clusters
-from dcoreset._clusters import local as cluster_local
-from dcoreset._clusters import wait as cluster_wait
-from dcoreset._clusters.connect import connect
-from dcoreset._clusters.terminal import uninterrupted
+from dcoreset._clusters.connect import connect, default_workers, stop_local
+from dcoreset._clusters.launch import find_scheduler, uninterrupted
 
 
 @pytest.mark.parametrize(
@@ -61,10 +58,8 @@ def test_bad_flags_are_named(flags, message):
     ("memory", "limit", "workers"),
     [(64e9, None, 8), (3.5e9, None, 3), (0.5e9, None, 1), (64e9, 30 * 10**9, 2)],
 )
-def test_default_is_a_worker_a_core_as_far_as_memory_goes(monkeypatch, memory, limit, workers):
-    monkeypatch.setattr(cluster_local, "CPU_COUNT", 8)
-    monkeypatch.setattr(cluster_local, "MEMORY_LIMIT", int(memory))
-    assert cluster_local.default_workers(limit) == workers
+def test_default_is_a_worker_a_core_as_far_as_memory_goes(memory, limit, workers):
+    assert default_workers(limit, cores=8, memory=int(memory)) == workers
 
 
 def test_local_workers_follow_flags_and_file_and_fail_quietly(tmp_path, capfd):
@@ -83,10 +78,10 @@ def test_local_workers_follow_flags_and_file_and_fail_quietly(tmp_path, capfd):
     assert capfd.readouterr() == ("", "")
 
 
-def test_workers_that_are_slow_to_die_are_waited_for(monkeypatch):
-    monkeypatch.setattr(cluster_local, "_SECONDS_TO_STOP", 0)
-    with connect(workers=1) as client:
-        (pid,) = client.run(os.getpid).values()
+def test_workers_that_are_slow_to_die_are_waited_for():
+    cluster = LocalCluster(n_workers=1, host="127.0.0.1", dashboard_address="127.0.0.1:0")
+    (pid,) = [nanny.pid for nanny in cluster.workers.values()]
+    stop_local(cluster, seconds=0)
     assert not is_running(pid)
 
 
@@ -97,9 +92,9 @@ def test_the_terminals_signals_stop_local_workers_without_a_word(tmp_path, numbe
     assert len(output.splitlines()) == 1, output
 
 
-def test_losing_every_worker_is_an_error_not_a_hang(monkeypatch):
-    monkeypatch.setattr(clusters, "_SECONDS_TO_RESTART_A_WORKER", 0.1)
+def test_losing_every_worker_is_an_error_not_a_hang():
     with (
+        dask.config.set({"distributed.scheduler.no-workers-timeout": 0.1}),
         pytest.raises(TimeoutError, match=r"No worker has been able to work for 0\.1 s\."),
         connect(workers=1, wait=0) as client,
     ):
@@ -121,16 +116,15 @@ def test_a_signal_waits_for_the_end_of_an_uninterrupted_block():
 
 @pytest.mark.parametrize("address", ["tcp://127.0.0.1:{}", "http://127.0.0.1:{}", "127.0.0.1:x"])
 @pytest.mark.parametrize("listens", [False, True])
-def test_an_address_with_no_scheduler_is_named(monkeypatch, address, listens):
-    monkeypatch.setattr(cluster_wait, "_SECONDS_TO_ANSWER", 0.2)
+def test_an_address_with_no_scheduler_is_named(address, listens):
     with socket.socket() as silent:
         silent.bind(("127.0.0.1", 0))
         if listens:
             silent.listen()
         address = address.format(silent.getsockname()[1])
         message = f"No Dask scheduler answers at '{address}'"
-        with pytest.raises(ConnectionError, match=message), connect(scheduler=address):
-            pass
+        with pytest.raises(ConnectionError, match=message):
+            find_scheduler(address, seconds=0.2)
 
 
 def test_a_cluster_started_by_hand_elsewhere_is_used_and_left_running(tmp_path):
