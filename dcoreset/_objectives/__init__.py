@@ -1,5 +1,6 @@
 """The objectives, one a file. Importing one registers it, so that saved coresets of it load."""
 
+from dcoreset._objectives.coverage import Coverage
 from dcoreset._objectives.distribution import Distribution
 from dcoreset._objectives.kde import KDE
 from dcoreset._objectives.least_squares import LeastSquares
@@ -13,6 +14,7 @@ __all__ = [
     "KDE",
     "PCA",
     "SVD",
+    "Coverage",
     "Distribution",
     "LeastSquares",
     "Mean",
