@@ -1,0 +1,72 @@
+"""Each row's representative: the nearest chosen row of its group."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dcoreset._blocks.block import Chosen, Floats, Ints
+from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.screening import find_usable_rows
+from dcoreset._formats.plan import Loaded
+from dcoreset._objectives.shared.nearest import nearest
+from dcoreset._system.threads import tuned_process
+from dcoreset._table.transforming import map_rows
+from dcoreset._tree.node import ALL
+from dcoreset._tree.objective import AnyObjective
+
+if TYPE_CHECKING:
+    from dcoreset._result.coreset import Coreset
+
+
+@dataclass(frozen=True)
+class Assigner:
+    """What a worker needs of a coreset, to place the rows of a leaf."""
+
+    objective: AnyObjective
+    # Of each group: its rows' positions in the coreset, their coordinates, and its state.
+    groups: Mapping[Hashable, tuple[Ints, Matrix, object]]
+
+    @classmethod
+    def of(cls, coreset: "Coreset", by: object) -> "Assigner":
+        if by is None and coreset._reading.by == []:
+            raise ValueError(
+                "This coreset's groups were given as labels, so each row to assign needs its "
+                "label too. Pass them with by= (--by)."
+            )
+        if by is not None and coreset._reading.by is None:
+            raise ValueError("This coreset has no groups, so leave out by= (--by).")
+        groups = {}
+        for key, node in coreset._forest.nodes.items():
+            if node.rows:
+                centres = coreset.objective._coordinates(node.rows.points, node.state)
+                groups[key] = coreset.indices.searchsorted(node.rows.indices), centres, node.state
+        return cls(coreset.objective, groups)
+
+    @tuned_process()
+    def __call__(self, loaded: Loaded) -> Floats:
+        """For each row, a position and a distance: -1 and NaN if it cannot be placed."""
+        block, found = loaded.block, np.tile([-1, np.nan], (loaded.block.shape[0], 1))
+        typed = self.objective._typed
+        usable = np.arange(len(found)) if typed else find_usable_rows(block, omit=True)
+        members = {ALL: usable}
+        if loaded.groups and ALL not in self.groups:
+            codes = loaded.groups.codes[usable]
+            parts = np.split(usable[codes.argsort(kind="stable")], np.bincount(codes).cumsum())
+            members = dict(zip(loaded.groups.keys, parts, strict=False))
+        for key, rows in members.items():
+            if key in self.groups and len(rows):
+                positions, centres, state = self.groups[key]
+                own = block if len(rows) == len(found) else Chosen(block, rows)
+                place = partial(self.objective._coordinates, state=state)
+                owners, found[rows, 1] = nearest(own, centres, place)
+                found[rows, 0] = positions[owners]
+        return found
+
+
+def assign(coreset: "Coreset", data: object, by: object, *, return_distance: bool) -> Any:
+    found = map_rows(data, coreset._header, Assigner.of(coreset, by), n_outputs=2, by=by)
+    positions = found[:, 0].astype(np.int64)
+    return (positions, found[:, 1].copy()) if return_distance else positions
