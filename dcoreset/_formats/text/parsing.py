@@ -1,175 +1,312 @@
-"""The rows of a segment as columns, by pyarrow.csv, and the place of whatever it cannot read."""
+"""The rows of a segment as columns, by pyarrow.csv, held against all that the layout assumes."""
 
+import math
 import re
-from collections.abc import Mapping, Sequence
-from functools import reduce
-from typing import TYPE_CHECKING
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from itertools import islice
 
-import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from pyarrow import csv
 
-from dcoreset._blocks.block import Floats
-from dcoreset._formats.text.cells import MISSING, Kind, is_number
+from dcoreset._formats.plan import Widened
+from dcoreset._formats.text import columns
+from dcoreset._formats.text.cells import MISSING, TRUTH, Kind, Notation, is_number
 from dcoreset._formats.text.layout import HEADER_FIX, Name
-from dcoreset._formats.text.rows import count_lines, split_rows, stray_quote
-from dcoreset._formats.text.segments import Segment
-from dcoreset._system.extras import require
+from dcoreset._formats.text.rows import count_lines
+from dcoreset._formats.text.segments import QUOTE_FIX, Segment
 from dcoreset._system.notices import Notice
 
-if TYPE_CHECKING:
-    import pyarrow as pa
+Types = Mapping[Name, pa.DataType]
+Table = dict[Name, pa.ChunkedArray]
 
-# Other spellings are right too, but take the slower way through `Notation.numbers`. Arrow holds
-# every cell against these, which costs a tenth more if some begin like numbers, as 1.#QNAN does.
+GUESSES = dict.fromkeys(Kind, pa.string()) | {
+    Kind.INTEGER: pa.int64(),
+    Kind.NUMBER: pa.float64(),
+    Kind.TRUTH: pa.bool_(),
+    Kind.DATE: pa.date32(),
+    Kind.TIME: pa.timestamp("us"),
+    Kind.DURATION: pa.duration("ns"),
+}
+_DIRECT = pa.int64(), pa.float64()  # the types that Arrow's parser is asked for
+_LIKE_A_CODE = re.compile(rb"[\w/ -]*\d[\w/ -]*")
+# Other spellings are right too, but take the slower way through `columns`. Arrow holds every cell
+# against these, which costs a tenth more if some begin like numbers, as 1.#QNAN does.
 _WORDS = [word for word in MISSING if "1" not in word]
 _NULLS = [pad + form for w in _WORDS for form in {w, w.lower(), w.upper()} for pad in ("", " ")]
-_TOTAL = re.compile(rb'(?i)[\s,;|"]*((grand )?totals?|sum|summe|gesamt|totale|totaal):?"?[\t,;|]')
+_WIDE = 1000  # columns, beyond which only the first few are used: all take 24 kB for each column
 # Arrow converts a block column by column: twice as fast while the block fits a core's cache.
 _BLOCK_BYTES, _BLOCK_ROWS = 1 << 18, 64
-_LAST_BYTES = 1 << 16  # of a file, where a row of totals is looked for
+# A cell among semicolons that is a number only if its point stands before decimals.
+_ONLY_POINT = rb'(^|[;\r\n])[-+ "]*((0?|\d{4,})\.\d+|\d+\.(\d?\d?|\d{4,}|\d+[eE].*))[ "]*[;\r\n]'
+_TOTAL = re.compile(rb'(?i)[\s,;|"]*((grand )?totals?|sum|summe|gesamt|totale|totaal):?"?[\t,;|]')
+_MARK_FIX = "Name the file's decimal mark with decimal='.' or decimal=',' (--decimal)"
+_EMPTY_ROWS = (
+    "<count> line(s) hold only empty cells, first line <first>. Each is a row of missing values, "
+    "as in pandas: give nan_policy='omit' (--nan-policy omit), or remove them."
+)
+_LEFT_OUT = "Left out <count> empty line(s), first line <first>. They have no row numbers."
+_SLOPPY = f"Line <first> has a quote that closes amid a cell, so quotes are lost. {QUOTE_FIX}"
+_CODES = (
+    "Line <first>, like a code, but the column was summarized as numbers. If it holds codes, "
+    "choose the other columns with columns= (--columns)."
+)
+_TOTALS = (
+    "The last row of <count> file(s), first <first>, looks like a row of totals, but was "
+    "summarized as data. If it is one, remove it."
+)
 
 
 class Parser:
-    """One segment, read. Rows whose cells are all blank are no data rows, and are left out."""
+    """One segment, read. What it finds doubtful is added to `notices`."""
 
     def __init__(self, segment: Segment) -> None:
-        self._arrow = require("pyarrow", "dataframe", "Reading text files")
-        self._segment, self._layout, self._text = segment, segment.text.layout, segment.read()
-
-    def cells(self, places: Sequence[int]) -> "list[pa.ChunkedArray]":
-        """These columns as Arrow arrays of bytes."""
-        try:
-            return self._parse(dict.fromkeys(places, "binary"))
-        except self._arrow.ArrowInvalid as error:
-            cause = str(error)
-        self._check_quotes()
-        for row in split_rows(self._text, self._layout.sep):
-            if row.n_filled and len(row.cells) != self._layout.width:
-                raise ValueError(
-                    f"{self._segment.place(row.line)} has {len(row.cells)} cells, but the first "
-                    f"rows have {self._layout.width}, separated by {self._layout.sep.decode()!r}. "
-                    "Correct or remove that line, or give another sep= (--sep)."
-                )
-        raise ValueError(f"Cannot read the file {self._segment.text.file} ({cause}). Correct it.")
-
-    def numbers(self, names: Sequence[Name]) -> tuple[list[Floats], int]:
-        """These columns, with NaN where a value is missing, and the number of rows."""
-        layout = self._layout
-        types = {
-            layout.places[name]: "bool" if layout.kinds[name] is Kind.TRUTH else "float64"
-            for name in names
-        }
-        margins = sorted(set(range(layout.width)).difference(layout.places.values()))
-        types |= dict.fromkeys(margins, "null")
-        try:
-            columns = self._parse(types or {0: "binary"})
-        except self._arrow.ArrowInvalid:
-            columns = self.cells(list(types) or [0])
-            for i, name in enumerate([*names, *[None] * len(margins)]):
-                columns[i] = self._converted(columns[i], list(types)[i], name)
-        floats = [column.cast("float64").to_numpy() for column in columns[: len(names)]]
-        return floats, len(columns[0])
-
-    def notices(self) -> tuple[Notice, ...]:
-        last = self._text[-_LAST_BYTES:].rstrip(b'\r\n\t ,;|"').splitlines()[-1:]
-        if not (self._segment.is_last and last and _TOTAL.match(last[0])):
-            return ()
-        message = (
-            "The last row of <count> file(s), first <first>, looks like a row of totals, but was "
-            "summarized as data. If it is one, remove it."
+        self._segment, self._layout = segment, segment.text.layout
+        self._dialect = self._layout.dialect.standardized
+        self._text = self._layout.dialect.standard(segment.read())
+        self._ends_file = segment.is_last
+        self._has_quotes = self._dialect.quoting != "none" and b'"' in self._text
+        self.notices: list[Notice] = []
+        self.strays: dict[Name, str] = {}  # where a word stands among a column's numbers
+        self.n_rows = 0  # once any column is read
+        if self._has_quotes:
+            self._check_quotes()
+        self._leave_out_empty_lines()
+        self.notation = self._layout.notation or Notation(
+            "." if columns.holds(self._text, _ONLY_POINT) else ","
         )
-        return (Notice(message, first=str(self._segment.text.file)),)
 
-    def _parse(self, types: Mapping[int, str]) -> "list[pa.ChunkedArray]":
-        import pyarrow.compute as pc
+    def cells(self, names: Iterable[Name]) -> Table:
+        """These columns as bytes."""
+        return self._read(dict.fromkeys(names, pa.binary()))
 
-        columns = self._read_csv(types)
-        if b'"' in self._text:
-            breaks = np.count_nonzero(np.frombuffer(self._text, np.uint8) == ord("\n"))
-            last_line = self._text.rfind(b"\n", 0, -1) + 1
-            # With a row for each line, no quote has swallowed one, but the last may be open.
-            self._check_quotes(last_line if breaks == len(columns[0]) else 0)
-        if not pc.any(self._blank(columns[:1])).as_py() or not pc.any(self._blank(columns)).as_py():
-            return columns
-        whole = self._read_csv(dict.fromkeys(range(self._layout.width), "binary"))
-        filled = pc.invert(self._blank(whole))
-        return [column.filter(filled) for column in columns]
+    def fitting_types(self, kinds: Mapping[Name, Kind]) -> dict[Name, frozenset[pa.DataType]]:
+        """For each column, the types that hold all its cells. `kinds` spare some work if right."""
+        guesses = {name: GUESSES[kind] for name, kind in kinds.items()}
+        is_plain = not (self.notation.grouped or self._may_hold_codes())
+        direct = [name for name, guess in guesses.items() if is_plain and guess in _DIRECT]
+        found = {}
+        for name, cells in self._read(guesses, direct).items():
+            values = cells
+            if cells.type == pa.binary():
+                values = columns.narrowest(cells := columns.present(cells), self.notation)
+            found[name] = columns.fitting_types(values)
+            if values is None and kinds[name] in (Kind.INTEGER, Kind.NUMBER):
+                odd = columns.first_among(cells, self.notation.pattern, False)
+                if odd and not (kinds[name] is Kind.INTEGER and _LIKE_A_CODE.fullmatch(odd)):
+                    self.strays[name] = f" Line {self._locate(name, odd, cheaply=True)}."
+        return found
 
-    def _blank(self, columns: "Sequence[pa.ChunkedArray]") -> "pa.ChunkedArray":
-        """For each row, whether all these cells are blank or missing."""
-        import pyarrow.compute as pc
+    def table(self, as_numbers: Mapping[Name, Kind], types: Types, *, surveyed: bool) -> Table:
+        """Some columns as floats or booleans, and some in types that must lose nothing."""
+        loose = {n: pa.bool_() if k is Kind.TRUTH else pa.float64() for n, k in as_numbers.items()}
+        direct = {*loose, *(name for name, one in types.items() if one in _DIRECT)}
+        unsure = {name for name, kind in as_numbers.items() if kind is Kind.INTEGER}
+        unsure |= set() if surveyed else direct.intersection(types)
+        if unsure and self._may_hold_codes():
+            direct -= unsure
+        table = self._read(loose | dict(types), direct)
+        for name, cells in table.items():
+            if cells.type == pa.binary() and name in types:
+                table[name] = self.typed(name, cells, types[name])
+            elif cells.type == pa.binary():
+                table[name] = self._numbers(name, columns.present(cells), as_numbers[name])
+        self.notices.append(Notice(_TOTALS, self._has_totals(table), str(self._segment.text.file)))
+        return table
 
-        # In a lone column, "" is how a missing value is told from an empty line.
-        spaces = r"^\s*$" if self._layout.width > 1 else r"^\s+$"
-        blanks = (
-            pc.match_substring_regex(one, spaces) if one.type == "binary" else one.is_null()
-            for one in columns
-        )
-        return reduce(pc.and_, blanks)
-
-    def _read_csv(self, types: Mapping[int, str]) -> "list[pa.ChunkedArray]":
-        from pyarrow import csv
-
-        layout, sep = self._layout, self._layout.sep.decode()
-        # Arrow fails on a row that is longer than a block, so the second try, for bytes, has one.
-        block_size = len(self._text) + 2
-        if "binary" not in types.values():
-            block_size = min(block_size, max(_BLOCK_BYTES, _BLOCK_ROWS * layout.mean_row))
-        table = csv.read_csv(
-            self._arrow.BufferReader(self._text or b"\n"),
-            csv.ReadOptions(
-                use_threads=False,
-                block_size=block_size,
-                column_names=list(map(str, range(layout.width))),
-            ),
-            csv.ParseOptions(
-                delimiter=sep,
-                newlines_in_values=b'"' in self._text,
-                invalid_row_handler=lambda row: "error" if row.text.strip(f'{sep} \t"') else "skip",
-            ),
-            csv.ConvertOptions(
-                column_types={str(place): kind for place, kind in types.items()},
-                include_columns=list(map(str, types)),
-                null_values=_NULLS if layout.width > 1 else [w for w in _NULLS if w != " "],
-                true_values=["true", "True", "TRUE"],
-                false_values=["false", "False", "FALSE"],
-                decimal_point=layout.notation.decimal,
-            ),
-        )
-        return list(table.columns)
-
-    def _check_quotes(self, start: int = 0) -> None:
-        if (at := stray_quote(self._text[start:], self._layout.sep)) is not None:
-            line = count_lines(self._text[: start + at])
-            raise ValueError(
-                f"{self._segment.place(line)} has a cell that opens with a quote, which does not "
-                "close at the end of a cell. Put such a cell in quotes, and double the quotes in "
-                f"it. If it is right but over {self._segment.text.reach:,} bytes, gzip the file."
+    def typed(self, name: Name, cells: pa.ChunkedArray, wanted: pa.DataType) -> pa.ChunkedArray:
+        if wanted == pa.string():
+            texts, notices = columns.texts(cells, f"the file {self._segment.text.file}")
+            self.notices += notices
+            return texts
+        values = columns.narrowest(columns.present(cells), self.notation)
+        if values is None or wanted not in columns.fitting_types(values):
+            raise Widened(
+                f"The column {name!r} of the file {self._segment.text.file} holds {wanted} in some "
+                f"rows but not in all. Was the file changed? If not: {_MARK_FIX}."
             )
+        return values.cast(wanted)
 
-    def _converted(
-        self, cells: "pa.ChunkedArray", place: int, name: Name | None
-    ) -> "pa.ChunkedArray":
-        """A column of bytes as numbers. One without a `name` is a margin, and must be empty."""
-        kind = Kind.MARGIN if name is None else self._layout.kinds[name]
-        numbers, bad = self._layout.notation.numbers(cells, kind)
-        if numbers is not None:
-            return numbers
-        cell = cells[bad].as_py()
-        rows = split_rows(self._text, self._layout.sep)
-        line = next(row.line for row in rows if row.cells[place : place + 1] == [cell])
-        shown = cell[:60].decode(errors="replace")
-        found = f"{self._segment.place(line)} has {shown!r} in column {name or place!r}"
-        if name is None:
-            raise ValueError(f"{found}, which has no name and is empty in the first rows. Name it.")
-        if is_number(cell) and kind is not Kind.TRUTH:
+    def _numbers(self, name: Name, cells: pa.ChunkedArray, kind: Kind) -> pa.ChunkedArray:
+        if kind is Kind.INTEGER and (code := columns.first_code(cells)):
+            self.notices.append(Notice(_CODES, first=self._locate(name, code, cheaply=True)))
+        plain = None if kind is Kind.TRUTH else columns.plain_numbers(cells, self.notation)
+        if plain is not None:
+            return plain.cast("float64")
+        pattern = TRUTH if kind is Kind.TRUTH else self.notation.pattern
+        bad = columns.first_among(cells, pattern, False)
+        if bad is None:
+            return columns.truths(cells)
+        found = f"Line {self._locate(name, bad)}"
+        if is_number(bad) and kind is not Kind.TRUTH:
             raise ValueError(
                 f"{found}, which is ambiguous: its mark may stand before decimals or between "
-                "thousands. Name the file's decimal mark with decimal='.' or decimal=',' "
-                "(--decimal), or correct the cell."
+                f"thousands. {_MARK_FIX}, or correct the cell."
             )
-        is_at_top = self._segment.start == 0 and bad < 2
+        is_at_top = self._segment.start == 0 and bad in cells[:2].to_pylist()
         hint = f" Or is the line no data? {HEADER_FIX}" if is_at_top else ""
         raise ValueError(
             f"{found}, a column of {'true or false' if kind is Kind.TRUTH else 'numbers'}. Correct "
             f"or empty the cell, or choose the other columns with columns= (--columns).{hint}"
         )
+
+    def _locate(self, name: Name, cell: bytes, *, cheaply: bool = False) -> str:
+        place = self._layout.places[name] if isinstance(name, str) else name
+        line = next(r.line for r in self._dialect.rows(self._text) if r.cells[place:][:1] == [cell])
+        shown = cell[:60].decode(errors="replace")
+        return f"{self._segment.place(line, cheaply=cheaply)} has {shown!r} in column {name!r}"
+
+    def _may_hold_codes(self) -> bool:
+        """Whether any cell is one that Arrow would read as a number, though that loses digits."""
+        edge = rb"[%b\r\n]" % re.escape(self._dialect.sep)
+        cell = rb'[ \t"]*(0\d+|0[xX]\w*|\+\d{8,}|-?\d{16,})[ \t"]*'
+        return columns.holds(self._text, b"(^|%b)%b%b" % (edge, cell, edge))
+
+    def _read(self, types: Types, direct: Iterable[Name] = ()) -> Table:
+        """The `direct` columns in their types if Arrow can read them all so, and else as bytes."""
+        layout = self._layout
+        margins = set(range(layout.width)).difference(layout.places.values())
+        places = [*(layout.places[name] for name in types), *margins, *[0] * layout.labels_guessed]
+        as_bytes = dict.fromkeys(places or [0], pa.binary())
+        found = self._parse(as_bytes | {layout.places[name]: types[name] for name in direct})
+        self.n_rows = len(next(iter(found.values())))
+        for place in margins:
+            if cell := columns.present(found[place]).drop_null()[:1].to_pylist():
+                raise ValueError(
+                    f"Line {self._locate(place, cell[0])}, which has no name and is empty in the "
+                    "first rows. Name it."
+                )
+        if layout.labels_guessed and pc.count_distinct(found[0], "all").as_py() < self.n_rows:
+            raise ValueError(
+                f"The rows of the file {self._segment.text.file} have one cell more than there are "
+                "names, and the first cells repeat, so they are no labels. Add the missing name."
+            )
+        if self._has_quotes and not layout.quoting_given:
+            self._check_joined_lines()
+        return {name: found[layout.places[name]] for name in types}
+
+    def _parse(self, types: Mapping[int, pa.DataType]) -> dict[int, pa.ChunkedArray]:
+        layout, sep, text = self._layout, self._dialect.sep.decode(), self._text or b"\n"
+        usual = max(_BLOCK_BYTES, _BLOCK_ROWS * layout.mean_row)
+        as_bytes = dict.fromkeys(types, pa.binary())
+        # Arrow fails on a row that is longer than a block, so the last try has only one.
+        for tried, block_size in (types, usual), (as_bytes, usual), (as_bytes, len(text) + 2):
+            with suppress(pa.ArrowInvalid):
+                table = csv.read_csv(
+                    pa.BufferReader(text),
+                    csv.ReadOptions(
+                        use_threads=False,
+                        block_size=min(block_size, len(text) + 2),
+                        column_names=list(map(str, range(layout.width))),
+                    ),
+                    csv.ParseOptions(
+                        delimiter=sep,
+                        quote_char='"' if self._has_quotes else False,
+                        newlines_in_values=self._has_quotes,
+                    ),
+                    csv.ConvertOptions(
+                        column_types={str(place): one for place, one in tried.items()},
+                        include_columns=list(map(str, tried)),
+                        null_values=_NULLS if len(tried) < _WIDE else _WORDS[:2],
+                        true_values=["true", "True", "TRUE"],
+                        false_values=["false", "False", "FALSE"],
+                        decimal_point=self.notation.decimal,
+                    ),
+                )
+                return dict(zip(tried, table.columns, strict=True))
+        for row in self._dialect.rows(text):
+            if row.cells != [b""] and len(row.cells) != layout.width:
+                raise ValueError(
+                    f"Line {self._segment.place(row.line)} has {len(row.cells)} cells, but the "
+                    f"first rows have {layout.width}, separated by {sep!r}. Correct or remove that "
+                    f"line, or give another sep= (--sep). {QUOTE_FIX * self._has_quotes}".strip()
+                )
+        raise ValueError(f"Cannot read the file {self._segment.text.file} as a table. Correct it.")
+
+    def _place_of(self, at: int, *, cheaply: bool = True) -> str:
+        return self._segment.place(count_lines(self._text[:at]), cheaply=cheaply)
+
+    def _check_quotes(self) -> None:
+        text, edge = self._text, re.escape(self._dialect.sep) + rb"\r\n"
+        if columns.holds(text, rb'^(("([^"]|"")*" *|[^"%b][^%b]*)?[%b])*$' % (edge, edge, edge)):
+            return
+        if (at := self._dialect.well_quoted(text, sloppy=True)) < len(text):
+            raise ValueError(
+                f"Line {self._place_of(at, cheaply=False)} has a cell that opens with a quote, "
+                f"which does not close at the end of a cell. {QUOTE_FIX} If the cell is right but "
+                f"over {self._segment.text.reach:,} bytes, gzip the file."
+            )
+        if not self._layout.quoting_given:
+            first = self._place_of(self._dialect.well_quoted(text))
+            self.notices.append(Notice(_SLOPPY, first=first))
+
+    def _check_joined_lines(self) -> None:
+        """Two stray quotes make one cell of the rows between them, each of which looks whole."""
+        sep, n_seps = self._dialect.sep, self._layout.width - 1
+        if not n_seps or self._text.count(b"\n" if b"\n" in self._text else b"\r") <= self.n_rows:
+            return
+        lines = [line for line in self._text.splitlines() if line]
+        if len(lines) > self.n_rows and all(line.count(sep) == n_seps for line in lines):
+            row = next(r for r in self._dialect.rows(self._text) if count_lines(b"".join(r.cells)))
+            message = (
+                "Quotes make one row of lines that each look like a row, from line <first>. "
+                "Give quoting='double' (--quoting) if that is right, and else quoting='none'."
+            )
+            self.notices.append(Notice(message, first=self._segment.place(row.line, cheaply=True)))
+            if sep == b"\t":  # which the text of a cell hardly ever holds
+                raise ValueError(str(self.notices[-1]))
+
+    def _leave_out_empty_lines(self) -> None:
+        """All but those that pandas writes for a row of missing values, which keep their number."""
+        text, sep, width = self._text, self._dialect.sep, self._layout.width
+        line = rb'(?:[%b \t]|"")' % re.escape(sep)
+        line += b"+" if width > 1 else b"*"  # in a lone column, even a bare line may mean something
+        end = b"\n" if b"\n" in text else b"\r"
+        pattern = line + (b"\r?\n" if end == b"\n" else b"\r")
+        if not (re.match(pattern, text) or columns.holds(text, end + pattern)):
+            return
+        filling = sep + b' \t\r\n"'
+        tail = len(text.rstrip(filling))  # empty lines are spare ones if no row follows them
+        if not tail or count_lines(text[tail:]) > 1:
+            self._ends_file = not any(one.read().strip(filling) for one in self._segment.later())
+        tail = tail if self._ends_file else len(text)
+        kept, left_out, edges = [], [], [0]
+        for found in self._dialect.lines_like(line, text):
+            cells, at = found[0].split(sep), found.start()
+            is_row = len(cells) == width and not self._layout.is_sheet and at < tail
+            if b'"""' in found[0] or (is_row if width > 1 else b'"' in found[0]):
+                kept.append(at)
+            else:
+                edges += found.span()
+                left_out += [at] * (len(cells) > 1 or (width == 1 and at < tail))
+        for message, starts in (_EMPTY_ROWS, kept), (_LEFT_OUT, left_out):
+            if starts:
+                first = self._place_of(starts[0])
+                self.notices.append(Notice(message, len(starts), first, quiet=starts is kept))
+        spans = zip(edges[::2], [*edges[1::2], len(text)], strict=True)
+        self._text = b"".join(text[start:stop] for start, stop in spans)  # the line breaks stay
+
+    def _has_totals(self, table: Table) -> bool:
+        """Whether the file's last row is called so, or holds the sums of the others."""
+        if not (self._ends_file and self.n_rows):
+            return False
+        if any(map(_TOTAL.match, self._text[-(1 << 16) :].rstrip().splitlines()[-1:])):
+            return True
+        numbers = (n for n, one in table.items() if one.type in (pa.int64(), pa.float64()))
+        last = {n: table[n][-1].as_py() for n in islice(numbers, 64) if table[n][-1].as_py()}
+        # A sum stands out. Only then is it worth reading the earlier segments again.
+        margin = 1.5 if self._segment.start else 1
+        largest = {name: pc.max(pc.abs(table[name][:-1])).as_py() or 0 for name in last}
+        names = [name for name, value in last.items() if abs(value) > margin * largest[name]]
+        if not names or 3 * len(names) < len(last):
+            return False
+        sums = {name: pc.sum(table[name][:-1]).as_py() or 0 for name in names}
+        n_rows = self.n_rows - 1
+        kinds = dict.fromkeys(names, Kind.NUMBER)
+        for parser in map(Parser, self._segment.earlier()):
+            for name, values in parser.table(kinds, {}, surveyed=True).items():
+                sums[name] += pc.sum(values).as_py() or 0
+            n_rows += parser.n_rows
+        n_sums = sum(math.isclose(sums[name], last[name], rel_tol=0.005) for name in names)
+        return 3 * n_sums >= len(last) and n_rows > 1 and n_rows + n_sums > 3

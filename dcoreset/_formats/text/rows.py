@@ -7,17 +7,18 @@ breaks. Arrow parses the bulk; these patterns read the first rows, cut a file an
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
-_NEAR = 2**16  # bytes before a cut that nearly always show whether it is inside quotes
-_QUOTED = rb'"(?:[^"]++|"")*+"'
-_LINE_END = re.compile(rb"[\r\n]")
+# What follows the quote that opens a cell, up to the one that closes it.
+QUOTINGS = {"double": rb'(?:[^"]++|"")*+"', "backslash": rb'(?s:[^"\\]++|\\.)*+"', "none": b"(?!)"}
+_DETECTED_FROM = 1 << 21  # bytes at most
 
 
-@dataclass(frozen=True)
-class Row:
+class Row(NamedTuple):
     line: int  # of its start, from 0
     end: int  # the byte after its line break
     cells: list[bytes]  # without their quotes
+    quoted: bool  # whether its first cell is
 
     @property
     def n_filled(self) -> int:
@@ -28,68 +29,126 @@ def count_lines(text: bytes) -> int:
     return text.count(b"\n") + text.count(b"\r") - text.count(b"\r\n")
 
 
-def split_rows(text: bytes, sep: bytes, start: int = 0) -> Iterator[Row]:
-    """The whole rows of `text`, empty ones too."""
-    row = re.compile(_row(sep))
-    cell = re.compile(b"(%b)?([^%b]*+)%b" % (_QUOTED, re.escape(sep), re.escape(sep)))
-    line = 0
-    while found := row.match(text, start):
-        body, start = found[0].rstrip(b"\r\n"), found.end()
-        if b'"' in body:
-            parts = cell.findall(body + sep)
-            cells = [quoted[1:-1].replace(b'""', b'"') + rest for quoted, rest in parts]
-        else:
-            cells = body.split(sep)
-        yield Row(line, start, cells)
-        line += count_lines(found[0])
+@dataclass(frozen=True)
+class Dialect:
+    """How a file sets its cells apart."""
 
+    sep: bytes
+    quoting: str = "double"
+    padded: bool = False  # whether a space follows each separator
 
-def stray_quote(text: bytes, sep: bytes) -> int | None:
-    """Where a quote opens a cell that never closes, or closes amid the text of a later line."""
-    edge = re.escape(sep) + rb"\r\n"
-    closed = rb'"(?:[^"\r\n]++|"")*+"|%b(?= *[%b])' % (_QUOTED, edge)
-    end = _skip(rb'[^"]++|(?<=[^%b])"|%b' % (edge, closed), text, 0)
-    return end if end < len(text) else None
+    @classmethod
+    def detect(cls, head: bytes, sep: bytes, quoting: str | None) -> "Dialect":
+        """Quotes are doubled, unless the first rows cannot be read so and can in another way."""
+        head = head[:_DETECTED_FROM]
+        bare = re.sub(b'"[^"]*"', b"text", head).splitlines()
+        later, mark = b"\n".join(bare[len(bare) // 2 :]), re.escape(sep)
+        padded = sep != b" " and sep in later and not re.search(mark + b"[^ \n%b]" % mark, later)
+        double, backslash = cls(sep, "double", padded), cls(sep, "backslash", padded)
+        if quoting is None and backslash.well_quoted(head) > double.well_quoted(head):
+            return backslash
+        if quoting is None and sep in b"\t|" and double.well_quoted(head) < len(head):
+            # Programs that split by these two often quote nothing, so quotes are just text.
+            lines = head.splitlines()[-len(bare) // 2 - 1 : -1]
+            opened = re.findall(b"%b[^%b\r\n]*" % (double._opening, mark), head)
+            n_closed = sum(1 for cell in opened if re.fullmatch(b'"' + QUOTINGS["double"], cell))
+            if len({line.count(sep) for line in lines if line}) < 2 and 2 * n_closed <= len(opened):
+                quoting = "none"
+        return cls(sep, quoting or "double", padded)
 
+    def standard(self, text: bytes) -> bytes:
+        """The same lines as Arrow can read them: with no padding, and with quotes doubled."""
+        escaped = self.quoting == "backslash" and b"\\" in text
+        if not (escaped or self.padded):
+            return text
+        parts = re.split(b"(%b)" % self._quoted, text)
+        if self.padded:
+            parts[::2] = [part.replace(self.sep + b" ", self.sep) for part in parts[::2]]
+        if escaped:
+            parts[1::2] = [re.sub(rb'\\(")|\\(\\)', rb"\1\1\2", part) for part in parts[1::2]]
+        return b"".join(parts)
 
-def last_row_end(text: bytes, sep: bytes, width: int, *, from_row_start: bool) -> int | None:
-    """Where the last whole row of `text` ends, or None if no row does.
+    @property
+    def standardized(self) -> "Dialect":
+        """That of what `standard` returns."""
+        return Dialect(self.sep, "none" if self.quoting == "none" else "double")
 
-    Text from the middle of a file may begin inside quotes or outside, so it is read both ways.
-    The two readings fall into step at the first ordinary quoted cell. Where they never do, the one
-    with fewer rows of a wrong width is taken. The reader checks with `stray_quote` that the text
-    before each cut ends outside quotes, so a wrong choice cannot pass unnoticed.
-    """
-    text = text.removesuffix(b"\r")  # its "\n" may follow
-    if b'"' not in text:
-        return max(text.rfind(b"\n"), text.rfind(b"\r")) + 1 or None
-    row = _row(sep)
-    if len(text) > _NEAR:
-        ends = [_skip(row, text, start) for start in _first_rows(text, sep, len(text) - _NEAR)]
-        if len(ends) == 2 and ends[0] == ends[1]:
-            return ends[0]
+    def rows(self, text: bytes, start: int = 0) -> Iterator[Row]:
+        """The whole rows of `text`, empty ones too."""
+        row, mark, line = re.compile(self._row), re.escape(self.sep), 0
+        cell = re.compile(b"(%b)?([^%b]*+)%b" % (self.standardized._quoted, mark, mark))
+        while found := row.match(text, start):
+            body, start = self.standard(found[0].rstrip(b"\r\n")), found.end()
+            cells = body.split(self.sep)
+            if b'"' in body:
+                parts = cell.findall(body + self.sep)
+                cells = [quoted[1:-1].replace(b'""', b'"') + rest for quoted, rest in parts]
+            yield Row(line, start, cells, body.startswith(b'"'))
+            line += count_lines(found[0])
 
-    def fit(start: int) -> tuple[int, int]:
-        fits = [len(one.cells) == width for one in split_rows(text, sep, start) if one.n_filled]
-        return -fits.count(False), len(fits)
+    def well_quoted(self, text: bytes, *, sloppy: bool = False) -> int:
+        """How far each quote that opens a cell is closed at the end of a cell.
 
-    starts = [0] if from_row_start else _first_rows(text, sep, 0)
-    if not starts:
-        return None
-    return _skip(row, text, max(starts, key=fit) if len(starts) > 1 else starts[0]) or None
+        If `sloppy`, it may also be closed amid a cell, as long as that is in the same line.
+        """
+        closed = rb"%b(?= *[%b\r\n])" % (self._quoted, re.escape(self.sep))
+        closed += rb'|"(?:[^"\r\n]++|"")*+"' * sloppy
+        return _skip(b'[^"]++|(?!%b)"|%b' % (self._opening, closed), text, 0)
 
+    def lines_like(self, pattern: bytes, text: bytes) -> Iterator[re.Match[bytes]]:
+        """The lines that `pattern` matches whole, but for those within a quoted cell."""
+        line = rb"(?<![^\r\n])(?<!\r(?=\n))(%b)(?=[\r\n])" % pattern
+        every = re.finditer(b"%b|%b" % (line, self._quoted), text)
+        return (found for found in every if found[1] is not None)
 
-def _first_rows(text: bytes, sep: bytes, start: int) -> list[int]:
-    """Where a row begins if the next line break is outside quotes, and where if it is inside."""
-    outside = _LINE_END.search(text, start)
-    if not outside:
-        return []
-    inside = re.compile(_QUOTED[1:] + _row(sep)).match(text, outside.end())
-    return [found.end() for found in (outside, inside) if found]
+    def last_row_end(self, text: bytes, width: int, near: int, *, from_row_start: bool) -> int:
+        """Where the last whole row of `text` ends, or 0 if no row does.
 
+        Text from the middle of a file may begin inside quotes or outside, so it is read both ways.
+        The readings fall into step at the first ordinary quoted cell, mostly within the last `near`
+        bytes. Where they never do, the one with fewer rows of a wrong width is taken. The parser
+        checks that each segment ends outside quotes, so a wrong choice cannot pass unnoticed.
+        """
+        text = text.removesuffix(b"\r")  # its "\n" may follow
+        if b'"' not in text or self.quoting == "none":
+            return max(text.rfind(b"\n"), text.rfind(b"\r")) + 1
+        if len(text) > near:
+            ends = [_skip(self._row, text, at) for at in self._first_rows(text, len(text) - near)]
+            if len(ends) == 2 and ends[0] == ends[1]:
+                return ends[0]
 
-def _row(sep: bytes) -> bytes:
-    return rb'(?:[^"\r\n]++|(?<=[^%b\r\n])"|%b)*+(?:\r\n?|\n)' % (re.escape(sep), _QUOTED)
+        def fit(start: int) -> tuple[int, int]:
+            fits = [len(row.cells) == width for row in self.rows(text, start) if row.n_filled]
+            return -fits.count(False), len(fits)
+
+        starts = [0] if from_row_start else self._first_rows(text, 0)
+        if not starts:
+            return 0
+        return _skip(self._row, text, max(starts, key=fit) if len(starts) > 1 else starts[0])
+
+    def _first_rows(self, text: bytes, start: int) -> list[int]:
+        """Where a row begins if the next line break is outside quotes, and where if inside."""
+        outside = re.compile(rb"[\r\n]").search(text, start)
+        if not outside:
+            return []
+        inside = re.compile(QUOTINGS[self.quoting] + self._row).match(text, outside.end())
+        return [found.end() for found in (outside, inside) if found]
+
+    @property
+    def _opening(self) -> bytes:
+        """A quote that opens a cell. It comes first in the pattern, for a quick search."""
+        mark = re.escape(self.sep)
+        after_padding = b'|(?<=%b ")' % mark if self.padded else b""
+        at_start = rb'"(?:(?<![^%b\r\n]")%b)' % (mark, after_padding)
+        return b"(?!)" if self.quoting == "none" else at_start
+
+    @property
+    def _quoted(self) -> bytes:
+        return self._opening + QUOTINGS[self.quoting]
+
+    @property
+    def _row(self) -> bytes:
+        return rb'(?:[^"\r\n]++|%b|(?!%b)")*+(?:\r\n?|\n)' % (self._quoted, self._opening)
 
 
 def _skip(pattern: bytes, text: bytes, start: int) -> int:

@@ -1,63 +1,71 @@
 """A text file as segments of whole rows, each of which a worker can read by itself.
 
 A segment is named by a range of stored bytes, and holds the rows that end within that range.
-Plain files are cut without reading the rest. Gzip and UTF-16 can only be decoded from the start,
-so each process remembers its decoder's state at every cut that it has passed.
+Plain files are cut without reading the rest. Packed files and UTF-16 can only be decoded from the
+start, so each process remembers its decoder's state at every cut that it has passed.
 """
 
 import codecs
+import copy
+import io
+import lzma
+import tempfile
 import threading
+import time
+import weakref
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import Any
+from pathlib import Path
 
 from dcoreset._formats.options import Options
 from dcoreset._formats.text.layout import Layout, detect_layout
-from dcoreset._formats.text.rows import count_lines, last_row_end
-from dcoreset._io.file import File
+from dcoreset._formats.text.rows import count_lines
+from dcoreset._io.file import File, Ranges
 from dcoreset._io.keys import Keys
 
 SEGMENT_BYTES = 32 << 20  # of text; parsing takes about four times as much memory
 _LARGEST_SEGMENT = 16 * SEGMENT_BYTES  # later rows may compress far better than the first
-_LONGEST_ROW = 1 << 20  # how far back from a cut a row may begin, unless the first are long too
 _HEADS = (1 << 17, 1 << 21, 1 << 25)  # bytes read for the layout, until they hold some lines
 _HEAD_LINES = 20
 _REMEMBERED_FILES = 64  # more than a process has threads
-_GZIP, _GZIP_WINDOW = b"\x1f\x8b", 16 + zlib.MAX_WBITS
-_NOT_TEXT = (b"BZh9", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd", b"\x04\x22\x4d\x18", b"PK\x03\x04")
+_GZIP_WINDOW = 16 + zlib.MAX_WBITS
+_GZIP_FEED = 1 << 14  # zlib copies all that it was fed beyond the end of each member
+_PACKINGS: dict[str, bytes | tuple[bytes, ...]] = {
+    "gzip": b"\x1f\x8b",
+    "bz2": tuple(b"BZh%d" % level for level in range(1, 10)),
+    "xz": b"\xfd7zXZ",
+    "zstd": (b"\x28\xb5\x2f\xfd", b"\x50\x2a\x4d\x18"),
+    "lz4": b"\x04\x22\x4d\x18",
+}
+QUOTE_FIX = "If quotes are just text there, give quoting='none' (--quoting), or else 'backslash'."
 
 
 @dataclass(frozen=True)
 class TextFile:
     file: File
-    layout: Layout
+    layout: Layout = field(hash=False)
     encoding: str | None  # None for UTF-8, which is parsed as it is
-    gzipped: bool
+    packing: str | None
     growth: float  # bytes of text for each stored byte, in the first rows
+    reach: int  # how far back from a cut a row may begin
+    stamp: int = field(repr=False)  # keeps what is remembered of an earlier version from being used
 
     @property
     def keys(self) -> Keys:
         """The columns that its folders give, unless it has its own of the same name."""
         return {key: text for key, text in self.file.partition if key not in self.layout.places}
 
-    @property
-    def reach(self) -> int:
-        return max(_LONGEST_ROW, 4 * self.layout.longest_row)
-
-    @property
-    def splittable(self) -> bool:
-        """Whether a line break or a quote is the same single byte wherever it stands."""
-        name = self.encoding or "utf-8"
-        return not self.gzipped and not name.startswith(("utf-16", "utf-32", "iso2022"))
-
     def segments(self, max_rows: int) -> Iterator["Segment"]:
         """Segments of about `max_rows` rows at most."""
         step = int(min(SEGMENT_BYTES, max_rows * self.layout.mean_row) / self.growth)
-        step = max(step, 4 * len(self.layout.preamble) + (1024 if self.gzipped else 8))
-        for start in range(0, self.file.size, step):
-            yield Segment(self, start, step)
+        step = max(step, 4 * len(self.layout.preamble) + (1024 if self.packing else 8))
+        return (Segment(self, start, step) for start in range(0, self.file.size, step))
+
+    def last_row_end(self, rows: bytes, *, from_row_start: bool) -> int:
+        dialect, near = self.layout.dialect, self.reach // 16
+        return dialect.last_row_end(rows, self.layout.width, near, from_row_start=from_row_start)
 
 
 @dataclass(frozen=True)
@@ -67,61 +75,83 @@ class Segment:
     step: int
 
     @property
-    def is_last(self) -> bool:
-        return self.start + self.step >= self.text.file.size
-
-    @property
     def n_bytes(self) -> int:
         """Of its text, roughly."""
         return int(min(self.step, self.text.file.size - self.start) * self.text.growth)
 
+    @property
+    def is_last(self) -> bool:
+        return self.start + self.step >= self.text.file.size
+
+    def earlier(self) -> Iterator["Segment"]:
+        return (replace(self, start=at) for at in range(0, self.start, self.step))
+
+    def later(self) -> Iterator["Segment"]:
+        starts = range(self.start + self.step, self.text.file.size, self.step)
+        return (replace(self, start=at) for at in starts)
+
     def read(self) -> bytes:
         """Its rows in UTF-8, each with a line break."""
-        if self.text.file.address.is_local:
-            self.text.file.probe()  # a file that has grown would lose its end unnoticed
-        rows = self._read_alone() if self.text.splittable else self._read_in_turn()
+        text = self.text
+        if text.file.address.is_local:
+            text.file.probe()  # a file that has grown would lose its end unnoticed
+        # In these encodings, a line break or a quote is not the same byte wherever it stands.
+        in_turn = text.packing or (text.encoding or "").startswith(("utf-16", "utf-32", "iso2022"))
+        if in_turn and self.step < text.file.size:
+            rows = self._read_in_turn()
+        else:
+            stop = text.file.size if self.is_last else self._row_start(self.start + self.step)
+            decoder = _Decoder(text.file, text.encoding, text.packing)
+            rows = decoder.read(self._row_start(self.start), stop)
         if self.start == 0:
-            rows = rows.removeprefix(codecs.BOM_UTF8)[len(self.text.layout.preamble) :]
+            rows = rows.removeprefix(codecs.BOM_UTF8)[len(text.layout.preamble) :]
         return rows if not rows or rows.endswith((b"\n", b"\r")) else rows + b"\n"
 
-    def place(self, line: int) -> str:
+    def place(self, line: int, *, cheaply: bool = False) -> str:
         """Names a line of this segment, counted from 0, by reading all that comes before."""
-        before = (Segment(self.text, at, self.step) for at in range(0, self.start, self.step))
-        line += count_lines(self.text.layout.preamble) + sum(count_lines(s.read()) for s in before)
-        return f"Line {line + 1} of the file {self.text.file}"
-
-    def _read_alone(self) -> bytes:
-        file = self.text.file
-        stop = file.size if self.is_last else self._row_start(self.start + self.step)
-        rows = file.read(self._row_start(self.start), stop)
-        return _Decoder(file, self.text.encoding, False).decode(rows, final=True)
+        if cheaply and self.start * self.text.growth > 2 * SEGMENT_BYTES:
+            return f"{line + 1} after byte {self.start:,} of the file {self.text.file}"
+        line += count_lines(self.text.layout.preamble) + sum(map(_n_lines, self.earlier()))
+        return f"{line + 1} of the file {self.text.file}"
 
     def _row_start(self, at: int) -> int:
         """Where the row that holds this byte begins."""
-        text, layout, low = self.text, self.text.layout, max(0, at - self.text.reach)
-        before = text.file.read(low, at)
-        end = last_row_end(before, layout.sep, layout.width, from_row_start=low == 0)
-        if end is None and low:
+        text, low = self.text, max(0, at - self.text.reach)
+        end = text.last_row_end(text.file.read(low, at), from_row_start=low == 0)
+        if low and not end:
             raise ValueError(
                 f"The file {text.file} has a row of over {text.reach:,} bytes near byte "
                 f"{at:,}, too long to cut it there. Gzip it, so that it is read from the start."
             )
-        return low + (end or 0)
+        return low + end
 
     def _read_in_turn(self) -> bytes:
-        text, layout = self.text, self.text.layout
-        lock, marks = _marks(text.file, text.encoding, layout.sep, self.step)
+        text = self.text
+        lock, marks = _marks(text, self.step)
         with lock:
-            marks.setdefault(0, (_Decoder(text.file, text.encoding, text.gzipped), b""))
-            for at in range(min(self.start, max(marks)), self.start + 1, self.step):
-                decoder, rest = marks[at][0].copy(), marks[at][1]
-                final = at + self.step >= text.file.size
-                rows = rest + decoder.decode(text.file.read(at, at + self.step), final=final)
-                if final:
-                    return rows
-                end = last_row_end(rows, layout.sep, layout.width, from_row_start=True) or 0
-                marks[at + self.step] = decoder, rows[end:]
+            try:
+                marks.setdefault(0, (_Decoder(text.file, text.encoding, text.packing), b""))
+                for at in range(min(self.start, max(marks)), self.start + 1, self.step):
+                    decoder, rest = marks[at][0].copy(), marks[at][1]
+                    if len(rest) > max(SEGMENT_BYTES, text.reach):
+                        raise ValueError(
+                            f"The file {text.file} has a row of over {len(rest):,} bytes, which "
+                            f"begins with {rest[:60]!r}. Is a quote left open? {QUOTE_FIX}"
+                        )
+                    rows = rest + decoder.read(at, at + self.step)
+                    if at + self.step >= text.file.size:
+                        return rows
+                    end = text.last_row_end(rows, from_row_start=True)
+                    marks[at + self.step] = decoder, rows[end:]
+            except BaseException:
+                marks.clear()  # a stream that was stopped midway would go on with a gap
+                raise
         return rows[:end]
+
+
+@lru_cache(1 << 12)
+def _n_lines(segment: Segment) -> int:
+    return count_lines(segment.read())
 
 
 @lru_cache(_REMEMBERED_FILES)
@@ -133,62 +163,112 @@ def _marks(*_: object) -> tuple[threading.Lock, dict[int, tuple["_Decoder", byte
 class _Decoder:
     """Turns a file's bytes, in order, into UTF-8."""
 
-    def __init__(self, file: File, encoding: str | None, gzipped: bool) -> None:
-        self._file, self._encoding = file, encoding
-        self._inflater: Any = zlib.decompressobj(_GZIP_WINDOW) if gzipped else None
-        self._letters: Any = encoding and codecs.getincrementaldecoder(encoding)()
+    def __init__(self, file: File, encoding: str | None, packing: str | None) -> None:
+        self._file = file
+        self._inflater = zlib.decompressobj(_GZIP_WINDOW) if packing == "gzip" else None
+        self._stream = _Stream(file, packing) if packing and packing != "gzip" else None
+        self._letters = codecs.getincrementaldecoder(encoding)() if encoding else None
 
     def copy(self) -> "_Decoder":
-        other = _Decoder(self._file, self._encoding, False)
-        other._inflater = self._inflater and self._inflater.copy()
+        other = copy.copy(self)
+        other._inflater = copy.copy(self._inflater)
         if self._letters:
+            other._letters = type(self._letters)()
             other._letters.setstate(self._letters.getstate())
         return other
 
-    def decode(self, data: bytes, *, final: bool) -> bytes:
+    def read(self, start: int, stop: int) -> bytes:
+        final = stop >= self._file.size
         try:
-            data = self._inflate(data, final) if self._inflater else data
+            data = self._stream.read(start, stop) if self._stream else self._inflate(start, stop)
+            if final and self._inflater and not self._inflater.eof:
+                raise zlib.error("the gzip data breaks off")
             return self._letters.decode(data, final).encode() if self._letters else data
-        except zlib.error as error:
+        except (zlib.error, lzma.LZMAError, EOFError) as error:
             cause = f"{error}). It is truncated or corrupt: write it again."
         except UnicodeError as error:
             cause = f"{error}). Name its encoding with encoding= (--encoding)."
         raise ValueError(f"Cannot read the file {self._file} ({cause}")
 
-    def _inflate(self, data: bytes, final: bool) -> bytes:
-        parts, room = [], _LARGEST_SEGMENT
-        while data := data.lstrip(b"\0") if self._inflater.eof else data:
-            if self._inflater.eof:  # gzip files may be joined end to end, and padded
-                self._inflater = zlib.decompressobj(_GZIP_WINDOW)
-            parts.append(self._inflater.decompress(data, room))
-            data, room = self._inflater.unused_data, room - len(parts[-1])
-            if not room:
-                raise ValueError(
-                    f"A part of the file {self._file} unpacks to over {_LARGEST_SEGMENT >> 20} "
-                    "MiB, the limit, as it compresses far better than the start. Unpack the file."
-                )
-        if final and not self._inflater.eof:
-            raise zlib.error("the gzip data breaks off")
-        return b"".join(parts)
+    def _inflate(self, start: int, stop: int) -> bytes:
+        stored, text = self._file.read(start, stop), io.BytesIO()
+        if self._inflater is None:
+            return stored
+        for at in range(0, len(stored), _GZIP_FEED):
+            data = stored[at : at + _GZIP_FEED]
+            while data := data.lstrip(b"\0") if self._inflater.eof else data:
+                if self._inflater.eof:  # gzip files may be joined end to end, and padded
+                    self._inflater = zlib.decompressobj(_GZIP_WINDOW)
+                _add(text, self._inflater.decompress(data), self._file)
+                data = self._inflater.unused_data
+        return text.getvalue()
 
 
-def open_file(file: File, options: Options, like: Layout | None = None) -> TextFile | None:
+class _Stream:
+    """A packing whose state cannot be copied. What it gave is kept on disk, lightly packed."""
+
+    def __init__(self, file: File, packing: str) -> None:
+        import pyarrow as pa
+
+        self._file, self._codec = file, pa.Codec("zstd", 1)
+        self._stored = stored = io.BufferedReader(Ranges(file.read, file.size), 1 << 20)
+        self._text = lzma.open(stored) if packing == "xz" else pa.input_stream(stored, packing)  # noqa: SIM115
+        self._kept: dict[int, tuple[int, int, int]] = {}  # where, and its two sizes
+        self._disk = tempfile.TemporaryFile()  # noqa: SIM115
+        weakref.finalize(self, self._disk.close)
+
+    def read(self, start: int, stop: int) -> bytes:
+        """What comes out until the stream has taken in more than `stop` bytes."""
+        if start in self._kept:
+            at, n_packed, n_bytes = self._kept[start]
+            self._disk.seek(at)
+            return bytes(self._codec.decompress(self._disk.read(n_packed), n_bytes, asbytes=True))
+        text = io.BytesIO()
+        try:
+            while self._stored.tell() <= stop and (data := self._text.read(1 << 20)):
+                _add(text, data, self._file)
+        except OSError as error:  # as Arrow reports damage
+            raise EOFError(error) from None
+        if stop >= self._file.size > self._stored.tell():
+            raise EOFError("the packed data ends before the file does")
+        at, packed = self._disk.seek(0, io.SEEK_END), self._codec.compress(text.getvalue())
+        self._kept[start] = at, self._disk.write(packed), text.tell()
+        return text.getvalue()
+
+
+def _add(text: io.BytesIO, data: bytes, file: File) -> None:
+    text.write(data)
+    if text.tell() > _LARGEST_SEGMENT:
+        raise ValueError(
+            f"A part of the file {file} unpacks to over {_LARGEST_SEGMENT >> 20} MiB, the limit, "
+            "as it compresses far better than the start. Unpack the file."
+        )
+
+
+def open_file(
+    file: File, options: Options, like: Layout | None = None, reach: int = 1 << 20
+) -> TextFile | None:
     """None if it has no data rows. If it begins as `like` does, it has that layout."""
     for size in _HEADS:
         stored, final = file.read(0, size), size >= file.size
-        if stored.startswith(_NOT_TEXT):
-            raise ValueError(f"The file {file} is packed, but not by gzip. Unpack it, or gzip it.")
-        gzipped = stored.startswith(_GZIP)
-        head = _Decoder(file, None, gzipped).decode(stored, final=final)
-        encoding = _encoding(head, options.encoding)
-        head = _Decoder(file, encoding, False).decode(head, final=final)
+        if stored.startswith(b"PK\x03\x04"):
+            raise ValueError(f"The file {file} is a zip archive. Unpack it, or gzip it.")
+        packing = next((name for name in _PACKINGS if stored.startswith(_PACKINGS[name])), None)
+        head = _Decoder(file, None, packing).read(0, size) if packing else stored
+        if encoding := _encoding(head, options.encoding):
+            head = _Decoder(file, encoding, packing).read(0, size)
         growth = len(head) / max(len(stored), 1)
         head = head.removeprefix(codecs.BOM_UTF8)
         if final or count_lines(head) > _HEAD_LINES + (options.header_row or 0):
             break
     if like is None or not like.preamble or not head.startswith(like.preamble):
         like = detect_layout(head, f"the file {file}", options, is_whole=final)
-    return TextFile(file, like, encoding, gzipped, growth) if like else None
+    if like is None:
+        return None
+    stamp = 0 if file.version else time.time_ns()
+    if file.address.is_local:  # unlike the time in its version, this one cannot be put back
+        stamp = Path(file.address.path).stat().st_ctime_ns
+    return TextFile(file, like, encoding, packing, growth, max(reach, 4 * like.longest_row), stamp)
 
 
 def _encoding(head: bytes, given: str | None) -> str | None:

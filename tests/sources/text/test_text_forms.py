@@ -1,15 +1,18 @@
 """Text files as people save them give the clean file's table, or an error that names the cause."""
 
+import bz2
 import gzip
+import lzma
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from text_support import numbers as read
 
 import dcoreset as dc
 from dcoreset._formats.options import Options
 from dcoreset._table.detect import open_source
-from dcoreset._table.reading import load_batch
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Ll]eft out", "ignore:.*over 99%")
 
@@ -18,22 +21,6 @@ BODY = "00012,Zürich,1234.5,-3\n00013,NA,0.25,\n00014,Haifa,7.125,2000\n"
 CLEAN = HEADER + BODY
 VALUES = [[1234.5, -3], [0.25, np.nan], [7.125, 2000]]
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
-
-
-@pytest.fixture
-def saved(tmp_path):
-    def save(content, name="t.csv"):
-        path = tmp_path / name
-        path.parent.mkdir(exist_ok=True)
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return str(path)
-
-    return save
-
-
-def read(path, **options):
-    values, _, header = load_batch(dc.Table(path, **options))
-    return values, header.columns
 
 
 def whole(path, rows, **options):
@@ -48,6 +35,12 @@ FORMS = {
     "UTF-32": CLEAN.encode("utf-32"),
     "gzip": gzip.compress(CLEAN.encode()),
     "joined gzip": gzip.compress(HEADER.encode()) + gzip.compress(BODY.encode()) + b"\0\0",
+    "joined bz2": bz2.compress(HEADER.encode()) + bz2.compress(BODY.encode(), 1),
+    "joined xz": lzma.compress(HEADER.encode()) + lzma.compress(BODY.encode()),
+    **{
+        f"joined {name}": b"".join(pa.compress(t.encode(), name, True) for t in (HEADER, BODY))
+        for name in ("zstd", "lz4")
+    },
     "Windows": CLEAN.replace("\n", "\r\n"),
     "old Mac": CLEAN.replace("\n", "\r"),
     "no last line break": CLEAN.rstrip(),
@@ -95,6 +88,7 @@ def test_every_form_gives_the_clean_table(saved, form):
         ("Sales of May\n" + BODY, {}, VALUES, (2, 3)),
         ("1,2,3\n4,5,6\n", {}, [[1, 2, 3], [4, 5, 6]], None),
         ("x,NA,NA\ny,1,5\n", {}, [[np.nan, np.nan], [1, 5]], (1, 2)),
+        ("1,5;x;y\n3,5;x;z\n", {}, [[1.5], [3.5]], (0,)),
         ("1,5;2,5\n3,5;1\n", {}, [[1.5, 2.5], [3.5, 1]], None),
         ("# a b\n1.5 2\n3.5 1\n", {"header_row": None}, [[1.5, 2], [3.5, 1]], ("a", "b")),
         ("# a,b\n1.5,2\n", {}, [[1.5, 2]], ("# a", "b")),
@@ -144,7 +138,12 @@ def test_names_and_values(saved, text, options, values, names):
         ("", {}, "no rows"),
         ("a,b\n\n", {}, "no rows"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], {}, "truncated"),
-        (b"\xfd7zXZ\0", {}, "not by gzip"),
+        (bz2.compress(CLEAN.encode())[:-9], {}, "truncated"),
+        (lzma.compress(CLEAN.encode())[:-9], {}, "truncated"),
+        (pa.compress(CLEAN.encode(), "zstd", True)[:-9], {}, "truncated"),
+        (b"PK\x03\x04", {}, "zip archive"),
+        ("1,2,total\n5,3,8\n4,3,7\n", {}, "Line 1 .* may be names or data"),
+        (CLEAN, {"quoting": "single"}, "quoting='single' is unknown"),
         ("цена,b\n1,2\n".encode("cp1251"), {}, "not UTF-8.*encoding="),
         (CLEAN, {"encoding": "ascii"}, "encoding="),
         (CLEAN, {"encoding": "klingon"}, "unknown"),

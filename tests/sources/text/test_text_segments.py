@@ -1,20 +1,28 @@
 """However a text file is cut, its rows are those that Python's csv module wrote."""
 
+import bz2
 import csv
 import gzip
 import io
+import lzma
+from functools import partial
 
 import dask
 import fsspec
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from oracles import assert_contract, assert_same_bits
 from support import local_client
+from text_support import numbers
 
 import dcoreset as dc
-from dcoreset._formats.text import rows, segments
-from dcoreset._io.file import File
+from dcoreset._formats.options import Options
+from dcoreset._formats.text.parsing import Parser
+from dcoreset._formats.text.segments import open_file
+from dcoreset._io.file import File, stat
+from dcoreset._io.remote import address_of
 from dcoreset._table.reading import plan_reading
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*[Ll]eft out", "ignore:.*over 99%")
@@ -33,18 +41,22 @@ STORED = {
 }
 
 
-def read_parts(path, leaf_rows):
-    """The values, from the last part to the first, as a scheduler may well ask for them."""
-    parts = plan_reading(str(path), leaf_rows=lambda _: leaf_rows).parts
-    blocks = [part.read().block for part in reversed(parts)][::-1]
-    return np.concatenate([block.tile(0, block.shape[0]) for block in blocks]), len(parts)
+def zstd(data):
+    return pa.compress(data, "zstd", asbytes=True)
+
+
+def read_parts(path, leaf_rows, reach=1 << 20):
+    """Columns a and b, from the last segment to the first, as a scheduler may well ask for them."""
+    text = open_file(stat(address_of(str(path))), Options(), reach=reach)
+    names = [name for name in "ab" if name in text.layout.places]
+    parts = [Parser(one).cells(names) for one in reversed(list(text.segments(leaf_rows)))][::-1]
+    tables = [pa.table(part).cast(pa.schema(dict.fromkeys(names, "f8"))) for part in parts]
+    return np.array(pa.concat_tables(tables)), sum(1 for table in tables if len(table))
 
 
 @pytest.mark.parametrize("stored", STORED)
 @pytest.mark.parametrize("notes", NOTES)
-def test_cuts_fall_between_rows(tmp_path, monkeypatch, notes, stored):
-    monkeypatch.setattr(segments, "_LONGEST_ROW", 300)
-    monkeypatch.setattr(rows, "_NEAR", 100)
+def test_cuts_fall_between_rows(tmp_path, notes, stored):
     for seed, (ending, quoting) in enumerate([("\n", csv.QUOTE_MINIMAL), ("\r\n", csv.QUOTE_ALL)]):
         random = np.random.default_rng(seed)
         values = random.normal(size=(300, 2))
@@ -55,25 +67,49 @@ def test_cuts_fall_between_rows(tmp_path, monkeypatch, notes, stored):
         )
         path = tmp_path / f"{seed}.csv"
         path.write_bytes(STORED[stored](text.getvalue()))
-        found, n_parts = read_parts(path, 5)
+        found, n_parts = read_parts(path, 5, reach=1600)
         assert n_parts > 4
         np.testing.assert_array_equal(found, values)
 
 
-def test_inch_marks_open_no_cell(tmp_path, monkeypatch):
-    monkeypatch.setattr(segments, "_LONGEST_ROW", 200)
+@pytest.mark.parametrize(
+    "pack",
+    [partial(bz2.compress, compresslevel=1), partial(lzma.compress, preset=0), zstd],
+    ids=["bz2", "xz", "zstd"],
+)
+def test_a_long_packed_file_is_read_in_any_order_and_refused_if_cut_short(tmp_path, pack):
+    notes = np.random.default_rng(0).bytes(1 << 20).hex()
+    rows = [f"{i},{notes[500 * i : 500 * (i + 1)]}\n" for i in range(4000)]
+    packed = pack("".join(["a,note\n", *rows, *rows[:1000]]).encode())
+    (path := tmp_path / "t.csv").write_bytes(packed)
+    for _ in range(2):  # the second time, from what was kept
+        found, n_parts = read_parts(path, 500)
+        assert n_parts > 1 and found.ravel().tolist() == [*range(4000), *range(1000)]
+    path.write_bytes(packed[:-1000])
+    for _ in range(2):
+        with pytest.raises(ValueError, match="truncated"):
+            read_parts(path, 500)
+
+
+def test_an_open_quote_does_not_gather_the_rest_of_a_packed_file(tmp_path):
+    start = gzip.compress(b"a,note\n" + b"1,x\n" * 2000 + b'2,"open\n')
+    (tmp_path / "t.csv.gz").write_bytes(start + gzip.compress(b"3,%b\n" % (b"x" * 2**20)) * 80)
+    with pytest.raises(ValueError, match="begins with b'2,\"open.*quote left open"):
+        numbers(tmp_path / "t.csv.gz")
+
+
+def test_inch_marks_open_no_cell(tmp_path):
     sizes = ['5"' if i % 7 == 0 else '"x\ny"' if i % 31 == 0 else "small" for i in range(200)]
     (tmp_path / "t.csv").write_text("a,size\n" + "".join(f"{i},{s}\n" for i, s in enumerate(sizes)))
-    assert read_parts(tmp_path / "t.csv", 3)[0].ravel().tolist() == list(range(200))
+    assert read_parts(tmp_path / "t.csv", 3, reach=200)[0].ravel().tolist() == list(range(200))
 
 
 @pytest.mark.parametrize("cell", ["7,x\n" * 500, "x" * 2000], ids=["lines", "one line"])
-def test_a_row_past_the_limit_is_refused_not_misread(tmp_path, monkeypatch, cell):
-    monkeypatch.setattr(segments, "_LONGEST_ROW", 200)
+def test_a_row_past_the_limit_is_refused_not_misread(tmp_path, cell):
     text = "a,note\n" + "1,x\n" * 1200 + f'2,"{cell}"\n3,x\n'
     (tmp_path / "t.csv").write_text(text)
     with pytest.raises(ValueError, match="[Gg]zip"):
-        [p.read() for p in plan_reading(str(tmp_path / "t.csv"), leaf_rows=lambda _: 200).parts]
+        read_parts(tmp_path / "t.csv", 200, reach=200)
     (tmp_path / "t.csv.gz").write_bytes(gzip.compress(text.encode()))
     assert read_parts(tmp_path / "t.csv.gz", 200)[0].ravel().tolist() == [1] * 1200 + [2, 3]
 
