@@ -50,7 +50,7 @@ _COUNT = {"type": ["integer", "null"], "minimum": 1}
 # The settings of dask-jobqueue whose type does not show in their default.
 _JOB_SETTINGS: dict[str, Schema] = {
     **dict.fromkeys(["cores", "processes", "job-cpu", "ncpus", "mem"], _COUNT),
-    **dict.fromkeys(["extra", "env-extra", "job-extra"], {"type": ["array", "object", "null"]}),
+    **{old: {"type": ["array", "object", "null"]} for old in ["extra", "env-extra", "job-extra"]},
     "death-timeout": {"type": ["number", "string", "null"]},
     "worker-extra-args": {"type": "array", "items": {"type": ["string", "number"]}},
 }
