@@ -46,17 +46,16 @@ class Header:
         With it come the positions of our columns among its own, or None if nothing has to move.
         """
         widths = dict(other.recipe.get("variables") or self.recipe.get("variables") or ())
-        if not widths or other == self:
+        if not widths:
             return other, None
         ours, theirs = self._by_variable(widths), other._by_variable(widths)
-        if ours is None or theirs is None or np.array_equal(ours, theirs):
-            return other, None
-        if not np.array_equal(np.sort(ours), np.sort(theirs)):
+        if ours is None or theirs is None or not np.array_equal(np.sort(ours), np.sort(theirs)):
             return other, None
         names = [layout["name"] for layout in self.grid or ()]
         grid = other.grid and sorted(other.grid, key=lambda layout: names.index(layout["name"]))
         order = np.argsort(theirs)[np.argsort(np.argsort(ours))]
-        return replace(other, columns=self.columns, grid=grid), order
+        moved = replace(other, columns=self.columns, grid=grid)
+        return moved, None if np.array_equal(ours, theirs) else order
 
     def _by_variable(self, widths: Mapping[str, int]) -> Ints | None:
         """A number for each column that does not depend on the order of these variables."""

@@ -14,6 +14,8 @@ if TYPE_CHECKING:
 else:
     Key = Hashable  # a table in memory is read without importing Dask
 
+UNKNOWN_CATEGORIES = "__UNKNOWN_CATEGORIES__"  # the one category that a Dask frame then declares
+
 
 def needed_tasks(graph: Mapping[Key, object], keys: list[Key]) -> dict[Key, object]:
     """The part of a graph that `keys` depend on, with tasks written as tuples converted."""

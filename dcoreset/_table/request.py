@@ -1,6 +1,7 @@
 """Open what the user passed: a source, a tuple of them or a Table, with its weights and keys."""
 
 import os
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import count
@@ -14,6 +15,7 @@ from dcoreset._formats.header import Labels
 from dcoreset._formats.options import Options
 from dcoreset._formats.source import Source
 from dcoreset._io.errors import listing
+from dcoreset._system.extras import is_instance
 from dcoreset._table.columns import positions_of
 from dcoreset._table.detect import open_source
 from dcoreset._table.opened import Opened, Role
@@ -170,6 +172,12 @@ def _with_keys(opened: Opened, by: object) -> Opened:
         and len(by) <= _MOST_KEYS
     ):
         by = tuple(by)  # several keys, as pandas takes them
+    elif is_instance(by, "pandas", "Index") or is_instance(
+        by, "pandas.api.extensions", "ExtensionArray"
+    ):
+        by = sys.modules["pandas"].Series(by)  # as an array, long integers beside a gap are rounded
+    elif is_instance(by, "pyarrow", "Array", "ChunkedArray"):
+        by = sys.modules["pyarrow"].table({"by": by})
     try:
         found = _open(by, Options(any_values=True), ("by" for _ in count()), [])
     except FileNotFoundError as error:

@@ -75,7 +75,7 @@ def open_polars(data: Any, label: str, options: Options) -> Source:
     if hasattr(data, "collect"):
         raise TypeError(f"Found a polars LazyFrame as {label}. Collect it, or pass its files.")
     if hasattr(data, "to_frame"):
-        if not data.name and _POLARS_NUMBER.fullmatch(str(data.dtype)):
+        if not (data.name or options.any_values) and _POLARS_NUMBER.fullmatch(str(data.dtype)):
             return open_array(data, label, options)
         data = data.to_frame()
     if not find_spec("pyarrow") and all(map(_POLARS_NUMBER.fullmatch, map(str, data.dtypes))):

@@ -18,6 +18,7 @@ from dcoreset._blocks.block import Block, Floats, Held, Index, Ints
 from dcoreset._blocks.kinds import Kind
 from dcoreset._blocks.records import as_records
 from dcoreset._blocks.views import Columns, beside
+from dcoreset._formats.internals import UNKNOWN_CATEGORIES
 from dcoreset._formats.options import Options
 from dcoreset._formats.schema import (
     FIRST_LISTS,
@@ -137,7 +138,10 @@ def _described(name: str, dtype: "DtypeObj", values: "Callable[[], pd.Series]") 
         column = Column.of(name, dtype.pyarrow_dtype, lambda: map(len, _first(values())))
         return replace(column, dtype="arrow")
     column = Column(name, "other", str(dtype), dtype=str(dtype))
-    if hasattr(dtype, "categories"):  # such as intervals, which count as their text
+    if hasattr(dtype, "categories"):
+        if UNKNOWN_CATEGORIES in dtype.categories and len(cells := values()):
+            return _described(name, cells.dtype, values)
+        # Categories of other kinds, such as intervals, count as their text.
         return replace(column, kind=_INFERRED.get(infer_dtype(dtype.categories), "text"))
     if dtype != np.object_:
         kind = _INFERRED.get(infer_dtype(Series([], dtype=dtype)), "other")

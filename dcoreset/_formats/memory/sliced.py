@@ -76,10 +76,13 @@ class Slicer:
         axis, inner = self.axes[0], self.inner_rows
         first, last = start // inner, -(-stop // inner)
         index = (slice(None),) * axis + (slice(first, last),)
+
+        def sliced() -> Any:
+            values = self.array[index]
+            return values if hasattr(values, "tocsr") else np.asanyarray(values)
+
         with _LOCK:
-            values = read_or_explain(self.label, start, stop, lambda: self.array[index])
-        if not hasattr(values, "tocsr"):
-            values = np.asanyarray(values)
+            values = read_or_explain(self.label, start, stop, sliced)
         if values.shape != (*self.shape[:axis], last - first, *self.shape[axis + 1 :]):
             raise changed(self.label)
         check_array(self.label, values.shape, values.dtype, self.any_values)

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
 
     Chunks = Sequence[pq.ColumnChunkMetaData]
 
+_TEXT = "string", "large_string"
+
 
 @dataclass(frozen=True)
 class Run:
@@ -65,6 +67,7 @@ def bands(
     """The names, a few at a time and in order, each band with its Arrow record batches."""
     parsed = run.footer.parsed()
     metadata, columns, groups = parsed.metadata, leaves(parsed), []
+    texts = {f.name for f in parsed.schema_arrow if str(f.type) in _TEXT} if coded else set()
     described = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
     edges = list(accumulate((group.num_rows for group in described), initial=0))
     for number, rows in divided(run.rows, edges):
@@ -78,11 +81,10 @@ def bands(
     def is_coded(name: str) -> bool:
         """Plain text takes four bytes for each length, so what takes less is coded."""
         chunks = [chunk for group in groups for chunk in group.chunks[name]]
-        is_text = chunks[0].physical_type == "BYTE_ARRAY" and chunks[0].path_in_schema == name
-        return is_text and _stored_bytes(chunks) < 4 * sum(chunk.num_values for chunk in chunks)
+        return _stored_bytes(chunks) < 4 * sum(chunk.num_values for chunk in chunks)
 
     for band in bundled(names, size, run.limits.band_bytes):
-        dictionaries = [name for name in band if coded and is_coded(name)]
+        dictionaries = [name for name in band if name in texts and is_coded(name)]
         yield band, _batches(run, partial(_open, run, metadata, dictionaries), groups, band)
 
 

@@ -107,14 +107,28 @@ class Parquet(Chunked, Labelling):
         joined = _joined(tables, self.key_types)
         frame = pandas.concat(map(exact_frame, tables)) if joined is None else exact_frame(joined)
         if not self._stored_index:
-            frame.index = _index_at(self.layouts, rows)
+            name, labels = _noted_index(self.layouts, rows)
+            frame.index = pandas.Index(labels, name=name)
         return frame
 
     def whole_table(self, rows: Ints, *, as_written: bool) -> "pa.Table":
         tables = self._whole_tables(rows)
-        if (joined := _joined(tables, self.key_types)) is None:
-            joined = _joined(_as_text_where_unlike(tables), self.key_types)
-        return joined
+        if (table := _joined(tables, self.key_types)) is None:
+            table = _joined(_as_text_where_unlike(tables), self.key_types)
+        name, labels = _noted_index(self.layouts, rows)
+        if name is None and np.array_equal(labels, rows):
+            return table
+        # A range does not describe some of its rows, so the index becomes a column.
+        stored = "__index_level_0__" if name in (None, *table.column_names) else str(name)
+        noted = table.schema.pandas_metadata
+        level = {"name": name, "field_name": stored, "pandas_type": "int64", "numpy_type": "int64"}
+        noted |= {
+            "index_columns": [stored],
+            "columns": [*noted["columns"], level | {"metadata": None}],
+        }
+        return table.append_column(stored, [labels]).replace_schema_metadata(
+            {"pandas": json.dumps(noted)}
+        )
 
     def _whole_tables(self, rows: Ints) -> "list[pa.Table]":
         """For each file, these rows with its own columns, its index and its folders' keys."""
@@ -155,7 +169,8 @@ class Parquet(Chunked, Labelling):
         if not any(layout.index for layout in self.layouts):
             return None
         if not self._stored_index:
-            return _index_at(self.layouts, rows)
+            name, labels = _noted_index(self.layouts, rows)
+            return require("pandas", "dataframe", "An index in Parquet").Index(labels, name=name)
         if not all(file.address.is_local for file in self.files):
             return None
         indexes = [exact_frame(self._table([], run)).index for run in self._runs(rows)]
@@ -261,25 +276,30 @@ def _joined(tables: "Sequence[pa.Table]", keys: Collection[str]) -> "pa.Table | 
 
 
 def _as_text_where_unlike(tables: "Sequence[pa.Table]") -> "list[pa.Table]":
-    tables = [table.replace_schema_metadata() for table in tables]
+    tables, unlike = list(tables), set()
     for name in {name for table in tables for name in table.column_names}:
         having = [i for i, table in enumerate(tables) if name in table.column_names]
         if _joined([tables[i].select([name]) for i in having], ()) is None:
+            unlike.add(name)
             for i in having:
                 at = tables[i].column_names.index(name)
                 tables[i] = tables[i].set_column(at, name, tables[i][name].cast("string"))
-    return tables
+    noted = tables[0].schema.pandas_metadata or {"columns": []}
+    for column in noted["columns"]:  # pandas would turn the text back into what it noted
+        if column.get("field_name") in unlike:
+            column |= {"pandas_type": "unicode", "numpy_type": "object", "metadata": None}
+    metadata = {"pandas": json.dumps(noted)} if noted["columns"] else None
+    return [table.replace_schema_metadata(metadata) for table in tables]
 
 
-def _index_at(layouts: Sequence[Layout], rows: Ints) -> "pd.Index":
-    """The labels of rows where no column holds them: positions, or ranges that pandas noted."""
-    pandas = require("pandas", "dataframe", "Taking rows from Parquet")
+def _noted_index(layouts: Sequence[Layout], rows: Ints) -> tuple[str | None, Ints]:
+    """The name and labels of an index that is no column: ranges that pandas noted, or positions."""
     ranges = []
     for layout in layouts:
         noted = layout.index[0] if layout.index and isinstance(layout.index[0], dict) else {}
         ranges.append(range(noted.get("start", 0), noted.get("stop", 0), noted.get("step", 1)))
         if len(ranges[-1]) != sum(layout.lengths):
-            return pandas.Index(rows)
+            return None, rows
     if any((b.start, b.step) != (a[-1] + a.step, a.step) for a, b in pairwise(ranges)):
-        return pandas.Index(rows)
-    return pandas.Index(ranges[0].start + ranges[0].step * rows, name=noted.get("name"))
+        return None, rows
+    return noted.get("name"), ranges[0].start + ranges[0].step * rows

@@ -193,3 +193,18 @@ def test_options_of_other_formats_are_refused(tmp_path, option):
     FRAME.to_parquet(tmp_path / "t")
     with pytest.raises(ValueError, match="not for the Parquet data"):
         open_path(str(tmp_path / "t"), Options(**option))
+
+
+@pytest.mark.parametrize("name", [None, "id", "a"])
+def test_an_index_that_is_only_noted_is_a_column_in_arrow(tmp_path, name):
+    frame = FRAME.set_axis(pd.RangeIndex(100, 560, 2, name=name))
+    frame.to_parquet(tmp_path / "t")
+    table = table_at(tmp_path / "t").whole_table(ROWS, as_written=False)
+    pd.testing.assert_frame_equal(table.to_pandas(), frame.iloc[ROWS])
+
+
+def test_a_column_that_is_text_in_some_files_is_text_in_arrow(tmp_path):
+    pd.DataFrame({"id": pd.array([1], "Int64")}, pd.Index(["p"])).to_parquet(tmp_path / "0.parquet")
+    pd.DataFrame({"id": ["A7"]}, pd.Index(["q"])).to_parquet(tmp_path / "1.parquet")
+    table = table_at(tmp_path).whole_table(np.arange(2), as_written=False)
+    assert table.to_pandas().id.to_dict() == {"p": "1", "q": "A7"}
