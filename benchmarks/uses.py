@@ -80,7 +80,12 @@ TASKS = {
     f"k-means with {CLUSTERS} centres": k_means,
     "medians": medians,
 }
-OBJECTIVES = {"PCA": dc.PCA(COMPONENTS), "LeastSquares": dc.LeastSquares(), "KDE": dc.KDE()}
+OBJECTIVES = {
+    "Distribution": dc.Distribution(),
+    "PCA": dc.PCA(COMPONENTS),
+    "LeastSquares": dc.LeastSquares(),
+    "KDE": dc.KDE(),
+}
 
 
 def standardized(name: str) -> Floats:
@@ -95,7 +100,7 @@ def standardized(name: str) -> Floats:
 
 def narrow_uses() -> None:
     uniform = "uniform", "uniform, worst", f"uniform, {10 * SIZE:,} rows"
-    chosen_by = (f"`{name}` coreset" for name in OBJECTIVES)
+    chosen_by = (f"`{name}`" for name in OBJECTIVES)
     heading(f"Tasks done from {SIZE} rows", "task", "table", *uniform, *chosen_by)
     tables = {name: standardized(name) for name in TABLES}
     coresets = {

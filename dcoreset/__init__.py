@@ -7,7 +7,7 @@ from dcoreset._version import __version__
 
 if _TYPE_CHECKING:
     from dcoreset._api import certify, merge, summarize
-    from dcoreset._jobs.sampling import compare
+    from dcoreset._jobs.sampling import compare, sample
     from dcoreset._objectives import (
         KDE,
         PCA,
@@ -41,6 +41,7 @@ __all__ = [
     "compare",
     "load",
     "merge",
+    "sample",
     "summarize",
 ]
 
@@ -50,7 +51,7 @@ _HOMES = {
     **dict.fromkeys(["KDE", "PCA", "SVD", "LeastSquares", "Mean", "OneMean"], "_objectives"),
     **dict.fromkeys(["Coreset", "load"], "_result.coreset"),
     **dict.fromkeys(["Coverage", "Distribution", "Queries"], "_objectives"),
-    "compare": "_jobs.sampling",
+    **dict.fromkeys(["compare", "sample"], "_jobs.sampling"),
     "Stream": "_stream",
     "Table": "_table",
 }

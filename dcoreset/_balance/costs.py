@@ -8,11 +8,20 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dcoreset._balance.columns import Values
-from dcoreset._balance.space import Singles
+from dcoreset._balance.tally import Column, Tally, Values, as_reals, columns_of, count
 from dcoreset._blocks.block import Floats, Ints
+from dcoreset._blocks.matrix import Matrix
 
+Singles = NDArray[np.float32]
+
+_MOST_CUTS, _ALL_CUTS = 2000, 50_000  # in one column, and in all of them
+_FLAGS = 16  # the most frequent categories of a column that get a coordinate
+_NARROW = 100  # up to this many columns, each gives more coordinates than its rank
+_AXES = 40  # along which products are kept
+# Beside the margins' weight of one. More would buy better moments with a larger error.
+_MEANS, _PRODUCTS = 0.04, 0.01
 _STRESS = 1.15  # what one round multiplies the weight of a large gap by
 _WEIGHTS = 0.1, 200.0  # and the limits on that weight, so that no hopeless gap starves the others
 _WIDEST = 8  # a cut between two frequent values counts as this many between rare ones
@@ -159,6 +168,108 @@ class Products(Cost):
 
     def reweigh(self, large: float) -> None:
         self.weight = self.full_weight / (1 + float(np.vdot(self.gaps, self.gaps)) / self.by_chance)
+
+
+def costs_of(
+    pool: Matrix, weights: Floats, tallies: Sequence[Tally], size: int, keep: Ints
+) -> tuple[list[Cost], Singles]:
+    """The costs of having chosen `keep` alone, and the pool's points, for the cells."""
+    n_cuts = min(2 * size, _MOST_CUTS, _ALL_CUTS // len(tallies))
+    is_narrow = len(tallies) <= _NARROW
+    margins: dict[type[Cuts | Categories], tuple[list[Ints], list[Floats]]] = {}
+    features, numbers = [], []
+    for column, tally in zip(columns_of(pool), tallies, strict=True):
+        if tally.is_ordered:
+            tally = tally.coarse(n_cuts)
+        bins, table = tally.locate(column), _embedding(tally)
+        of_columns, targets = margins.setdefault(Cuts if tally.is_ordered else Categories, ([], []))
+        of_columns.append(bins)
+        targets.append(_reachable(tally, size, bins, keep))
+        if tally.is_ordered and is_narrow:
+            # "At most t" is a sum of cosines of the rank, and the rank itself is nearly the first.
+            waves = np.arange(2, min(4, len(tally.marks)), dtype=np.float32)
+            table = np.hstack([table, np.cos(np.pi * waves * table[:, :1]) * (0.45 / waves)])
+        features.append(table.T.take(bins, axis=1))
+        if tally.is_ordered and (standard := _standardized(column, tally)) is not None:
+            numbers.append(standard)
+            features += [0.15 * np.clip(standard[None], -6, 6)] * is_narrow
+
+    costs = [kind(*lists, size / n_cuts) for kind, lists in margins.items()]
+    fractions = (weights / weights.sum()).astype(np.float32)
+    points = _leading_axes(np.concatenate(features).T, fractions, _AXES)
+    scale, moments = sum(cost.scale for cost in costs), list[Cost]()
+    if numbers:
+        moments.append(Means(np.stack(numbers, axis=1), size, _MEANS * scale))
+    if points.size:
+        moments.append(Products(points, fractions, size, _PRODUCTS * scale))
+    for cost in moments:
+        cost.move(cost.pool[:0], cost.pool[keep])
+    return [*costs, *moments], points
+
+
+def coordinates(rows: Matrix, tallies: Sequence[Tally] | None = None) -> Singles:
+    """Any rows in the space of the table that `tallies` describe, or else in their own.
+
+    An ordered column gives a rank from 0 to 1. Each frequent category gives 0.5 to its rows, and
+    so does being missing.
+    """
+    tallies = tallies or [count(column) for column in columns_of(rows)]
+    pairs = zip(columns_of(rows), tallies, strict=True)
+    return np.hstack([_embedding(tally)[tally.locate(column)] for column, tally in pairs])
+
+
+def _embedding(tally: Tally) -> Singles:
+    """The coordinates of each number that `tally.locate` gives."""
+    masses = tally.masses()
+    if tally.is_ordered:
+        ranks = (np.cumsum(masses) - masses / 2) / (masses[:-1].sum() or 1)
+        axes = [np.append(ranks[:-1], 0.5)]
+        flagged = []
+    else:
+        axes = []
+        flagged = (1 + np.argsort(-masses[1:-1], kind="stable")[:_FLAGS]).tolist()
+    if tally.missing:
+        flagged.append(len(masses) - 1)
+    axes += [0.5 * (np.arange(len(masses)) == entry) for entry in flagged]
+    return np.array(axes, np.float32).reshape(-1, len(masses)).T
+
+
+def _leading_axes(points: Singles, fractions: Singles, n_axes: int) -> Singles:
+    """Weighted points along at most `n_axes` principal axes, with a mean square length of one."""
+    points -= fractions @ points
+    some = points[:: 1 + len(points) // 8192]  # enough to find the axes
+    if points.shape[1] > 4 * n_axes:  # first narrow them, by a step of the power method
+        basis = np.linalg.qr(some.T @ (some @ some[:: 1 + len(some) // (2 * n_axes)].T))[0]
+        points, some = points @ basis, some @ basis
+    variances, axes = np.linalg.eigh((some.T @ some).astype(np.float64) / len(some))
+    leading = np.flatnonzero(variances > 1e-9)[::-1][:n_axes]
+    axes = axes[:, leading] / np.sqrt(variances[leading].sum())
+    return np.asarray(points @ axes.astype(np.float32))
+
+
+def _reachable(tally: Tally, size: int, bins: Ints, keep: Ints) -> Floats:
+    """The rows that each bin should get beside the kept ones, or the nearest that it can."""
+    wanted, n_free = size * tally.masses(), size - len(keep)
+    wanted -= np.bincount(bins[keep], minlength=len(wanted))
+    if tally.is_ordered:  # the rising curve that strays least from the wanted one
+        curve = np.cumsum(wanted)
+        curve = (np.maximum.accumulate(curve) + np.minimum.accumulate(curve[::-1])[::-1]) / 2
+        return np.asarray(np.diff(np.clip(curve, 0, n_free), prepend=0))
+    # Kept rows that overfill a category leave the others short, all by the same number of rows.
+    short = ((np.cumsum(-np.sort(-wanted)) - n_free) / np.arange(1, len(wanted) + 1)).max()
+    in_pool = np.bincount(bins, minlength=len(wanted)) > 0
+    return np.asarray(np.maximum(wanted - short, 0) * in_pool)
+
+
+def _standardized(column: Column, tally: Tally) -> Singles | None:
+    """About the table's mean, in units of the pool's spread; None if there is no such thing."""
+    with np.errstate(all="ignore"):
+        mean = np.divide(tally.total, tally.present)
+        values = column.spread(as_reals(column.values) - mean, zero=-mean, missing=0)
+        spread = np.sqrt(values @ values / len(values))
+    if len(tally.marks) > 1 and 1e-12 * abs(mean) < spread < np.inf:
+        return np.asarray(values / spread, np.float32)
+    return None
 
 
 def _row_sums(values: Singles) -> Singles:

@@ -1,4 +1,4 @@
-"""`dcoreset demo`: the whole job on a generated store, against the full data's PCA."""
+"""`dcoreset demo`: a sample and a PCA coreset of a generated store, against all its rows."""
 
 import tempfile
 from pathlib import Path
@@ -11,9 +11,12 @@ import zarr
 from dcoreset._api import certify, summarize
 from dcoreset._blocks.block import Floats
 from dcoreset._clusters.connect import connect
-from dcoreset._objectives import PCA
+from dcoreset._jobs.sampling import compare
+from dcoreset._objectives import PCA, Distribution
+from dcoreset._result.display import meaning
 
-_CHUNKS, _CHUNK_ROWS, _COLUMNS, _K, _EPS = 16, 50_000, 24, 3, 0.02
+_CHUNKS, _CHUNK_ROWS, _COLUMNS = 16, 100_000, 8
+_SIZE, _K, _EPS = 1000, 3, 0.02
 
 
 def run() -> None:
@@ -23,15 +26,19 @@ def run() -> None:
             f"Writing {_CHUNKS * _CHUNK_ROWS:,} rows of {_COLUMNS} columns to Zarr", err=True
         )
         mean, covariance = _write(store)
-        click.echo(f"Summarizing on a local cluster: PCA(k={_K}), eps={_EPS}", err=True)
+        click.echo(f"Sampling {_SIZE:,} of them on a local cluster", err=True)
         with dask.config.set(temporary_directory=folder), connect(workers=2) as client:
+            sample = summarize(store, Distribution(), size=_SIZE, client=client)
+            click.echo(f"{sample!r}\n{meaning(sample)}\n")
+            click.echo(f"{compare(store, sample, client=client)}\n")
+            click.echo(f"Summarizing for one job alone: PCA(k={_K}), eps={_EPS}", err=True)
             coreset = summarize(store, PCA(_K), eps=_EPS, client=client)
             again = certify(store, PCA(_K), (coreset.indices, coreset.weights), client=client)
 
     variances, axes = np.linalg.eigh(covariance)
     variances, axes = variances[::-1], axes.T[::-1]
     ours = coreset.pca()
-    click.echo(f"{coreset!r}\n{coreset.objective._meaning(coreset.error)}")
+    click.echo(f"{coreset!r}\n{meaning(coreset)}")
     click.echo(f"A second pass over the store finds the error {again:.3g}.\n")
     click.echo("component  variance, all rows  variance, coreset  angle between axes")
     for i, (variance, axis) in enumerate(

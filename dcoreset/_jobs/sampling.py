@@ -1,28 +1,91 @@
 """sample and compare: `Distribution` for those who want rows, and a look at any subset."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from html import escape
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from dcoreset._balance.columns import columns_of
-from dcoreset._balance.tally import count
+from dcoreset._balance.tally import Tally, columns_of, count
 from dcoreset._execution.scheduling import Runner
 from dcoreset._jobs.arguments import row_numbers, weighted_rows
 from dcoreset._jobs.job import Job
+from dcoreset._jobs.summarize import SummaryJob
 from dcoreset._objectives.distribution import Distribution
-from dcoreset._result.comparison import Comparison
 from dcoreset._result.coreset import Coreset
+from dcoreset._result.display import html_card
 from dcoreset._selection.goal import Goal
+from dcoreset._system.extras import require
+from dcoreset._system.heartbeat import beat
 from dcoreset._system.notices import warn_of
+from dcoreset._table import taking
 from dcoreset._table.request import as_summarized
 from dcoreset._tree.node import ALL
 
 if TYPE_CHECKING:
     from distributed import Client
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
 
+Name = str | int
+_DRAWS = 101  # random samples, of which the median is taken
+_LISTED, _DRAWN, _BARS = 12, 4, 10  # columns in the card and in a plot; categories in a plot
 _CURVE = 2048  # quantiles of a column, to draw it by and to draw random samples from
+
+
+def sample(
+    data: object,
+    n: int | Mapping[Any, int],
+    *,
+    by: object = None,
+    keep: object = None,
+    columns: Iterable[str | int] | None = None,
+    seed: int = 0,
+    client: "Client | None" = None,
+    progress: bool | None = None,
+) -> Any:
+    """Return `n` rows in which every column is distributed as in the table.
+
+    It takes the place of ``df.sample(n)``, and is `summarize` with `Distribution`, then
+    `Coreset.take`. Call those for the error, for input weights, or to save the result.
+
+    Parameters
+    ----------
+    data : path, URL, list of paths, array, DataFrame, Table or tuple
+        As in `summarize`.
+    n : int or mapping
+        The number of rows, or all if there are fewer. With `by`, it holds for each group, or maps
+        each group's key to its number.
+    by : str, list of str, path or array, optional
+        As in `summarize`.
+    keep : sequence of int or Coreset, optional
+        Rows that must be among the `n`, by position. The others are chosen in view of them.
+    columns : sequence of str or int, or boolean mask, optional
+        The columns to match. The result has all the others too.
+    seed : int
+        Another seed gives other rows, which are as good.
+    client : distributed.Client, optional
+        As in `summarize`.
+    progress : bool, optional
+        As in `summarize`.
+
+    Returns
+    -------
+    DataFrame, DataArray, Dataset, AnnData, array or tuple
+        The rows in the table's order, with its own kind of container, index and types. Parquet and
+        text files give a DataFrame. Only with `by` is there a column `weight`: the number of the
+        table's rows that each stands for.
+    """
+    if n is None or isinstance(n, float):
+        raise TypeError(f"n must be a whole number of rows, not {n!r}.")
+    runner, objective = Runner.of(client, progress), Distribution(seed)
+    with runner.as_current():
+        job = SummaryJob.open(data, objective, None, n, columns=columns, by=by, keep=keep)
+        chosen = job.run(runner)
+        rows = chosen.indices, chosen._rows.points, chosen._forest.n_rows, chosen._header
+        return taking.take(data, *rows, weights=None if by is None else chosen.weights)
 
 
 def compare(
@@ -33,7 +96,7 @@ def compare(
     columns: Iterable[str | int] | None = None,
     client: "Client | None" = None,
     progress: bool | None = None,
-) -> Comparison:
+) -> "Comparison":
     """Read a table, and show how closely a subset follows it, beside a random sample.
 
     Parameters
@@ -79,3 +142,142 @@ def compare(
     pairs = zip(state.columns, (count(one, given) for one in columns_of(points)), strict=True)
     named = dict(zip(job.plan.columns or range(points.shape[1]), pairs, strict=True))
     return Comparison(named, len(indices), n_rows if weights is None else None)
+
+
+class _Line(NamedTuple):
+    gap: float
+    random_gap: float
+    table_mean: float
+    subset_mean: float
+    table_missing: float
+    subset_missing: float
+
+
+class Comparison:
+    """How closely a subset follows its table in each column. `compare` returns one.
+
+    It prints as a table of the columns with the largest gaps, and a notebook shows it as a card.
+    """
+
+    def __init__(self, pairs: Mapping[Name, tuple[Tally, Tally]], size: int, n_rows: int | None):
+        """`n_rows` are those that a random sample is drawn from: None if rows may repeat."""
+        self._pairs, self._size, self._lines = pairs, size, {}
+        for name, (table, own) in pairs.items():
+            missing = (one.missing / one.weight for one in (table, own))
+            gaps = table.gap(own), _random_gap(table, size, n_rows)
+            self._lines[name] = _Line(*gaps, _mean(table), _mean(own), *missing)
+        self._worst = sorted(pairs, key=lambda name: -self._lines[name].gap)
+
+    def to_dataframe(self) -> "DataFrame":
+        """Return a line for each column, indexed by its name. It needs the extra `dataframe`.
+
+        `gap` is the error of `Distribution` in that column, and `random_gap` its median for a
+        random sample of as many rows. `table_mean` and `subset_mean` are NaN but for numbers and
+        booleans. `table_missing` and `subset_missing` are shares of the rows.
+        """
+        pandas = require("pandas", "dataframe", "Comparison.to_dataframe")
+        return pandas.DataFrame(self._lines.values(), pandas.Index(self._lines, name="column"))
+
+    def plot(self, columns: Name | Iterable[Name] | None = None) -> NDArray[np.object_]:
+        """Draw both distributions of some columns in a new figure. It needs the extra `plot`.
+
+        Parameters
+        ----------
+        columns : str, int or a sequence of them, optional
+            By default they are the four with the largest gaps.
+
+        Returns
+        -------
+        array of matplotlib.axes.Axes
+            One for each column.
+        """
+        if isinstance(columns, str) or not isinstance(columns, Iterable):
+            columns = self._worst[:_DRAWN] if columns is None else [columns]
+        names = list(columns)
+        if not names or any(name not in self._pairs for name in names):
+            raise ValueError(f"columns must be some of {list(self._pairs)[:20]}, not {columns!r}.")
+        pyplot = require("matplotlib.pyplot", "plot", "Comparison.plot")
+        across, down = min(2, len(names)), (len(names) + 1) // 2
+        figure = pyplot.figure(figsize=(4.5 * across, 3 * down), layout="constrained")
+        axes = [figure.add_subplot(down, across, i + 1) for i in range(len(names))]
+        for ax, name in zip(axes, names, strict=True):
+            table, own = self._pairs[name]
+            (_draw_curves if table.is_ordered else _draw_bars)(ax, table, own)
+            gap, random_gap = self._lines[name][:2]
+            ax.set_title(f"{name}: gap {gap:.2g} (random: {random_gap:.2g})", parse_math=False)
+        axes[0].legend()
+        return np.array(axes, object)
+
+    def __repr__(self) -> str:
+        cells = self._cells()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join(map(str.rjust, line, widths)) for line in cells]
+        return "\n".join([self._headline(), *lines])
+
+    def _repr_html_(self) -> str:
+        head, *lines = self._cells()
+        return html_card([f"<b>{escape(self._headline())}</b>"], "Largest gaps first", head, lines)
+
+    def _headline(self) -> str:
+        name = self._worst[0]
+        by_chance = max(line.random_gap for line in self._lines.values())
+        return (
+            f"{self._size:,} rows. The largest gap is {self._lines[name].gap:.2g}, in {name!r}. "
+            f"A random sample's is typically {by_chance:.2g} or more."
+        )
+
+    def _cells(self) -> list[list[str]]:
+        cells = [["column", *_Line._fields]]
+        for name in self._worst[:_LISTED]:
+            line = self._lines[name]
+            means = ("" if np.isnan(mean) else f"{mean:.5g}" for mean in line[2:4])
+            gaps, missing = (f"{v:.4f}" for v in line[:2]), (f"{v:.2%}" for v in line[4:])
+            cells.append([str(name), *gaps, *means, *missing])
+        return cells + [["..."] + [""] * len(_Line._fields)] * (len(self._lines) > _LISTED)
+
+
+def _random_gap(table: Tally, size: int, n_rows: int | None) -> float:
+    """By drawing from the column's tally, so that the table need not be read again."""
+    beat()
+    masses = (table.coarse(_CURVE) if table.is_ordered else table).masses()
+    gaps = np.random.default_rng(0).multinomial(size, masses / masses.sum(), _DRAWS) / size - masses
+    if table.is_ordered:
+        gaps = gaps.cumsum(axis=1)
+    else:  # entry 0 is not one category but many rare ones, and a row of any is too many
+        gaps[:, 0] = (gaps[:, 0] + masses[0] > 0) / size
+    # Rows that cannot repeat vary less, the more of the table they are.
+    return float(np.median(np.abs(gaps).max(axis=1)) * np.sqrt(1 - size / (n_rows or np.inf)))
+
+
+def _mean(tally: Tally) -> float:
+    if tally.present and tally.is_ordered and tally.marks.dtype.kind not in "mM":
+        return tally.total / tally.present
+    if tally.present and not tally.is_ordered and len(tally.marks) <= 2:
+        names = tally.marks.to_pylist()
+        if {*names} <= {"true", "false"}:
+            return float(tally.least[1:] @ np.equal(names, "true")) / tally.present
+    return np.nan
+
+
+def _draw_curves(ax: "Axes", table: Tally, own: Tally) -> None:
+    for tally, label, width in ((table, "table", 3.5), (own, "subset", 1.2)):
+        marks = tally.marks
+        if marks.dtype.kind == "m":
+            marks = marks / np.timedelta64(1, "s")
+            ax.set_xlabel("seconds")
+        ax.step(marks, tally.least[1:] / tally.weight, where="post", label=label, linewidth=width)
+    ax.set_ylabel("share of rows at most")
+    if table.marks.dtype.kind == "M":
+        ax.tick_params(axis="x", labelrotation=30)
+
+
+def _draw_bars(ax: "Axes", table: Tally, own: Tally) -> None:
+    """The categories that are most frequent in either, with missing values as one."""
+    shares = np.array([tally.at(table.marks).masses()[1:] for tally in (table, own)])
+    shown = np.argsort(-shares.max(axis=0), kind="stable")[:_BARS]
+    shown, names = shown[shares[:, shown].any(axis=0)], [*table.marks.to_pylist(), "(missing)"]
+    for heights, label, shift in zip(shares, ("table", "subset"), (-0.2, 0.2), strict=True):
+        ax.barh(np.arange(len(shown)) + shift, heights[shown], 0.4, label=label)
+    ax.set_yticks(range(len(shown)), [names[i][:20] for i in shown], parse_math=False)
+    ax.invert_yaxis()
+    ax.set_xlabel("share of rows")

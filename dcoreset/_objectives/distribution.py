@@ -6,10 +6,9 @@ from numbers import Integral
 
 import numpy as np
 
-from dcoreset._balance.choosing import draw, errors, fewest, likely_size, of_size, pool_size
-from dcoreset._balance.columns import columns_of
-from dcoreset._balance.space import coordinates
-from dcoreset._balance.tally import Marks, Tallies, Tally, add, count
+from dcoreset._balance.choosing import Pool, draw, errors, likely_size, pool_size
+from dcoreset._balance.costs import coordinates
+from dcoreset._balance.tally import Marks, Tallies, Tally, add, columns_of, count
 from dcoreset._blocks.block import Block, Floats
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._selection.candidates import Candidates, Kept, Outcome, Verdict
@@ -129,21 +128,14 @@ class _Balancing:
         return Kept(pool, pool, 1.0)
 
     def root(self) -> Outcome:
-        place, keep, weights = self.candidates.place, self.candidates.keep, self.candidates.weights
-        assert weights is not None
+        candidates, place = self.candidates, self.candidates.place
         if self.objective._leaves_counting(place):
-            pool = self._pool()
-            rows = np.union1d(pool.rows, keep)  # the table must be counted at their values too
-            fractions = np.zeros(len(rows))
-            fractions[rows.searchsorted(pool.rows)] = pool.fractions
-            return Outcome(Choice(rows, fractions), Verdict(0, 1, is_bound=True))
-
-        points, tallies = self.candidates.block.stored(slice(None)), self.candidates.state.columns
-        goal, seed = place.goal, self.objective.seed
-        if goal.eps is not None:
-            rows = fewest(points, weights, tallies, keep, goal.eps, goal.size, seed)
-        else:
-            rows = of_size(points, weights, tallies, keep, _size(place, len(tallies)), seed)
+            return Outcome(self._pool(), Verdict(0, 1, is_bound=True))
+        assert candidates.weights is not None
+        points, tallies = candidates.block.stored(slice(None)), candidates.state.columns
+        pool = Pool(points, candidates.weights, tallies, candidates.keep, self.objective.seed)
+        eps, size = place.goal.eps, place.goal.size
+        rows = pool.of_size(size or 0) if eps is None else pool.fewest(eps, size)
         n_marks = _n_marks(_CORESET_MARKS * len(rows), len(tallies), place)
         return Outcome(
             Choice(rows, np.full(len(rows), 1 / len(rows))),
@@ -162,9 +154,11 @@ class _Balancing:
         place, weights = self.candidates.place, self.candidates.weights
         n_rows, width = self.candidates.block.shape
         size = pool_size(_size(place, width), width)
+        if weights is None and place.goal.hopeful and place.table_rows and not place.is_grouped:
+            size = -(-size * n_rows // place.table_rows)  # a leaf that knows its share of the table
         level, number = place.address
         rng = np.random.default_rng([self.objective.seed, level + 2, number])
-        return Choice(*draw(weights, n_rows, size, rng))
+        return Choice(*draw(weights, n_rows, size, rng, self.candidates.keep))
 
 
 def _size(place: Place, width: int) -> int:
