@@ -240,13 +240,19 @@ def _random_gap(table: Tally, size: int, n_rows: int | None) -> float:
     """By drawing from the column's tally, so that the table need not be read again."""
     beat()
     masses = (table.coarse(_CURVE) if table.is_ordered else table).masses()
-    gaps = np.random.default_rng(0).multinomial(size, masses / masses.sum(), _DRAWS) / size - masses
+    random = np.random.default_rng(0)
+    if n_rows and n_rows < 1e9:  # NumPy's limit, beyond which repeats are too rare to matter
+        drawn = random.multivariate_hypergeometric(
+            np.rint(masses * n_rows).astype(int), size, _DRAWS
+        )
+    else:
+        drawn = random.multinomial(size, masses / masses.sum(), _DRAWS)
+    gaps = drawn / size - masses
     if table.is_ordered:
         gaps = gaps.cumsum(axis=1)
     else:  # entry 0 is not one category but many rare ones, and a row of any is too many
-        gaps[:, 0] = (gaps[:, 0] + masses[0] > 0) / size
-    # Rows that cannot repeat vary less, the more of the table they are.
-    return float(np.median(np.abs(gaps).max(axis=1)) * np.sqrt(1 - size / (n_rows or np.inf)))
+        gaps[:, 0] = (drawn[:, 0] > 0) / size
+    return float(np.median(np.abs(gaps).max(axis=1)))
 
 
 def _mean(tally: Tally) -> float:
