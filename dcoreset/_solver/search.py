@@ -116,7 +116,7 @@ class Search:
             stride = min(self._pace.caution * growth, np.log(longest))
             least = size + 1 + size // 30  # a few percent, so that the last steps do not crawl
             size = min(most, max(least, int(found * np.exp(stride))))
-            self._tilt_to(self._tilt * found / size)
+            self._tilt_to(self._tilt * self._solver.size / (size - len(self._keep)))
 
     def fill(self, size: int) -> bool:
         """Add rows up to `size`, unless they mostly displace others. False once none helps."""
@@ -165,15 +165,16 @@ class Search:
 
     def best(self, size: int) -> Choice:
         """The least error on at most `size` rows."""
-        half = min(size, self._pace.solver_rows) // 2
+        n_kept = len(self._keep)
+        half = (n_kept + min(size, self._pace.solver_rows)) // 2
         if size >= _TRUSTED_SIZE and self._found < half and self.fill(half):
             self._error(0)
-            self._tilt_to(self._tilt * half / size)
+            self._tilt_to(self._tilt * (half - n_kept) / (size - n_kept))
         self.fill(size)
         options = [(self._error(0), self.choice)]
         for attempt in range(1, min(self._affordable(size), _MOST_EXCHANGES) + 1):
-            solver = self._solver
-            if not isinstance(solver, ActiveSet) or self._found < size or self.is_exact:
+            solver, is_short = self._solver, self._found < size and not n_kept
+            if not isinstance(solver, ActiveSet) or is_short or self.is_exact:
                 break
             self._exchange(solver, size, attempt)
             self.fill(size)

@@ -106,3 +106,10 @@ def test_rows_are_kept_in_a_wide_sparse_table(goal):
     assert len(coreset) <= goal.get("size", 700)
     assert dc.certify(narrow, dc.PCA(2), (coreset.indices, coreset.weights)) <= coreset.error + 1e-8
     assert coreset.error <= 0.2
+
+
+def test_kept_rows_unlike_the_data_still_help_the_others():
+    table = np.random.default_rng(0).lognormal(size=(3000, 25)) * np.linspace(3, 1, 25)
+    smallest = np.argsort(table.sum(axis=1))[:100]
+    beside = dc.summarize(table, dc.PCA(3), size=150, keep=smallest)
+    assert beside.error < 1.05 * dc.summarize(table, dc.PCA(3), size=50).error
