@@ -154,9 +154,7 @@ class Coreset:
             n_components = getattr(self.objective, "k", None) or min(len(self), self._header.width)
         points, divisors = self._numbers, divisors_of(self.objective)
         if len(find_usable_rows(Held(points), omit=True)) < len(self):
-            raise ValueError(
-                "Some of the rows hold NaN or infinity, so they have no principal axes."
-            )
+            raise ValueError("Rows that hold NaN or infinity have no principal axes.")
         count, affine = (
             max(self._weight, self.n_rows - self.n_omitted),
             not isinstance(self.objective, SVD),
