@@ -110,8 +110,10 @@ def fold(
     except _LeafFault as fault:
         number, bad, notices = fault.args
     else:
+        plan.require_unchanged()
         noted = cast(list[Noted[Result]], found if tops[1:] else [found])
         return Noted([one.value for one in noted], noted[0].notices)
+    plan.require_unchanged()  # which would be the real fault
     raise explained(bad.located(_first_row(plan, number, runner), plan.columns), notices)
 
 

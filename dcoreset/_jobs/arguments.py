@@ -62,13 +62,6 @@ def _plain(key: Hashable) -> Hashable:
     return key.item() if isinstance(key, np.generic) else key
 
 
-def by_names(by: object) -> list[str] | None:
-    """The key columns that `by` names: none if it gives labels, and None without groups."""
-    if by is None:
-        return None
-    return []
-
-
 def omits(nan_policy: object) -> bool:
     if nan_policy not in ("raise", "omit"):
         raise ValueError(f'nan_policy must be "raise" or "omit", not {nan_policy!r}.')

@@ -15,7 +15,7 @@ from dcoreset._execution.progress import showing
 from dcoreset._execution.scheduling import Runner
 from dcoreset._formats.header import Header
 from dcoreset._formats.options import Options
-from dcoreset._jobs.arguments import by_names, weighted_rows
+from dcoreset._jobs.arguments import weighted_rows
 from dcoreset._jobs.job import Job, picked_rows
 from dcoreset._moments.moments import Moments
 from dcoreset._result.coreset import Coreset, load, rows_by_group
@@ -46,14 +46,20 @@ def worst_error(
     runner: Runner,
 ) -> float:
     """The arguments are those of `certify`."""
-    own = subset if isinstance(subset, Coreset) and _has_its_rows(subset, objective, by) else None
+    coreset = subset if isinstance(subset, Coreset) else None
+    like = None if coreset is None else coreset._header
     with runner.as_current():
-        job = Job.open(data, objective, weights, columns, nan_policy, by, need_lengths=own is None)
-    if own is not None:
-        own._header.joined(job.plan.header, "The data", "the coreset")
-        rows = {ALL: own._rows} if by is None else rows_by_group(own)
-        tree, table = job.fixed(runner).measure(runner, rows, _largest(rows))
+        job = Job.open(
+            data, objective, weights, columns, nan_policy, by, need_lengths=not like, like=like
+        )
+    if coreset is not None and _has_its_rows(coreset, job):
+        coreset._header.joined(job.plan.header, "The data", "the coreset")
+        rows = {ALL: coreset._rows} if by is None else rows_by_group(coreset)
+        size = _largest(rows)
+        tree, table = job.settled(lambda job: job.fixed(runner).measure(runner, rows, size))
     else:
+        if job.plan.n_rows is None:
+            job = replace(job, plan=job.counted_plan())
         indices, given = weighted_rows(_as_pair(subset, job), job.plan.n_rows or 0)
         job = job.fixed(runner)
         known = job.fetch(runner, indices) if objective._recounts else {}
@@ -65,10 +71,10 @@ def worst_error(
         return max(_error_of(key, tree, table, rows) for key in {**table.nodes, **rows})
 
 
-def _has_its_rows(coreset: Coreset, objective: AnyObjective, by: object) -> bool:
-    """Whether it holds its rows as this objective reads them, and knows their groups."""
-    is_alike = coreset.objective._typed == getattr(objective, "_typed", False)
-    return is_alike and (by is None or coreset._reading.by == by_names(by))
+def _has_its_rows(coreset: Coreset, job: Job) -> bool:
+    """Whether it holds its rows as this job reads them, and knows their groups."""
+    is_alike = coreset.objective._typed == job.objective._typed
+    return is_alike and job.reading.by in (None, coreset._reading.by)
 
 
 def _as_pair(subset: object, job: Job) -> object:
@@ -128,7 +134,7 @@ def verify(
     except Altered as error:
         return False, f"MISMATCH: {error}"
     reading = coreset._reading
-    weights = weights or reading.weights_path
+    weights = weights or reading.weights_path or reading.header.weights
     if reading.weighted and weights is None:
         raise ValueError("This coreset was made with input weights. Give them with --weights PATH.")
     if (by := by or reading.by) == []:
@@ -139,10 +145,12 @@ def verify(
     made_from = coreset._forest.n_rows, reading.header.width
     try:
         # A NaN that was not there before is a mismatch, of the total weight, and no bad input.
-        job = Job.open(data, coreset.objective, given, None, "omit", by, need_lengths=True)
+        job = Job.open(
+            data, coreset.objective, given, None, "omit", by, need_lengths=True, like=reading.header
+        )
         shape = job.plan.n_rows, job.plan.n_columns
     except ValueError:  # perhaps only because the objective or the weights fit another shape
-        if (shape := table_shape(data)) == made_from:
+        if (shape := table_shape(data, typed=reading.header.typed)) == made_from:
             raise
     if shape != made_from:
         return False, (

@@ -14,8 +14,9 @@ from dcoreset._execution.fold import Noted, fold
 from dcoreset._execution.preflight import check_cluster, check_memory
 from dcoreset._execution.scheduling import Runner
 from dcoreset._execution.settings import Settings
-from dcoreset._formats.plan import Loaded, Plan
-from dcoreset._jobs.arguments import by_names, check_objective, omits
+from dcoreset._formats.header import Header
+from dcoreset._formats.plan import Loaded, Plan, Widened
+from dcoreset._jobs.arguments import check_objective, omits
 from dcoreset._result.coreset import Reading
 from dcoreset._selection.goal import Goal
 from dcoreset._system.notices import warn_of
@@ -41,6 +42,7 @@ class Job:
     objective: AnyObjective
     settings: Settings
     reading: Reading
+    counted_plan: Callable[[], Plan]
     checkpoint: Checkpoint | None = None
 
     @classmethod
@@ -54,20 +56,41 @@ class Job:
         by: object = None,
         *,
         need_lengths: bool = False,
+        like: Header | None = None,
     ) -> "Job":
-        """With `need_lengths`, as naming rows by number does, unknown lengths are counted."""
+        """With `need_lengths`, as naming rows by number does, unknown lengths are counted.
+
+        A Dataset's variables are put in the order of `like`.
+        """
         check_objective(objective)
         omits(nan_policy)
         settings = Settings.current()
-        plan = plan_reading(
+        planning = partial(
+            plan_reading,
             data,
             weights=weights,
             columns=columns,
+            by=by,
+            typed=objective._typed,
+            like=like,
             leaf_rows=settings.leaf_rows,
-            need_lengths=need_lengths,
         )
-        reading = Reading(plan.header, nan_policy, weights is not None, by=by_names(by))
-        return cls(plan, objective._bind(plan.columns, plan.n_columns), settings, reading)
+        plan = planning(need_lengths=need_lengths)
+        names = None if by is None else list(plan.header.by or ())
+        reading = Reading(plan.header, nan_policy, weights is not None, by=names)
+        objective = objective._bind(plan.columns, plan.n_columns)
+        return cls(plan, objective, settings, reading, partial(planning, need_lengths=True))
+
+    def settled(self, work: "Callable[[Job], Result]") -> Result:
+        """`work` on this job, and again if a text file's keys change their type on the way."""
+        try:
+            return work(self)
+        except Widened:
+            # Counting settles the types, and the blocks that were finished have the wrong ones.
+            saved = self.checkpoint and replace(
+                self.checkpoint, digest=f"{self.checkpoint.digest}+"
+            )
+            return work(replace(self, plan=self.counted_plan(), checkpoint=saved))
 
     def fixed(self, runner: Runner) -> "Job":
         """With the numbers that its objective takes from all groups together, such as divisors."""
@@ -168,7 +191,7 @@ def picked_rows(forest: Forest) -> dict[Hashable, Rows]:
 def _leaf(
     tree: Pass, is_grouped: bool, n_leaves: int, picks: dict[int, Ints], loaded: Loaded, number: int
 ) -> Forest:
-    groups = getattr(loaded, "groups", None) if is_grouped else None
+    groups = loaded.groups if is_grouped else None
     return tree.reduce(loaded.block, loaded.weights, groups, number, n_leaves, picks.get(number))
 
 

@@ -57,6 +57,8 @@ class SummaryJob:
 
     def recording(self, weights_path: str | None) -> "SummaryJob":
         """The same job, whose coreset tells `verify` where its input's weights are."""
+        if self.job.plan.header.weights:  # they are a column, and the header has its name
+            return self
         if weights_path is not None and "://" not in weights_path:
             weights_path = str(Path(weights_path).expanduser().resolve())
         elif weights_path is not None and ("?" in weights_path or "@" in weights_path):
@@ -65,7 +67,10 @@ class SummaryJob:
         return replace(self, job=replace(self.job, reading=reading))
 
     def run(self, runner: Runner) -> Coreset:
-        job = self.job.fixed(runner)
+        return self.job.settled(partial(self._run, runner))
+
+    def _run(self, runner: Runner, job: Job) -> Coreset:
+        job = job.fixed(runner)
         tree = job.tree(replace(self.goal, hopeful=True))
         job.check(tree, runner)
         if job.objective._needs_totals:

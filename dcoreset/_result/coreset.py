@@ -17,7 +17,7 @@ from dcoreset._blocks.screening import find_usable_rows
 from dcoreset._formats.header import Header, Labels, free_name
 from dcoreset._objectives.shared.scaling import divisors_of
 from dcoreset._objectives.subspace import SVD
-from dcoreset._result import display, formats, saving
+from dcoreset._result import assigning, display, formats, saving
 from dcoreset._result.formats import Contents
 from dcoreset._result.pca import PrincipalAxes, principal_axes, weighted_mean
 from dcoreset._selection.goal import Goal
@@ -190,7 +190,32 @@ class Coreset:
         ValueError
             If the source has another length than the one summarized, or its rows are not `points`.
         """
-        return taking.take(source, self._rows, self._forest.n_rows, self._header)
+        rows = self.indices, self._rows.points, self._forest.n_rows, self._header
+        return taking.take(source, *rows, weights=self.weights)
+
+    def assign(self, data: object, *, by: object = None, return_distance: bool = False) -> Any:
+        """Return for each row the position, in the coreset, of the nearest chosen row.
+
+        Distances are Euclidean, within the row's group and in the objective's scaled columns. For
+        `Distribution` they are between ranks and categories. Of equally near rows the first counts.
+
+        Parameters
+        ----------
+        data : path, URL, list of paths, array, DataFrame or Table
+            The table that was summarized, or any other with its columns.
+        by : array, path or str, optional
+            Each row's group. It is needed only if the coreset's groups were given as labels.
+        return_distance : bool
+            Also return the distances, as a second array.
+
+        Returns
+        -------
+        array of int64
+            A Dask array for files and Dask collections, and else a NumPy array. A row that cannot
+            be placed gets -1, and NaN as its distance: its group is unknown, or it holds NaN or
+            infinity (which `Distribution` can place).
+        """
+        return assigning.assign(self, data, by, return_distance=return_distance)
 
     def to_dataframe(self) -> "DataFrame":
         """Return the rows as a DataFrame, indexed by row number. It needs the extra `dataframe`.

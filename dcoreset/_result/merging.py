@@ -7,13 +7,16 @@ from itertools import accumulate
 import numpy as np
 
 from dcoreset._blocks.block import Ints
+from dcoreset._blocks.matrix import take_columns
+from dcoreset._formats.header import Header
 from dcoreset._moments.moments import Moments
+from dcoreset._objectives.shared.scaling import divisors_of
 from dcoreset._objectives.shared.whitening import MOST_COLUMNS
 from dcoreset._result.coreset import Coreset, Reading, deliver
 from dcoreset._selection.goal import Goal
 from dcoreset._tree.forests import Pass
 from dcoreset._tree.node import Forest
-from dcoreset._tree.objective import AnyObjective, describe, loss_of
+from dcoreset._tree.objective import AnyObjective, describe, loss_of, rebuild
 from dcoreset._tree.steps import reproduces
 
 # Joining truncated scatters costs the cube of their factors' lines: a second for this many.
@@ -22,13 +25,14 @@ _MOST_LINES = 2048
 
 def merge_coresets(parts: list[Coreset], goal: Goal) -> Coreset:
     header, by = parts[0]._header, parts[0]._reading.by
+    parts = [_in_order_of(header, part) for part in parts]
     for number, part in enumerate(parts[1:], start=1):
         header = header.joined(part._header, f"Coreset {number}", "the coreset before it")
         by = _shared_by(by, part._reading.by, number)
     recipe = {
         name: value
         for name, value in header.recipe.items()
-        if all(part._header.recipe.get(name) == value for part in parts)
+        if name == "units" or all(part._header.recipe.get(name) == value for part in parts)
     }
     objective, forests = _shared_objective(parts), [part._forest for part in parts]
     tree = Pass(objective, goal, table_rows=sum(forest.n_rows for forest in forests))
@@ -39,6 +43,23 @@ def merge_coresets(parts: list[Coreset], goal: Goal) -> Coreset:
     reading = Reading(replace(header, recipe=recipe), "omit" if omits else "raise", weighted, by=by)
     roots = tree.finish(forests)
     return deliver(roots, goal, objective, reading, partial(_row_labels, parts), tree.table_rows)
+
+
+def _in_order_of(first: Header, part: Coreset) -> Coreset:
+    """The coreset of a Dataset as if its variables had been in the order of the first one's."""
+    header, order = first.aligned(part._header)
+    if header is part._header or part.objective._maps_rows:  # a loss saw the columns as they were
+        return part
+    nodes, objective = dict(part._forest.nodes), part.objective
+    if order is not None:
+        for key, node in nodes.items():
+            if node.rows and node.state:
+                rows = replace(node.rows, points=take_columns(node.rows.points, order))
+                nodes[key] = replace(node, rows=rows, state=node.state.reordered(order))
+        if (divisors := divisors_of(objective)) is not None:
+            objective = rebuild(describe(objective) | {"scale": divisors[order]})
+    forest, reading = replace(part._forest, nodes=nodes), replace(part._reading, header=header)
+    return Coreset(forest, objective._bind(header.columns, None), reading)
 
 
 def _shared_by(by: list[str] | None, other: list[str] | None, number: int) -> list[str] | None:

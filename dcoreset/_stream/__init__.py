@@ -102,9 +102,10 @@ class Stream:
             )
         if by is not None and state.by:
             raise ValueError(f"This stream is grouped by {state.by}. Leave out by here.")
-        values, given, header = load_batch(rows, weights=weights)
-        groups = None
-        start = state.n_rows
+        start, typed = state.n_rows, state.tree.steps.objective._typed
+        like, by = state.header if start else None, state.by or by
+        loaded = load_batch(rows, weights=weights, by=by, typed=typed, like=like)
+        values, given, header, groups = loaded.rows, loaded.weights, loaded.header, loaded.groups
         if n_rows := values.shape[0]:
             if start:
                 header = state.header.joined(header, "The batch", "the stream")

@@ -2,22 +2,17 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
 
 import numpy as np
 
-from dcoreset._blocks.block import Held, Ints
+from dcoreset._blocks.block import Held
 from dcoreset._execution.settings import Settings
+from dcoreset._formats.plan import Groups
 from dcoreset._stream.buffer import REMOVED, Batch
 from dcoreset._tree.forests import Pass
 from dcoreset._tree.node import ALL, Forest
 
 Address = tuple[int, int]  # a node's level, and its number on that level
-
-
-class _Groups(NamedTuple):
-    codes: Ints
-    keys: list[Hashable]
 
 
 @dataclass
@@ -58,7 +53,7 @@ class GrowingTree:
     def reduce(self, leaf: Batch, number: int, table_rows: int | None = None) -> Forest:
         rows, weights, codes = leaf
         given = None if (weights == 1).all() else np.maximum(weights, 0)
-        groups = None if codes is None else _Groups(codes, self.keys)
+        groups = None if codes is None else Groups(codes, self.keys)
         steps = replace(self.steps, table_rows=table_rows)
         forest = steps.reduce(Held(rows), given, groups, number, _peers(number))
         if given is None:

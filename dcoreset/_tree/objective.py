@@ -3,12 +3,12 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Held
+from dcoreset._blocks.block import Block, Floats, Held, Ints
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._selection.candidates import Candidates, Selector, Verdict
 from dcoreset._selection.goal import Place
@@ -25,6 +25,9 @@ class Saved(Protocol):
     def from_arrays(cls, values: Mapping[str, Any]) -> Self:
         """The state again. A number comes back as an array of no dimensions."""
 
+    def reordered(self, order: Ints) -> Self:
+        """The state if the table's columns were those at these positions, for `merge`."""
+
 
 @dataclass(frozen=True)
 class PlainState:
@@ -36,6 +39,11 @@ class PlainState:
     @classmethod
     def from_arrays(cls, values: Mapping[str, Any]) -> Self:
         return cls(**{one.name: values[one.name][()] for one in fields(cls)})
+
+    def reordered(self, order: Ints) -> Self:
+        """The last axis of each array is taken to be the columns."""
+        arrays = {name: one for name, one in self.to_arrays().items() if np.ndim(one)}
+        return replace(self, **{name: one[..., order] for name, one in arrays.items()})
 
 
 class Need(NamedTuple):
