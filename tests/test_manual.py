@@ -56,8 +56,8 @@ def test_every_public_name_is_in_the_reference():
     assert {*listed, "__version__"} == {*dc.__all__, "paper"}
 
 
-def test_the_contributors_page_names_every_part_and_no_missing_file():
-    named = set(re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs/contributing.md").read_text()))
+def test_the_architecture_page_names_every_part_and_no_missing_file():
+    named = set(re.findall(r"`([\w/]+(?:\.py|/))`", (ROOT / "docs/architecture.md").read_text()))
     parts = {f"{path.parent.name}/" for path in ROOT.glob("dcoreset/*/__init__.py")}
     assert parts <= named
     trees = [ROOT / top for top in ("dcoreset", "tests", "benchmarks")]

@@ -41,8 +41,10 @@ class PlainState:
         return cls(**{one.name: values[one.name][()] for one in fields(cls)})
 
     def reordered(self, order: Ints) -> Self:
-        """The last axis of each array is taken to be the columns."""
-        arrays = {name: one for name, one in self.to_arrays().items() if np.ndim(one)}
+        """A last axis that is as long as the table is wide is taken to be its columns."""
+        arrays = {
+            k: one for k, one in self.to_arrays().items() if np.shape(one)[-1:] == order.shape
+        }
         return replace(self, **{name: one[..., order] for name, one in arrays.items()})
 
 

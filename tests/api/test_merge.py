@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from oracles import OBJECTIVES, assert_contract, losses
 
 import dcoreset as dc
@@ -63,3 +64,27 @@ def test_unlike_coresets_are_refused(table):
     ]:
         with pytest.raises((ValueError, TypeError), match=message):
             dc.merge(parts, eps=0.1)
+
+
+@pytest.mark.parametrize("objective", [dc.PCA(2), dc.Distribution(), dc.Coverage()], ids=repr)
+@pytest.mark.parametrize("on_a_grid", [False, True])
+def test_variables_in_another_order_are_matched_by_name(table, objective, on_a_grid):
+    fields = {"u": (("t", "x"), table[:600, :3]), "v": (("t", "x"), table[:600, 3:])}
+    whole = (
+        xr.Dataset(fields)
+        if on_a_grid
+        else xr.Dataset(fields).assign(w=("t", table[:600, 1])).isel(x=0)
+    )
+    first, second = whole.isel(t=slice(300)), whole.isel(t=slice(300, None))
+    turned = list(whole.data_vars)[::-1]
+    merged = dc.merge(
+        [dc.summarize(one, objective, size=30) for one in (first, second[turned])], size=20
+    )
+    stream = dc.Stream(objective, size=20)
+    for one in first, second[turned]:
+        stream.insert(one)
+    for coreset in merged, stream.coreset():
+        assert coreset.take(whole).sizes["t"] == len(coreset)
+        truth = dc.certify(whole, objective, (coreset.indices, coreset.weights))
+        assert dc.certify(whole[turned], objective, coreset) == pytest.approx(truth, 1e-4, 1e-9)
+        assert truth <= coreset.error * (1 + 1e-4) + 1e-9

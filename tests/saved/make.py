@@ -85,10 +85,40 @@ def save_format_2(folder):
     (folder / "format.pickle").write_bytes(pickle.dumps(things, protocol=4))
 
 
+def mixed():
+    """Text, times with a zone, long integers with gaps, and a key that may be missing."""
+    numbers = np.arange(400)
+    return pd.DataFrame(
+        {
+            "x": rows()[:, 0],
+            "name": [f"name {number**2 % 7}" for number in numbers],
+            "time": pd.to_datetime(numbers * 10**15 + 1, utc=True).tz_convert("Asia/Tokyo"),
+            "id": pd.Series(2**60 + numbers, dtype="Int64").mask(numbers % 5 == 0),
+            "site": np.array(["a", "b", None])[numbers % 3],
+        }
+    )
+
+
+def save_format_3(folder):
+    table = mixed()[:N_SAVED]
+    stream = dc.Stream(dc.Distribution(), size=12, by="site")
+    stream.insert(table)
+    things = {
+        "sample": dc.summarize(table, dc.Distribution(), size=20),
+        "groups": dc.summarize(rows()[:N_SAVED], dc.PCA(1), size=6, by=table.site),
+        "coverage": dc.summarize(rows()[:N_SAVED], dc.Coverage(), size=8),
+    }
+    for name, coreset in things.items():
+        coreset.save(folder / f"{name}.zarr")
+    (folder / "format.pickle").write_bytes(pickle.dumps(things | {"stream": stream}, protocol=4))
+
+
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as top, dask.config.set(SMALL_TREE):
-        if Path(sys.argv[1]).stem == "format-2":
-            save_format_2(Path(top))
+        if save := {"format-2": save_format_2, "format-3": save_format_3}.get(
+            Path(sys.argv[1]).stem
+        ):
+            save(Path(top))
         else:
             for number, objective in enumerate(OBJECTIVES):
                 save_everything(objective, Path(top, str(number)))
