@@ -146,6 +146,9 @@ class Tallies:
 
     columns: Sequence[Tally] = ()
 
+    def reordered(self, order: Ints) -> Self:
+        return replace(self, columns=[self.columns[i] for i in order])
+
     def to_arrays(self) -> dict[str, Values]:
         """All columns in a few arrays. `layout` is JSON: the names or the type of their marks."""
         layout = [
