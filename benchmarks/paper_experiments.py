@@ -28,12 +28,9 @@ from threadpoolctl import threadpool_limits
 import dcoreset as dc
 from dcoreset._table.reading import read_rows, table_shape
 from dcoreset.paper import sampled_coreset
-from dcoreset.paper._dim import solve_features, subspace_features
-from dcoreset.paper._fast_frank_wolfe import solve_fast
-from dcoreset.paper._frank_wolfe import solve
-from dcoreset.paper._input import centred
-from dcoreset.paper._points import OuterProducts, Rows, Solver
-from dcoreset.paper._vector import solve_lifted
+from dcoreset.paper._frank_wolfe import solve, solve_fast
+from dcoreset.paper._lifting import solve_features, solve_lifted, subspace_features
+from dcoreset.paper._points import OuterProducts, Rows, Solver, centred
 
 MEAN_TABLES = ("flights3m", "census1980", "baseball")
 SVD_TABLES = (("nycflights", 5), ("baseball", 5), ("baseball", 40))

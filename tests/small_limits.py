@@ -3,8 +3,7 @@
 from dataclasses import replace
 
 import dcoreset as dc
-from dcoreset._selection.fitter import Limits
-from dcoreset._selection.fitting import Fitting
+from dcoreset._selection.fitting import Fitting, Limits
 
 
 class SmallKDE(dc.KDE):

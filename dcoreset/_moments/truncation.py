@@ -14,8 +14,7 @@ from scipy.linalg import eigh, solve_triangular
 
 from dcoreset._blocks.block import Floats, Ints, spans
 from dcoreset._blocks.centred import Centred, Reals
-from dcoreset._moments.krylov import krylov, scrambled
-from dcoreset._moments.scatter import Detail, Scatter
+from dcoreset._moments.scatter import Detail, Scatter, krylov, scrambled
 from dcoreset._system.heartbeat import stoppable
 
 FACTOR_VALUES = 2**23  # a truncated factor is kept to this, as far as its rank allows: 64 MiB

@@ -11,9 +11,8 @@ from scipy.linalg import qr, svd
 from dcoreset._blocks.block import Block, Floats, Held, spans, squared_norms, tile_rows, tiles
 from dcoreset._blocks.centred import Centred, computes_sparse
 from dcoreset._blocks.matrix import Matrix
-from dcoreset._moments.factor import PLAIN_TAIL, leading_axes
 from dcoreset._moments.moments import Moments
-from dcoreset._moments.scatter import Detail, Scatter
+from dcoreset._moments.scatter import PLAIN_TAIL, Detail, Scatter, leading_axes
 from dcoreset._objectives.least_squares import LeastSquaresGeometry, second_moment_summands
 from dcoreset._objectives.shared.by_moments import MomentObjective, within
 from dcoreset._objectives.shared.polynomial import quadratic_size

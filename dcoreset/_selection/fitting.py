@@ -6,17 +6,21 @@ the root can always fall back on them. With many columns that is dear and seldom
 hopeful pass leaves it out. Each strategy returns None where it does not apply.
 """
 
+from functools import cached_property
+from typing import NamedTuple, Protocol
+
 import numpy as np
 
-from dcoreset._blocks.block import Floats
+from dcoreset._blocks.block import Block, Chosen, Floats, Ints
 from dcoreset._blocks.matrix import Matrix, n_bytes
-from dcoreset._blocks.sampling import fewer_if_wide, spaced
-from dcoreset._selection.candidates import Kept, Outcome, Verdict
-from dcoreset._selection.fitter import Fitter
+from dcoreset._blocks.sampling import fewer_if_wide, spaced, systematic
+from dcoreset._moments.moments import Moments
+from dcoreset._selection.candidates import Candidates, Kept, Outcome, Verdict
 from dcoreset._selection.goal import Goal, Place
+from dcoreset._solver.caratheodory import MOST_SUMMANDS, distinct, drop_dependent, recombine
 from dcoreset._solver.finishing import redrawn, with_kept
-from dcoreset._solver.geometry import ROUNDING, Choice, union
-from dcoreset._solver.search import HASTY, SOLVER_ROWS, SPARING, Search
+from dcoreset._solver.geometry import ROUNDING, Choice, Geometry, Summands, union
+from dcoreset._solver.search import HASTY, SOLVER_ROWS, SPARING, Pace, Search
 
 Judged = tuple[Choice, float]  # with its error
 
@@ -31,8 +35,34 @@ _DEAR_COLUMNS = 128
 _NODE_BYTES = 2**24  # carried by a node that must meet eps, however crowded its level
 
 
-class Fitting(Fitter):
-    """The `Selector` of these objectives."""
+class Fittable(Protocol):
+    """The part of `MomentObjective` that fitting uses. Its methods are documented there."""
+
+    @property
+    def _needs_totals(self) -> bool: ...
+    def _geometry(self, moments: Moments) -> Geometry: ...
+    def _summands(self, moments: Moments) -> Summands | None: ...
+    def _exact_size(self, n_features: int) -> int: ...
+    def _scores(self, block: Block, moments: Moments, distances: Floats | None) -> Floats: ...
+
+
+class Limits(NamedTuple):
+    exact_rows: int = MOST_SUMMANDS  # of an exact coreset that can be found
+    level_bytes: int = 2**26  # of the rows that a whole level carries up, rather than reduce them
+
+
+USUAL_LIMITS = Limits()
+
+
+class Fitting:
+    """The `Selector`: a node's candidates, and ways to draw from them, reduce and judge them."""
+
+    def __init__(
+        self, objective: Fittable, node: Candidates[Moments], limits: Limits = USUAL_LIMITS
+    ) -> None:
+        self.objective, self.node, self.moments, self.limits = objective, node, node.state, limits
+        self.is_truncated = self.moments.is_truncated
+        self.exact_size = objective._exact_size(node.block.shape[1])
 
     def inner(self) -> Kept | None:
         if self.node.place.measuring:  # the moments alone judge any rows
@@ -67,8 +97,92 @@ class Fitting(Fitter):
         rows = self.node.keep if len(self.node.keep) else self.given.rows[:1]
         return Choice.of(rows, np.ones(len(rows)))
 
+    @cached_property
+    def geometry(self) -> Geometry:
+        return self.objective._geometry(self.moments)
 
-def _at_root(fitter: Fitter, goal: Goal) -> Judged | None:
+    @cached_property
+    def given(self) -> Choice:
+        """The rows and weights that the node was given, which already meet its goal."""
+        weights = self.node.weights
+        fractions = np.ones(self.node.block.shape[0]) if weights is None else weights
+        fractions = fractions / fractions.sum()
+        rows = np.flatnonzero(fractions)
+        return Choice(rows, fractions[rows])
+
+    @property
+    def n_given(self) -> int:
+        return self.node.block.shape[0] if self.node.weights is None else len(self.given)
+
+    @cached_property
+    def given_error(self) -> float:
+        """A truncated scatter can only bound it, and the children's own bounds are as good."""
+        return self.node.bound if self.is_truncated else self.error(self.given)
+
+    @property
+    def fallback_size(self) -> int:
+        """The most rows that `exact` returns."""
+        reducible = self.exact_size <= self.limits.exact_rows
+        return min(len(self.given), self.exact_size) if reducible else len(self.given)
+
+    def error(self, choice: Choice) -> float:
+        return self.geometry.error(self.node.block.stored(choice.rows), choice.fractions)
+
+    def passes(self, choice: Choice, eps: float) -> bool:
+        rows = self.node.block.stored(choice.rows)
+        return self.geometry.check(rows, choice.fractions, eps).error <= eps
+
+    def search(self, pool_size: int, pace: Pace) -> Search:
+        def draw(count: int) -> Ints:
+            return self.sample(count).rows
+
+        return Search(self.geometry, self.node.block, draw, pool_size, pace, self.node.keep)
+
+    def sample(self, count: int, weights: Floats | None = None) -> Choice:
+        """An importance sample of the rows under these weights, or else their sample weights."""
+        weights = self.node.sample_weights if weights is None else weights
+        if self.node.block.shape[0] <= count:
+            weights = np.ones(self.node.block.shape[0]) if weights is None else weights
+            return Choice.of(np.flatnonzero(weights), weights[weights > 0])
+        if weights is None:
+            return Choice.of(*systematic(self._scores, count))
+        rows, factors = systematic(self._scores * (weights / self.moments.weight), count)
+        return Choice.of(rows, factors * weights[rows])
+
+    def exact(self, *, minimal: bool) -> Choice:
+        """The given weights' own moments, on fewer rows where that can be had."""
+        block, rows, fractions = self.node.block, self.given.rows, self.given.fractions
+        summands = self.objective._summands(self.moments)
+        if summands and summands.size > self.limits.exact_rows:
+            summands = None
+        if summands:
+            rows, fractions = recombine(block, rows, fractions, summands)
+        if minimal or not summands:
+            kept, fractions = distinct(block.stored(rows), fractions)
+            rows = rows[kept]
+        if minimal and summands:
+            rows, fractions = drop_dependent(block, rows, fractions, summands)
+        return Choice.of(rows, fractions)
+
+    def exact_from_all_over(self) -> Choice:
+        """For a node below the root, whose sample is too small to hold the twins of these rows."""
+        exact, weights = self.exact(minimal=False), self.node.sample_weights
+        # Equal rows have equal scores, whose last bits rule out nearly all others at little cost.
+        bits, is_chosen = self._scores.view(np.int64).astype(np.uint16), np.zeros(2**16, dtype=bool)
+        is_chosen[bits[exact.rows]] = True
+        if len(near := np.flatnonzero(is_chosen.take(bits))) == len(exact):
+            return exact
+        inside = Choice(near.searchsorted(exact.rows), exact.fractions)
+        weights = None if weights is None else weights[near]
+        inside = redrawn(Chosen(self.node.block, near), inside, weights)
+        return Choice(near[inside.rows], inside.fractions)
+
+    @cached_property
+    def _scores(self) -> Floats:
+        return self.objective._scores(self.node.block, self.moments, self.node.scores)
+
+
+def _at_root(fitter: Fitting, goal: Goal) -> Judged | None:
     """None if the samples of a hopeful pass were not enough."""
     n_kept, size = len(fitter.node.keep), goal.size or fitter.node.block.shape[0]
     if goal.seeks_exact and n_kept and fitter.exact_size <= SOLVER_ROWS:
@@ -76,18 +190,20 @@ def _at_root(fitter: Fitter, goal: Goal) -> Judged | None:
     elif goal.seeks_exact and (exact := _given_if_within(fitter, size, None)):
         return exact
     pool_size = fewer_if_wide(_ROOT_POOL, fitter.node.row_values, least=512)
-    search = fitter.search(
-        max(pool_size, 0 if goal.eps else SPARING.choices * min(size, SOLVER_ROWS)), SPARING
-    )
+    for_size = 0 if goal.eps else SPARING.choices * min(size, SOLVER_ROWS)
+    search = fitter.search(max(pool_size, for_size), SPARING)
     if goal.seeks_exact and n_kept and search.reach(ROUNDING, n_kept) and search.is_exact:
         return search.choice, fitter.error(search.choice)
     if goal.hopeful and goal.eps and not goal.size and fitter.node.bound == np.inf:
         # With little to choose from, a second pass finds fewer rows.
         return _solved_to_eps(fitter, search, goal.eps, (size + n_kept) // 2 + 1, may_give_up=True)
-    return _solved_to_eps(fitter, search, goal.eps, size) or _solved_to_size(fitter, search, size)
+    if goal.eps and (solved := _solved_to_eps(fitter, search, goal.eps, size)):
+        return solved
+    error = fitter.error(choice := search.best(size))
+    return (error > ROUNDING and _given_if_within(fitter, size, error)) or (choice, error)
 
 
-def _given_if_within(fitter: Fitter, size: int, error: float | None) -> Judged | None:
+def _given_if_within(fitter: Fitting, size: int, error: float | None) -> Judged | None:
     """Applies if the children's rows fit the size, and are within this error, or else exact."""
     if fitter.fallback_size > size:
         return None
@@ -107,11 +223,9 @@ def _given_if_within(fitter: Fitter, size: int, error: float | None) -> Judged |
 
 
 def _solved_to_eps(
-    fitter: Fitter, search: Search, eps: float | None, size: int, *, may_give_up: bool = False
+    fitter: Fitting, search: Search, eps: float, size: int, *, may_give_up: bool = False
 ) -> Judged | None:
     """Applies if eps can be met within the size."""
-    if not eps:
-        return None
     # Where the children's rows are sure to do, a search for thousands that saves none is cut short.
     assured = SOLVER_ROWS < fitter.fallback_size <= size and fitter.node.bound <= eps
     if search.reach(eps, size, may_give_up=assured or may_give_up):
@@ -120,19 +234,12 @@ def _solved_to_eps(
     return _given_if_within(fitter, size, eps)
 
 
-def _solved_to_size(fitter: Fitter, search: Search, size: int) -> Judged:
-    choice = search.best(size)
-    error = fitter.error(choice)
-    return (error > ROUNDING and _given_if_within(fitter, size, error)) or (choice, error)
-
-
-def _below_root(fitter: Fitter, place: Place) -> Kept:
+def _below_root(fitter: Fitting, place: Place) -> Kept:
     node, goal, n_peers = fitter.node, place.goal, place.n_peers
     if exact := _exact_if_sought(fitter, goal, alone=n_peers == 1):
         return Kept(exact, fitter.sample(_CHEAP_EXACT), node.bound)
-    least = max(
-        _LEAST_SAMPLE, fewer_if_wide(_LEVEL_ROWS, node.row_values // 64 + 1, least=1) // n_peers
-    )
+    level_rows = fewer_if_wide(_LEVEL_ROWS, node.row_values // 64 + 1, least=1)
+    least = max(_LEAST_SAMPLE, level_rows // n_peers)
     for_size = sampled_for(goal, fitter.exact_size, n_peers)
     count = max(fewer_if_wide(place.sample_size, node.row_values, least=least), for_size)
     if goal.eps is None or goal.seeks_exact:
@@ -152,75 +259,60 @@ def sampled_for(goal: Goal, exact_size: int, n_peers: int = 1) -> int:
     return min(goal.size or 0, 4 * exact_size) * max(1, _SAMPLED_PER_ROW // n_peers)
 
 
-def _sampled(fitter: Fitter, count: int) -> Kept:
+def _sampled(fitter: Fitting, count: int) -> Kept:
     """Promises no error, unless all rows fit."""
     sample = fitter.sample(count)
-    if given := _given_if_few(fitter, count):
-        return Kept(given, sample, fitter.node.bound)
+    if fitter.n_given <= count:
+        return Kept(fitter.given, sample, fitter.node.bound)
     return Kept(sample, sample, np.inf)
 
 
-def _within(fitter: Fitter, eps: float, size: int | None, count: int, carried: int) -> Kept:
+def _within(fitter: Fitting, eps: float, size: int | None, count: int, carried: int) -> Kept:
     """Rows that meet eps, beside a sample of `count`. Up to `carried` are not worth reducing."""
     node = fitter.node
-    if given := _exact_for_any_totals(fitter) or _given_if_few(fitter, carried):
+    # Relative queries in a stream do not know the scale of their error yet, so only exact will do.
+    if (is_unscaled := fitter.objective._needs_totals) or fitter.n_given <= carried:
+        given = fitter.exact(minimal=False) if is_unscaled else fitter.given
         return Kept(given, fitter.sample(max(count, len(given))), node.bound)
     # With the whole covariance, certifying a large sample is cheaper than finding a small coreset.
     sample = fitter.sample(carried if fitter.moments.scatter and not fitter.is_truncated else count)
-    certified = (
-        _sample_if_it_passes(fitter, eps, sample)
-        or _solved(fitter, eps, size)
-        or _larger_sample(fitter, eps, size, len(sample))
-    )
-    if certified:
+    if fitter.passes(sample, eps):
+        return Kept(sample, sample, eps)
+    if certified := _solved(fitter, eps, size) or _larger_sample(fitter, eps, size, len(sample)):
         return Kept(certified, sample, eps)
     if size and _solver_rows(fitter) >= 2 * size:  # the root will stop at its size too
         return Kept(sample, sample, np.inf)
     return Kept(fitter.exact(minimal=False), sample, node.bound)
 
 
-def _exact_if_sought(fitter: Fitter, goal: Goal, *, alone: bool) -> Choice | None:
+def _exact_if_sought(fitter: Fitting, goal: Goal, *, alone: bool) -> Choice | None:
     """Applies if it fits the size, and is asked for, cheap, or `alone` on its level."""
-    dearest = (
-        np.inf if goal.eps is not None else fitter.limits.exact_rows if alone else _CHEAP_EXACT
-    )
-    if not goal.seeks_exact or fitter.exact_size > min(dearest, goal.size or np.inf):
+    limit = fitter.limits.exact_rows
+    is_dear = goal.eps is None and fitter.exact_size > (limit if alone else _CHEAP_EXACT)
+    if not goal.seeks_exact or is_dear or fitter.exact_size > (goal.size or np.inf):
         return None
     exact = fitter.exact_from_all_over()
     if len(exact) > fitter.exact_size:
         raise ValueError(
             f"An exact coreset of this table needs up to {fitter.exact_size:,} rows, and "
-            f"dcoreset finds those of at most {fitter.limits.exact_rows:,}. Ask for a larger eps "
+            f"dcoreset finds those of at most {limit:,}. Ask for a larger eps "
             "or for a size, or use fewer columns."
         )
     return exact
 
 
-def _exact_for_any_totals(fitter: Fitter) -> Choice | None:
-    """Applies if the error's scale is not known yet, as for relative queries in a stream."""
-    return fitter.exact(minimal=False) if fitter.objective._needs_totals else None
-
-
-def _given_if_few(fitter: Fitter, most: int) -> Choice | None:
-    """Applies if solving could save the nodes above little."""
-    return fitter.given if fitter.n_given <= most else None
-
-
-def _sample_if_it_passes(fitter: Fitter, eps: float, sample: Choice) -> Choice | None:
-    return sample if fitter.passes(sample, eps) else None
-
-
-def _solved(fitter: Fitter, eps: float, size: int | None) -> Choice | None:
+def _solved(fitter: Fitting, eps: float, size: int | None) -> Choice | None:
     """Applies if a small pool soon meets eps."""
-    pool_size = min(
-        fewer_if_wide(_INNER_POOL, fitter.node.row_values, least=256), 16 * fitter.exact_size
+    pool_size = fewer_if_wide(_INNER_POOL, fitter.node.row_values, least=256)
+    search, most = (
+        fitter.search(min(pool_size, 16 * fitter.exact_size), HASTY),
+        _solver_rows(fitter),
     )
-    search, most = fitter.search(pool_size, HASTY), _solver_rows(fitter)
     reached = search.reach(eps, min(most, 2 * (size or most)), may_give_up=True)
     return search.choice if reached else None
 
 
-def _larger_sample(fitter: Fitter, eps: float, size: int | None, count: int) -> Choice | None:
+def _larger_sample(fitter: Fitting, eps: float, size: int | None, count: int) -> Choice | None:
     """Applies if eps takes more rows than the solver would choose, but far fewer than all."""
     if fitter.is_truncated or (size and _solver_rows(fitter) >= 2 * size):
         return None
@@ -230,12 +322,12 @@ def _larger_sample(fitter: Fitter, eps: float, size: int | None, count: int) -> 
     return None
 
 
-def _solver_rows(fitter: Fitter) -> int:
+def _solver_rows(fitter: Fitting) -> int:
     """Solving for more rows than this would save too few."""
     return max(1, min(fitter.n_given // 2, max(_CHEAP_EXACT, fitter.exact_size // 2), SOLVER_ROWS))
 
 
-def _rows_in(fitter: Fitter, room: int) -> int:
+def _rows_in(fitter: Fitting, room: int) -> int:
     """How many of the node's rows fit in so many bytes."""
     block = fitter.node.block
     some = block.stored(spaced(block.shape[0], 16))

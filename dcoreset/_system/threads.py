@@ -1,26 +1,36 @@
-"""One BLAS thread while we compute, and the caller's number again afterwards.
+"""How the process is set up while we compute: one BLAS thread, and memory that is reused.
 
 One thread is faster when tasks run side by side, and gives the same bits everywhere. Most builds
 of BLAS have one limit for the whole process, which the first computation lowers and the last one
 restores. MKL, and OpenBLAS on OpenMP, have one for each thread.
+
+Dask starts workers with MALLOC_TRIM_THRESHOLD_ set. That also freezes the size from which glibc
+maps fresh pages for an allocation at 128 KiB, below a tile, and faulting those pages in again for
+every tile takes longer than the arithmetic.
 """
 
+import ctypes
+import re
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
+from pathlib import Path
 
 import scipy.linalg  # noqa: F401  (its own BLAS must be loaded before the libraries are listed)
 from threadpoolctl import LibController, ThreadpoolController
 
-from dcoreset._system.allocator import reusing_memory
 from dcoreset._system.heartbeat import beat
 
 _lock = threading.Lock()
 _holders: set[object] = set()
 _process_settings = ExitStack()  # closing it restores them
 _is_held: ContextVar[bool] = ContextVar("is_held", default=False)
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from <malloc.h>
+_FROZEN_MMAP_BYTES = 2**17
+_MMAP_BYTES = 2**22  # from this size NumPy asks for huge pages, which are cheap to fault in
+_TRIM_BYTES = 2**23
 
 
 @contextmanager
@@ -85,3 +95,38 @@ def _libraries(*, per_thread: bool) -> list[LibController]:
 def _has_a_limit_per_thread(library: LibController) -> bool:
     name = library.internal_api
     return bool(name == "mkl" or (name == "openblas" and library.threading_layer == "openmp"))
+
+
+@cache
+def _initial_trim_bytes() -> int | None:
+    """The trim threshold, if that is the only way in which this process's malloc was tuned."""
+    try:
+        # glibc read these at start-up. `os.environ` can differ: a LocalCluster writes to it.
+        variables = Path("/proc/self/environ").read_bytes().split(b"\0")
+    except OSError:
+        return None
+    tunings = [
+        line for line in variables if re.match(rb"MALLOC_(TRIM|MMAP)_|GLIBC_TUNABLES=", line)
+    ]
+    found = re.fullmatch(rb"MALLOC_TRIM_THRESHOLD_=([1-9]\d{0,8}|0)", b"\0".join(tunings))
+    return int(found[1]) if found and hasattr(ctypes.CDLL(None), "mallopt") else None
+
+
+def _set_malloc(mmap_bytes: int, trim_bytes: int) -> None:
+    mallopt = ctypes.CDLL(None).mallopt
+    mallopt(_M_MMAP_THRESHOLD, mmap_bytes)
+    mallopt(_M_TRIM_THRESHOLD, trim_bytes)
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Raise both thresholds for a while. Does nothing where they could not be put back exactly."""
+    trim_bytes = _initial_trim_bytes()
+    if trim_bytes is None:
+        yield
+        return
+    _set_malloc(_MMAP_BYTES, max(trim_bytes, _TRIM_BYTES))
+    try:
+        yield
+    finally:
+        _set_malloc(_FROZEN_MMAP_BYTES, trim_bytes)

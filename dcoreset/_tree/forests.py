@@ -187,14 +187,7 @@ class Pass:
 
     def root_place(self, key: Hashable, n_peers: int = 1, n_groups: int = 1) -> Place:
         goal = self.goal.of_group(key)
-        return Place(
-            goal,
-            n_peers,
-            self.table_rows,
-            address=(-1, 0),
-            n_groups=n_groups,
-            is_grouped=key != ALL,
-        )
+        return Place(goal, n_peers, self.table_rows, 1, (-1, 0), n_groups, is_grouped=key != ALL)
 
     def _leaf(
         self,

@@ -5,11 +5,9 @@ Smoothed Analysis* (2020). Every function returns ``(indices, weights)``, a pair
 `dcoreset.certify` accepts. Where a function departs from the paper, its Notes say how and why.
 """
 
-from dcoreset.paper._dim import dim_coreset
-from dcoreset.paper._fast_frank_wolfe import fast_frank_wolfe
-from dcoreset.paper._frank_wolfe import frank_wolfe
+from dcoreset.paper._frank_wolfe import fast_frank_wolfe, frank_wolfe
+from dcoreset.paper._lifting import dim_coreset, one_mean_coreset, vector_coreset
 from dcoreset.paper._sampled import sampled_coreset
-from dcoreset.paper._vector import one_mean_coreset, vector_coreset
 
 __all__ = [
     "dim_coreset",

@@ -1,4 +1,4 @@
-"""Sets of vectors, stored or implied, behind the few operations that Algorithms 1 to 3 need.
+"""From the caller's arguments to sets of vectors, with the operations that Algorithms 1 to 3 need.
 
 Algorithm 5 runs those algorithms on a d x d matrix for every row. `OuterProducts` answers for
 these matrices from the rows alone, so the n x d² array is never formed.
@@ -8,51 +8,26 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
-from typing import Protocol
+from numbers import Real
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dcoreset._blocks.block import Floats, Ints
 
-
-class Points(Protocol):
-    """Vectors p_1, ..., p_n."""
-
-    @property
-    def max_groups(self) -> int:
-        """How many sums of points fit in the memory that the set itself takes."""
-
-    def point(self, index: int) -> Floats: ...
-
-    def take(self, indices: Ints) -> "Points": ...
-
-    def dot(self, vector: Floats) -> Floats:
-        """Every point's inner product with `vector`."""
-
-    def dot_point(self, index: int) -> Floats:
-        """The same as ``dot(point(index))``, and often cheaper."""
-
-    def squared_norms(self) -> Floats: ...
-
-    def sum(self, weights: Floats) -> Floats:
-        """The weighted sum of the points."""
-
-    def group_sums(self, weights: Floats, starts: Ints) -> Floats:
-        """The weighted sum of each run of points, from one start to the next."""
-
-
-# Takes points in the unit ball and a distribution on them; returns a sparse distribution.
-Solver = Callable[[Points, Floats], Floats]
+# Rows normalized in float32 overshoot a norm of 1 by this much.
+_BALL_SLACK = 1e-6
 
 
 @dataclass(frozen=True)
 class Rows:
-    """The rows of an array."""
+    """Vectors p_1, ..., p_n: the rows of an array. Implied `Points` have the same methods."""
 
     rows: Floats
 
     @property
     def max_groups(self) -> int:
+        """How many sums of points fit in the memory that the set itself takes."""
         return len(self.rows)
 
     def point(self, index: int) -> Floats:
@@ -62,9 +37,11 @@ class Rows:
         return Rows(self.rows[indices])
 
     def dot(self, vector: Floats) -> Floats:
+        """Every point's inner product with `vector`."""
         return self.rows @ vector
 
     def dot_point(self, index: int) -> Floats:
+        """The same as ``dot(point(index))``, and often cheaper."""
         return np.asarray(self.rows @ self.rows[index])
 
     def squared_norms(self) -> Floats:
@@ -74,6 +51,7 @@ class Rows:
         return weights @ self.rows
 
     def group_sums(self, weights: Floats, starts: Ints) -> Floats:
+        """The weighted sum of each run of points, from one start to the next."""
         return np.add.reduceat(weights[:, None] * self.rows, starts)
 
     def lifted(self, mean: Floats, sigma: float, scales: Floats) -> "Rows":
@@ -136,7 +114,7 @@ class OuterProducts:
 class Lifted:
     """The points ``scales[i] * ((p_i − mean) / sigma, 1)``, for p_i in `base`."""
 
-    base: Points
+    base: OuterProducts
     mean: Floats
     sigma: float
     scales: Floats
@@ -176,5 +154,124 @@ class Lifted:
         return np.column_stack([sums / self.sigma, totals])
 
 
+Points = Rows | OuterProducts | Lifted
+# Takes points in the unit ball and a distribution on them; returns a sparse distribution.
+Solver = Callable[[Points, Floats], Floats]
+
+
 def squared_distances(points: Points, target: Floats) -> Floats:
     return np.maximum(points.squared_norms() - 2 * points.dot(target) + target @ target, 0)
+
+
+@dataclass(frozen=True)
+class WeightedSet:
+    """The input rows that have any weight."""
+
+    points: Floats
+    fractions: Floats  # positive, summing to 1
+    numbers: Ints  # where the points are in the input
+    total_weight: float
+
+    def subset(self, fractions: Floats) -> tuple[Ints, Floats]:
+        """The input's row numbers and weights for a sparse reweighting of `points`."""
+        weights = self.total_weight * (fractions / fractions.sum())
+        kept = weights > 0
+        return self.numbers[kept], weights[kept]
+
+
+def weighted_set(
+    points: ArrayLike, weights: ArrayLike | None, *, in_unit_ball: bool = False
+) -> WeightedSet:
+    table = checked_points(points)
+    given = np.ones(len(table)) if weights is None else _checked_weights(weights, len(table))
+    if in_unit_ball:
+        _check_unit_ball(table)
+    total = float(given.sum())
+    fractions = given / total
+    numbers = np.flatnonzero(fractions).astype(np.int64)
+    if len(numbers) < len(table):
+        table, fractions = table[numbers], fractions[numbers]
+    return WeightedSet(table, fractions, numbers, total)
+
+
+def centred(points: Floats, fractions: Floats) -> Floats:
+    """A copy moved to its weighted mean, and scaled so that squares cannot overflow."""
+    # Subtracting a row first is exact for constant columns and keeps the digits under an offset.
+    moved = rescaled(points - points[fractions.argmax()])
+    moved -= fractions @ moved
+    return moved
+
+
+def rescaled(points: Floats) -> Floats:
+    """A copy scaled by a power of two, which is exact, to entries below 1."""
+    _, exponent = np.frexp(max(points.max(), -points.min()))
+    return np.asarray(np.ldexp(points, -exponent))
+
+
+def checked_fraction(name: str, value: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number between 0 and 1, not {value!r}.")
+    if not 0 < value < 1:
+        raise ValueError(f"{name} must be above 0 and below 1, not {value}.")
+    return float(value)
+
+
+def checked_points(points: ArrayLike) -> Floats:
+    table = _real_array("points", points)
+    if table.ndim != 2 or table.size == 0:
+        raise ValueError(
+            f"points must be a table with at least one row and one column, not of shape "
+            f"{table.shape}. For a single column, pass points.reshape(-1, 1)."
+        )
+    check_finite(table)
+    return table
+
+
+def check_finite(table: Floats, numbers: Ints | None = None) -> None:
+    """Refuse missing values; `numbers` are the rows' places in the input, if it was larger."""
+    if not np.isfinite(table).all():
+        first = np.isfinite(table).all(axis=1).argmin()
+        raise ValueError(
+            f"Row {first if numbers is None else numbers[first]} holds NaN or infinity. Remove "
+            f"such rows first, or use dcoreset.summarize with nan_policy='omit'."
+        )
+
+
+def _check_unit_ball(table: Floats) -> None:
+    with np.errstate(over="ignore"):
+        norms = np.sqrt(np.einsum("ij,ij->i", table, table))
+    if norms.max() > 1 + _BALL_SLACK:
+        raise ValueError(
+            f"points must lie in the unit ball, but row {norms.argmax()} has norm "
+            f"{norms.max():.7g}. Divide them by that, or use vector_coreset, which takes any."
+        )
+
+
+def _checked_weights(weights: ArrayLike, n_rows: int) -> Floats:
+    given = _real_array("weights", weights)
+    if given.shape != (n_rows,):
+        raise ValueError(f"weights must have shape ({n_rows},), one a row, not {given.shape}.")
+    valid = np.isfinite(given) & (given >= 0)
+    if not valid.all():
+        first = valid.argmin()
+        raise ValueError(
+            f"weights must be finite and not negative, but that of row {first} is {given[first]}."
+        )
+    with np.errstate(over="ignore"):
+        total = given.sum()
+    if not 0 < total < np.inf:
+        raise ValueError(f"weights must have a positive, finite sum, not {total}.")
+    return given
+
+
+def _real_array(name: str, values: ArrayLike) -> Floats:
+    array = np.asarray(values)
+    if array.dtype.kind not in "biuf":
+        raise TypeError(
+            f"{name} must be a dense array of real numbers, but this {type(values).__name__} "
+            f"converts to dtype {array.dtype}."
+        )
+    converted = array.astype(np.float64, copy=False)
+    if np.ma.is_masked(values):
+        return np.where(np.ma.getmask(values), np.nan, converted)
+    return converted

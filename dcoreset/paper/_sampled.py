@@ -6,7 +6,7 @@ import numpy as np
 
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._table.reading import read_rows, table_shape
-from dcoreset.paper._input import check_finite, checked_fraction, rescaled
+from dcoreset.paper._points import check_finite, checked_fraction, rescaled
 
 
 def sampled_coreset(

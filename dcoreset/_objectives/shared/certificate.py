@@ -13,7 +13,7 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from dcoreset._blocks.block import Floats
-from dcoreset._moments.krylov import krylov, scrambled
+from dcoreset._moments.scatter import krylov, scrambled
 from dcoreset._solver.geometry import Check
 from dcoreset._system.heartbeat import beat, stoppable
 

@@ -16,8 +16,7 @@ from dcoreset._blocks.block import Block, Floats, Ints, spans, squared_norms
 from dcoreset._blocks.centred import Centred, computes_sparse
 from dcoreset._blocks.matrix import Matrix, as_floats, take_columns
 from dcoreset._blocks.views import Reordered
-from dcoreset._moments.factor import gram
-from dcoreset._moments.scatter import Scatter
+from dcoreset._moments.scatter import Scatter, gram
 from dcoreset._objectives.shared.certificate import Mismatch
 from dcoreset._objectives.shared.polynomial import QuadraticKernel, by_tiles, kernel_type
 from dcoreset._solver.geometry import Check, Geometry, Kernel

@@ -9,8 +9,7 @@ from scipy.linalg import svd
 
 from dcoreset._blocks.block import Block, Floats, squared_norms
 from dcoreset._blocks.matrix import Matrix, as_floats
-from dcoreset._moments.moments import Moments
-from dcoreset._moments.scan import gram_height
+from dcoreset._moments.moments import Moments, gram_height
 from dcoreset._solver.geometry import ROUNDING
 from dcoreset._system.heartbeat import stoppable
 
