@@ -1,14 +1,19 @@
-"""Arrays in .npy or raw files. A worker maps a local file, and fetches the rows of a remote one."""
+"""Arrays in .npy or raw files, of which a worker reads just its rows.
+
+No file is mapped into memory: if it were cut short, as `numpy.save` over it does, the system
+would kill the process.
+"""
 
 import io
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import accumulate, starmap
+from operator import mul
 from pathlib import Path
 from tokenize import TokenError
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,17 +22,20 @@ from dcoreset._blocks.block import Block, Held, Ints
 from dcoreset._blocks.views import array_block, stack
 from dcoreset._formats.dividing import RowNumbers, divided
 from dcoreset._formats.memory.array import open_array
-from dcoreset._formats.options import TEXT_OPTIONS, Options
+from dcoreset._formats.options import TEXT_OPTIONS, Options, samples_first
 from dcoreset._formats.plan import Loaded
 from dcoreset._formats.schema import Schema
 from dcoreset._formats.source import Graph, Piece, Source, Span
 from dcoreset._io.discovery import Found
-from dcoreset._io.errors import check_array
-from dcoreset._io.file import File, read_each, stat
+from dcoreset._io.errors import changed, check_array
+from dcoreset._io.file import File, stat
 from dcoreset._io.remote import address_of, at_once
 
 _HEADER_BYTES = 1024  # that of an array of numbers has 128, unless it has dozens of axes
-_FETCHED_AT_ONCE = 64 << 20  # bytes, to take single rows from: as much as a leaf
+_SWEEP = 64 << 10  # bytes that are read for a few of them, as that takes hardly any longer
+_TAKEN_AT_ONCE = 4 << 20  # bytes of rows, to pick single ones from
+
+Values = NDArray[np.generic]
 
 
 @dataclass(frozen=True)
@@ -35,44 +43,72 @@ class Shard:
     """Where and how an array lies in a file."""
 
     file: File
-    dtype: np.dtype[Any]
+    dtype: np.dtype[np.generic]
     offset: int
     shape: tuple[int, ...]
     order: Literal["C", "F"]
+    axes: tuple[int, ...] = (0,)  # those that are the rows
 
-    def read(self, rows: RowNumbers, axes: tuple[int, ...], chosen: Ints | None) -> Block:
-        """Increasing rows, which run along `axes`."""
+    @property
+    def lengths(self) -> list[int]:
+        return [self.shape[axis] for axis in self.axes]
+
+    @property
+    def strides(self) -> list[int]:
+        """The bytes from one position to the next, along each axis."""
+        turn = 1 if self.order == "F" else -1
+        return list(accumulate(self.shape[::turn], mul, initial=self.dtype.itemsize))[:-1][::turn]
+
+    def read(self, start: int, stop: int, chosen: Ints | None) -> Block:
+        """Some rows, cut from the smallest box of the array that holds them."""
+        first, last = (np.unravel_index(row, self.lengths) for row in (start, stop - 1))
+        # Up to the first axis on which they differ, the box runs from one to the other.
+        level = next((i for i in range(len(first)) if first[i] != last[i]), len(first) - 1)
+        step = math.prod(self.lengths[level + 1 :])
+        if step > stop - start:  # they lie on both sides of a step, and that box is far too large
+            edge = start + step - start % step
+            return stack([self.read(start, edge, chosen), self.read(edge, stop, chosen)])
+        corner, sizes = [0] * len(self.shape), list(self.shape)
+        for axis, low, high in zip(self.axes[: level + 1], first, last, strict=False):
+            corner[axis], sizes[axis] = int(low), int(high - low) + 1
+        box = np.empty(sizes, self.dtype, self.order)
+        offset = self.offset + sum(map(mul, corner, self.strides))
+        turn = -1 if self.order == "F" else 1
+        self._fill(box.T if turn < 0 else box, offset, self.strides[::turn])
+        return array_block(samples_first(box, self.axes)[start % step :][: stop - start], chosen)
+
+    def _fill(self, box: Values, offset: int, strides: list[int]) -> None:
+        """Read a box of the file, whose axes come in the order of falling `strides`."""
+
+        def put(part: Values, content: bytes) -> None:
+            part[...] = np.ndarray(part.shape, self.dtype, content, 0, strides[-part.ndim :])
+
+        reads = _reads(box, offset, strides)
         if not self.file.address.is_local:
-            return array_block(self._fetch(rows), chosen)
-        self.file.probe()
-        path = self.file.address.path
-        array = np.memmap(path, self.dtype, "r", self.offset, self.shape, self.order)
-        moved = np.moveaxis(array, axes, range(len(axes)))
-        if len(axes) == 1 and isinstance(rows, range):
-            return array_block(moved[rows.start : rows.stop], chosen)
-        return array_block(moved[np.unravel_index(rows, moved.shape[: len(axes)])], chosen)
-
-    def _fetch(self, rows: RowNumbers) -> NDArray[Any]:
-        """In C order a run of rows is one range of bytes, in Fortran order one for each column."""
-        n_rows, width, size = self.shape[0], math.prod(self.shape[1:]), self.dtype.itemsize
-        if self.order == "C":
-            runs: Sequence[RowNumbers] = [rows]
-            if not isinstance(rows, range):
-                runs = np.split(rows, np.flatnonzero(np.diff(rows) != 1) + 1)
-            spans = [(int(run[0]) * width, (int(run[-1]) + 1) * width) for run in runs]
-        else:
-            spans = [
-                (i * n_rows + int(rows[0]), i * n_rows + int(rows[-1]) + 1) for i in range(width)
-            ]
-        ranges = [(self.offset + start * size, self.offset + stop * size) for start, stop in spans]
-        read = self.file.fetched(ranges)
-        self.file.probe()
-        values = np.frombuffer(b"".join(read(*span) for span in ranges), self.dtype)
-        array = values.reshape((-1, *self.shape[1:]), order=self.order)
-        return array if self.order == "C" or isinstance(rows, range) else array[rows - rows[0]]
+            at_once(lambda read: put(read[0], self.file.read(*read[1])), list(reads))
+            return
+        with self.file.open() as opened:
+            for part, (start, stop) in reads:
+                opened.seek(start)
+                if stop - start == part.nbytes:  # the usual case, which needs no copy
+                    n_read = opened.readinto(part.reshape(-1).view(np.uint8).data)
+                elif (n_read := len(content := opened.read(stop - start))) == stop - start:
+                    put(part, content)
+                if n_read != stop - start:
+                    raise changed(f"the file {self.file}")
 
 
-_Part = tuple[Shard, RowNumbers]
+def _reads(box: Values, offset: int, strides: list[int]) -> Iterator[tuple[Values, Span]]:
+    """Parts of a box, each with a range of the file that is short or holds nothing else."""
+    size = box.itemsize + sum((n - 1) * step for n, step in zip(box.shape, strides, strict=True))
+    if size <= max(box.nbytes, _SWEEP):
+        yield box, (offset, offset + size)
+    elif (count := _SWEEP // strides[0]) > 1:
+        for first in range(0, len(box), count):
+            yield from _reads(box[first : first + count], offset + first * strides[0], strides)
+    else:
+        for number, part in enumerate(box):
+            yield from _reads(part, offset + number * strides[0], strides[1:])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -80,34 +116,44 @@ class Shards(Source):
     """Arrays that follow each other along their first axis."""
 
     shards: Sequence[Shard]
-    axes: tuple[int, ...]  # those that are the rows
 
     @cached_property
     def _origins(self) -> list[int]:
-        lengths = (math.prod(shard.shape[axis] for axis in self.axes) for shard in self.shards)
-        return list(accumulate(lengths, initial=0))
-
-    def _parts(self, rows: RowNumbers) -> list[_Part]:
-        return [(self.shards[number], own) for number, own in divided(rows, self._origins)]
+        return list(accumulate((math.prod(shard.lengths) for shard in self.shards), initial=0))
 
     def pieces(self, spans: Sequence[Span], graph: Graph) -> list[Piece]:
-        copies = 1 if all(shard.file.address.is_local for shard in self.shards) else 2
-        row_bytes = copies * self.width * self.schema.value_bytes
-        read = partial(_read, axes=self.axes, chosen=self.chosen)
-        return [
-            Piece(partial(read, self._parts(rows)), (), len(rows) * row_bytes)
-            for rows in starmap(range, spans)
-        ]
+        is_direct = all(one.file.address.is_local and not one.axes[1:] for one in self.shards)
+        row_bytes = (1 if is_direct else 2) * self.width * self.schema.value_bytes
+        pieces = []
+        for rows in starmap(range, spans):
+            parts = [(self.shards[i], own) for i, own in divided(rows, self._origins)]
+            pieces.append(Piece(partial(_read, parts, self.chosen), (), len(rows) * row_bytes))
+        return pieces
 
     def take(self, rows: Ints) -> Block:
-        # A stretch at a time, as in Fortran order the rows between them are fetched too.
-        step = max(1, _FETCHED_AT_ONCE // (self.width * self.schema.value_bytes))
-        stretches = np.split(rows, np.flatnonzero(np.diff(rows // step)) + 1)
-        parts = [part for some in stretches for part in self._parts(some)]
-        return _read(parts, self.axes, self.chosen).block
+        parts = []
+        for number, own in divided(rows, self._origins):
+            # Rows that lie close in the file are read together, with those between them.
+            shard, row_bytes = self.shards[number], self.width * self.schema.value_bytes
+            step = min(_SWEEP // shard.strides[shard.axes[-1]], _TAKEN_AT_ONCE // row_bytes) or 1
+            edges = np.flatnonzero(np.diff(np.floor_divide(own, step))) + 1
+            parts += [(shard, some) for some in np.split(np.asarray(own), edges)]
+        return _read(parts, self.chosen).block
 
     def identity(self) -> Iterator[object]:
-        yield from (self.axes, *self.shards)
+        return iter(self.shards)
+
+
+def _read(parts: Sequence[tuple[Shard, RowNumbers]], chosen: Ints | None) -> Loaded:
+    def read(part: tuple[Shard, RowNumbers]) -> Block:
+        shard, rows = part
+        block = shard.read(int(rows[0]), int(rows[-1]) + 1, chosen)
+        return block if isinstance(rows, range) else Held(block.stored(rows - rows[0]))
+
+    remote = list({shard.file for shard, _ in parts if not shard.file.address.is_local})
+    blocks = at_once(read, parts, len(parts) if remote else 1)
+    at_once(File.probe, remote)  # as opening a local file does
+    return Loaded(stack(blocks))
 
 
 def open_npy(found: Found, options: Options) -> Source:
@@ -129,7 +175,7 @@ def open_npy(found: Found, options: Options) -> Source:
     return _open(label, shards, options)
 
 
-def open_memmap(array: Any, label: str, options: Options) -> Source:
+def open_memmap(array: np.memmap, label: str, options: Options) -> Source:
     """A whole `numpy.memmap`, by way of its file, so that its rows need not be sent to workers."""
     is_shared = array.mode != "c" and array.filename and Path(array.filename).is_file()
     if is_shared and array.mode != "r":
@@ -144,8 +190,6 @@ def open_memmap(array: Any, label: str, options: Options) -> Source:
 def _open(label: str, shards: Sequence[Shard], options: Options) -> Shards:
     options.refuse(label, *TEXT_OPTIONS)
     axes = options.sample_axes(label, len(shards[0].shape))
-    if axes != (0,) and not all(shard.file.address.is_local for shard in shards):
-        raise ValueError(f"sample_dims cannot turn {label} at a URL. Download it, or use Zarr.")
     if axes[0] != 0 and len(shards) > 1:
         raise ValueError(
             f"sample_dims must begin with axis 0 for {label}, which follow each other along it. "
@@ -158,8 +202,7 @@ def _open(label: str, shards: Sequence[Shard], options: Options) -> Shards:
         n_rows=sum(math.prod(shard.shape[axis] for axis in axes) for shard in shards),
         schema=Schema(math.prod(row_shape), row_shape=row_shape, value_bytes=value_bytes),
         files=[shard.file for shard in shards],
-        shards=shards,
-        axes=axes,
+        shards=[replace(shard, axes=axes) for shard in shards],
     )
 
 
@@ -179,12 +222,3 @@ def _parse_header(file: File, head: io.BytesIO) -> Shard:
             "objects: save an array of real numbers there with numpy.save."
         ) from error
     return Shard(file, dtype, head.tell(), shape, "F" if is_fortran else "C")
-
-
-def _read(parts: Sequence[_Part], axes: tuple[int, ...], chosen: Ints | None) -> Loaded:
-    def read(part: _Part) -> Block:
-        block = part[0].read(part[1], axes, chosen)
-        # Each map keeps a file open, and a leaf may span thousands of shards.
-        return block if len(parts) == 1 else Held(np.array(block.stored(slice(None))))
-
-    return Loaded(stack(read_each(read, parts, [shard.file for shard, _ in parts])))

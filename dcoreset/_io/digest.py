@@ -41,11 +41,12 @@ def content(block: Block) -> Iterator[object]:
         yield values if values.dtype.kind in "biuf" else values.tolist()
 
 
-def file_version(path: str | Path) -> tuple[str, int, int]:
+def file_version(path: str | Path) -> tuple[str, int, int, int]:
     status = Path(path).stat()
-    return str(path), status.st_size, status.st_mtime_ns
+    return str(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def remote_version(info: Mapping[str, object]) -> list[tuple[str, str]]:
     """The size, time and ETag, as far as they are known, from fsspec's `info` of a file."""
-    return sorted((k.lower(), str(v)) for k, v in info.items() if k.lower() in _VERSION_FIELDS)
+    facts = {name.lower(): str(value).strip('"') for name, value in info.items()}
+    return sorted(fact for fact in facts.items() if fact[0] in _VERSION_FIELDS)

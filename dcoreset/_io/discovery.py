@@ -15,6 +15,7 @@ from dcoreset._io.errors import listing
 from dcoreset._io.file import File, described, stat
 from dcoreset._io.lakes import refuse_lakes
 from dcoreset._io.remote import Address, at_once
+from dcoreset._system.files import is_litter
 from dcoreset._system.notices import warn
 
 ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup")
@@ -56,6 +57,8 @@ def add_kind(kind: str, suffixes: str, first_bytes: Sequence[bytes] = ()) -> Non
 
 def find_files(addresses: Sequence[Address], *, is_list: bool = False) -> Found:
     """The files of a table. A list keeps its order; folders and globs come in natural order."""
+    # A pattern that the shell has expanded brings along what Explorer and Finder leave about.
+    addresses = [one for one in addresses if not is_litter(one.name)] or addresses
     listings = at_once(_expand, addresses)
     label = str(addresses[0]) + (f" and {len(addresses) - 1} more" if addresses[1:] else "")
     kind = _kind([file for one in listings for file in one.files])
@@ -182,16 +185,12 @@ def _beneath(folder: Address) -> tuple[list[File], list[str]]:
         stores = tuple(
             p.rpartition("/")[0] + "/" for p in seen if folder.at(p).name in ZARR_METADATA
         )
-        # Some tools mark a folder by an empty file of its name, with or without one of these ends.
-        holders = {path.rpartition("/")[0] + "/" for path in seen}
-        folders = {above.path for path in holders for above in folder.at(path).parents()}
         found = [
             described(folder.at(path), info)
             for path, info in listed.items()
             if _is_shown(path[len(folder.path) :].lstrip("/"))
             and not path.startswith(stores)
-            and not path.endswith(("/", "_$folder$"))
-            and (info["size"] or path not in folders)
+            and not path.endswith(("/", "_$folder$"))  # these mark folders
         ]
     return sorted(filter(None, found), key=_natural), seen
 
@@ -214,7 +213,7 @@ def _is_shown(relative: str) -> bool:
     """Whether a path may hold rows, unlike `_SUCCESS`, `_temporary/0` or `.part.crc`."""
     *folders, name = relative.split("/")
     folders = [folder for folder in folders if not re.match(r"_.*=", folder)]  # a key like `_id`
-    return not any(part.startswith(("_", ".")) for part in (*folders, name))
+    return not is_litter(name) and not any(part.startswith(("_", ".")) for part in (*folders, name))
 
 
 def _natural(file: File) -> tuple[list[str | int], str]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, BinaryIO, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from dcoreset._io.digest import remote_version
 from dcoreset._io.errors import changed, listing, rewritten, unseen
@@ -28,6 +28,7 @@ _WASTE = 0.25  # the share of unwanted bytes that may be fetched to save request
 _FREE_BYTES = 16 << 10  # and this many more, which take no time beside that of a request
 _PROBED_FILES = 8  # enough to show that a worker sees the folder; each costs a request
 _LARGEST_WITHOUT_RANGES = 32 << 20  # a server that ignores ranges sends all of it for every read
+_MIRROR_LOOKS = 20  # two mirrors that answer at random agree so often once in a million times
 _READ_AHEAD = 1 << 20  # about what a store sends in the time that a request takes to start
 
 
@@ -81,7 +82,7 @@ class File:
             settings["headers"] = {**headers, "Accept-Encoding": "identity"}
         return bytes(system.cat_file(path, start=start, end=stop, **settings))
 
-    def open(self) -> BinaryIO:
+    def open(self) -> io.BufferedReader:
         """The file, open for reading and seeking."""
         if not self.address.is_local:
             return io.BufferedReader(Ranges(self.read, self.size), _READ_AHEAD)
@@ -90,16 +91,32 @@ class File:
 
     def probe(self) -> None:
         """Raise unless the file is there, and is the one that the run began with."""
-        try:
-            now = stat(self.address)
-        except FileNotFoundError:
-            now = None
+        now = self._now()
         if now is None:
             raise unseen(f"the file {self}")
         # Times differ between copies of one file, and so do the ETags of mirrored web servers.
-        tags = {dict(file.version).get("etag", "").strip('"') for file in (self, now)} - {""}
+        tags = {dict(file.version).get("etag") for file in (self, now)} - {None}
         if now.size != self.size or (len(tags) > 1 and not self.address.on_web):
             raise changed(f"the file {self}")
+
+    def require_unchanged(self) -> None:
+        """Unlike a probe, this runs where the file was opened, and so can compare its times."""
+        was = dict(self.version)
+
+        def changes() -> object:
+            if (now := self._now()) is None or now.size != self.size:
+                raise rewritten(f"the file {self}")
+            # A listing may name other facts than a look at one file does, or round its time.
+            facts = {fact: value for fact, value in now.version if fact in was}
+            return [facts[f] for f in ({"etag"} & facts.keys() or facts) if facts[f] != was[f]]
+
+        require_same(f"the file {self}", changes, [], self.address.on_web)
+
+    def _now(self) -> "File | None":
+        try:
+            return stat(self.address)
+        except FileNotFoundError:
+            return None
 
 
 class Ranges(io.RawIOBase):
@@ -107,6 +124,9 @@ class Ranges(io.RawIOBase):
 
     def __init__(self, fetch: Callable[[int, int], bytes | memoryview], size: int) -> None:
         self._fetch, self._size, self._position = fetch, size, 0
+
+    def __reduce__(self) -> tuple[type["Ranges"], tuple[object, ...]]:
+        return Ranges, (self._fetch, self._size)  # xarray sends open files to its workers
 
     def readable(self) -> bool:
         return True
@@ -134,7 +154,8 @@ def stat(address: Address) -> File | None:
         return described(address, address.request(lambda system, path: system.info(path)))
     path = Path(address.path)
     status = path.stat()
-    version = (("mtime", str(status.st_mtime_ns)),)
+    # A writer can put the old mtime back, but not the old ctime.
+    version = ("mtime", str(status.st_mtime_ns)), ("ctime", str(status.st_ctime_ns))
     return None if path.is_dir() else File(address, status.st_size, version)
 
 
@@ -144,6 +165,14 @@ def described(address: Address, info: Mapping[str, Any]) -> File | None:
         return None
     if info.get("size") is None:
         raise OSError(f"The server of {address} does not tell the size of the file. Download it.")
+    # Some tools mark a folder of an object store by an empty object of the same name.
+    if not info["size"] and not address.on_web:
+        with suppress(PermissionError):
+            beneath = address.request(
+                lambda system, path: system.find(f"{path}/", maxdepth=1, withdirs=True)
+            )
+            if any(path.startswith(f"{address.path}/") for path in beneath):
+                return None
     return File(address, int(info["size"]), tuple(remote_version(info)))
 
 
@@ -161,49 +190,25 @@ def read_each(read: Callable[[T], R], items: Sequence[T], files: Sequence[File])
     return at_once(read, items, _BYTES_AT_ONCE // max(remote) if remote else 1)
 
 
-def probes_of(files: Sequence[File]) -> list[Callable[[], None]]:
+def probes_of(files: Sequence[File]) -> list[Callable[[], Any]]:
     """Picklable calls that show whether a worker sees these files."""
-    return [partial(_probe, files[:: -(-len(files) // _PROBED_FILES)])]
+    return [partial(at_once, File.probe, files[:: -(-len(files) // _PROBED_FILES)])]
 
 
-def watch_files(files: Sequence[File]) -> Callable[[], None]:
-    """A call that raises if one of the files is no longer as it was opened.
+def watch_files(files: Sequence[File]) -> Callable[[], Any]:
+    """A call that raises if one of the files is no longer as it was opened."""
+    limit = 1 if files[0].address.is_local else len(files)
+    return partial(at_once, File.require_unchanged, files, limit)
 
-    Unlike a probe, it runs where the files were opened, and so can compare their times.
+
+def require_same(label: str, look: Callable[[], object], before: object, on_web: bool) -> None:
+    """Raise unless `look` finds what it did `before`.
+
+    The mirrors behind one web address differ in their tags, so there a change has to last.
     """
-    marks = list(map(_local_marks, files))
-
-    def require_same(number: int) -> None:
-        file = files[number]
-        try:
-            now = stat(file.address)
-        except FileNotFoundError:
-            now = None
-        # A listing may name other facts than a look at one file does.
-        was, version = dict(file.version), dict(now.version if now else ())
-        facts = {"etag"} if "etag" in was and "etag" in version else was.keys() & version.keys()
-        is_same = all(was[fact].strip('"') == version[fact].strip('"') for fact in facts)
-        is_same = is_same or file.address.on_web  # mirrors differ in their tags
-        if not (now and now.size == file.size and is_same and _local_marks(file) == marks[number]):
-            raise rewritten(f"the file {file}")
-
-    def require_unchanged() -> None:
-        at_once(require_same, range(len(files)), 1 if files[0].address.is_local else len(files))
-
-    return require_unchanged
-
-
-def _local_marks(file: File) -> tuple[int, int] | None:
-    """What shows a local file to be replaced or rewritten, even if its old time was put back."""
-    with suppress(OSError):
-        if file.address.is_local:
-            status = Path(file.address.path).stat()
-            return status.st_ino, status.st_ctime_ns
-    return None
-
-
-def _probe(files: Sequence[File]) -> None:
-    at_once(File.probe, files)
+    now = look()
+    if now != before and all(look() == now for _ in range(_MIRROR_LOOKS * on_web)):
+        raise rewritten(label)
 
 
 def _joined(ranges: Sequence[Span]) -> list[Span]:

@@ -1,4 +1,4 @@
-"""Refuse Delta, Iceberg and Hudi tables: only their logs tell which of their files still count."""
+"""Refuse the tables of data lakes: only their logs tell which of their files count."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -12,9 +12,14 @@ from dcoreset._io.remote import Address, at_once
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem
 
-_LOGS = {"_delta_log": "a Delta", ".hoodie": "a Hudi", "metadata": "an Iceberg"}
+_LOGS = {
+    "_delta_log": "a Delta",
+    ".hoodie": "a Hudi",
+    "metadata": "an Iceberg",
+    "_spark_metadata": "a Spark streaming",
+}
 _IN_A_LOG = re.compile(
-    r"(.*?)/(_delta_log(?=/|$)|\.hoodie(?=/|$)"
+    r"(.*?)/((?:_delta_log|\.hoodie|_spark_metadata)(?=/|$)"
     r"|metadata(?=/([^/]*\.metadata\.json(\.gz)?|version-hint\.text)$))"
 )
 # A web server lists nothing, so a log is known by a file in it. Its first bytes must fit too,
@@ -23,6 +28,7 @@ _FILES_ON_THE_WEB = {
     "_delta_log": {"00000000000000000000.json": rb'\s*\{\s*"', "_last_checkpoint": rb'\s*\{\s*"'},
     ".hoodie": {"hoodie.properties": rb"#|hoodie"},
     "metadata": {"version-hint.text": rb"\d", "v1.metadata.json": rb'\s*\{\s*"'},
+    "_spark_metadata": {"0": rb"v1\s"},
 }
 
 
@@ -51,8 +57,9 @@ def refuse_lakes(
     if found:
         table, log = found[0]
         raise ValueError(
-            f"{table} is {_LOGS[log]} table, whose files may hold deleted rows. Open it with "
-            f"{_LOGS[log]} reader and pass the DataFrame, or export it as plain Parquet."
+            f"{table} is {_LOGS[log]} table, whose files may hold deleted or uncommitted rows, as "
+            f"only its {log} tells. Open it with {_LOGS[log]} reader and pass the DataFrame, or "
+            "export it as plain Parquet."
         )
 
 

@@ -21,7 +21,7 @@ class Labelled(Source, Labelling):
     """Sources side by side. A subclass knows what their rows and columns are called."""
 
     parts: tuple[Source, ...]
-    readers: tuple[Source, ...] = ()  # after `select`, the parts that hold a chosen column
+    readers: tuple[Source, ...]  # the parts that hold a chosen column
     checks: tuple[Check, ...] = ()
     member: str = ""  # what it is of its files, whose versions then identify it
 
@@ -29,13 +29,10 @@ class Labelled(Source, Labelling):
     def around(cls, *parts: Source, described: Mapping[str, Any], **fields: Any) -> Self:
         """What `fields`, and `described` for its schema, do not say is as the parts have it."""
         first = parts[0]
-        schema = Schema(
-            sum(part.width for part in parts),
-            n_entries=first.schema.n_entries,
-            value_bytes=max(part.schema.value_bytes for part in parts),
-        )
+        width, size = sum(part.width for part in parts), max(p.schema.value_bytes for p in parts)
+        schema = Schema(width, value_bytes=size) if parts[1:] else first.schema
         own: dict[str, Any] = {"label": first.label, "n_rows": first.n_rows}
-        return cls(parts=parts, schema=replace(schema, **described), **own | fields)
+        return cls(parts=parts, readers=parts, schema=replace(schema, **described), **own | fields)
 
     def select(self, chosen: Ints | None, typed: Collection[int] = ()) -> Self:
         readers = select_among(self.parts, chosen, typed)

@@ -17,14 +17,12 @@ from dcoreset._formats.plan import Loaded, add_data
 from dcoreset._formats.schema import Schema
 from dcoreset._formats.source import Chunked, Graph, Piece
 from dcoreset._formats.validity import Validity
-from dcoreset._formats.zarr.absent import report
 from dcoreset._formats.zarr.conventions import Decoded, Encoding, conventions_of, dimensions_of
-from dcoreset._formats.zarr.direct import DirectReader, direct_reader
-from dcoreset._formats.zarr.grid import Cell, Region, cells_in, check_grid, count_cells
+from dcoreset._formats.zarr.direct import DirectReader, direct_reader, stripes_of
+from dcoreset._formats.zarr.grid import Cell, Region, cells_in, check_grid, count_cells, report
 from dcoreset._formats.zarr.guard import Watched
 from dcoreset._formats.zarr.internals import Array, sync
 from dcoreset._formats.zarr.location import Location
-from dcoreset._formats.zarr.stripes import stripes_of
 from dcoreset._io.errors import changed, check_array, read_or_explain, unseen
 from dcoreset._system.notices import summed
 
@@ -234,10 +232,11 @@ def open_zarr_array(
     encoding, validity = (None, None) if raw else conventions_of(array, label)
     empty = np.empty(0, array.dtype)
     value_bytes = (encoding.decode(empty) if encoding else empty).itemsize
+    units = {} if raw or "units" not in array.attrs else {"": str(array.attrs["units"])}
     return ZarrArray(
         label=label,
         n_rows=n_rows,
-        schema=Schema(width, row_shape=row_shape, value_bytes=value_bytes),
+        schema=Schema(width, row_shape=row_shape, units=units, value_bytes=value_bytes),
         location=location,
         array=array,
         stored=Stored(label, array.shape, array.chunks, axes, encoding, validity, witness),

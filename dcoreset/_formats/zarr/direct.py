@@ -2,16 +2,13 @@
 
 Zarr itself decodes each chunk into a new buffer, copies that into its output, and spends far
 longer on a small chunk than decoding takes. This covers the usual codecs and leaves it the rest.
-The only way in is `direct_reader`.
 """
 
-import bz2
-import zlib
-from collections.abc import Callable
+import math
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
-from importlib import import_module
 from io import FileIO
 from pathlib import Path
 from typing import Any
@@ -20,33 +17,29 @@ import numcodecs
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Block, Ints
-from dcoreset._blocks.views import stack
+from dcoreset._blocks.block import Block, Floats, Index, Ints
+from dcoreset._blocks.views import array_block, stack
 from dcoreset._formats.zarr.grid import Cell
 from dcoreset._formats.zarr.guard import (
     NOT_WRITTEN,
+    STREAMS,
+    Bytes,
     Sharding,
     byte_order,
     codec_names,
     declared_size,
     largest_encoded,
     sharding_of,
+    unpacked,
 )
 from dcoreset._formats.zarr.internals import Array
-from dcoreset._formats.zarr.stripes import stripes_of
 from dcoreset._io.errors import read_or_explain
 
-Bytes = NDArray[np.uint8]
-
 # The compressors that are read here, and the memory of each in chunks: two decode in place.
-_SCRATCH_CHUNKS = {"zstd": 1, "blosc": 1, "gzip": 4, "zlib": 4, "lz4": 4, "bz2": 4, "lzma": 4}
-# These declare no size, and numcodecs would decode any amount.
-_STREAMS: dict[str, Callable[[numcodecs.abc.Codec], Any]] = {
-    "zlib": lambda _: zlib.decompressobj(),
-    "bz2": lambda _: bz2.BZ2Decompressor(),
-    # Imported late, as some builds of Python lack it.
-    "lzma": lambda codec: import_module("lzma").LZMADecompressor(codec.format, None, codec.filters),
-}
+_SCRATCH_CHUNKS = {"zstd": 1, "blosc": 1, "lz4": 4, **dict.fromkeys(STREAMS, 4)}
+# NumPy copies short runs slowly, so few columns in narrow stripes go faster one by one.
+_NARROW_STRIPE = 4
+_FEW_COLUMNS = 128
 
 
 @dataclass(frozen=True)
@@ -206,14 +199,11 @@ def _decode(codec: numcodecs.abc.Codec, encoded: Bytes, out: Bytes) -> None:
     if declared == len(out) and name != "lz4":
         codec.decode(encoded, out)
         return
-    decoded = None
-    if name in _STREAMS:
-        stream = _STREAMS[name](codec)
-        start = stream.decompress(encoded, len(out) + 1)
-        if len(start) > len(out):
-            raise ValueError(f"the chunk holds more than {len(out)} bytes")
-        decoded = start if stream.eof and not stream.unused_data else None
-    values = np.frombuffer(decoded or codec.decode(encoded), np.uint8)
+    is_stream = name in STREAMS
+    decoded = (
+        unpacked(codec.get_config(), encoded, len(out)) if is_stream else codec.decode(encoded)
+    )
+    values = np.frombuffer(decoded, np.uint8)
     _check_size(len(values), len(out))
     out[:] = values
 
@@ -221,3 +211,72 @@ def _decode(codec: numcodecs.abc.Codec, encoded: Bytes, out: Bytes) -> None:
 def _check_size(found: int, expected: int) -> None:
     if found != expected:
         raise ValueError(f"the chunk holds {found} bytes instead of {expected}")
+
+
+@dataclass(frozen=True)
+class Stripes:
+    """Where the wanted columns lie. A stripe is the chunks that differ only in their rows."""
+
+    indices: list[tuple[int, ...]]  # of each stripe that is needed, along the axes after the first
+    width: int  # of a stripe, flattened, with the padding beyond the array's edge
+    places: Ints  # of each wanted column, when those stripes stand side by side
+
+    def block(self, array: NDArray[np.generic]) -> Block:
+        """The wanted columns of an array with the axes stripe, row and column within the stripe."""
+        leading = np.array_equal(self.places, np.arange(len(self.places)))
+        if len(array) > 1:
+            return Striped(array, self.places, leading)
+        if leading:
+            return array_block(array[0, :, : len(self.places)])
+        return array_block(array[0], self.places)
+
+
+def stripes_of(shape: Sequence[int], chunks: Sequence[int], chosen: Ints | None) -> Stripes:
+    if len(shape) == 1:
+        return Stripes([()], 1, np.zeros(1, np.int64))
+    columns = np.arange(math.prod(shape[1:])) if chosen is None else chosen
+    along_axes = map(np.divmod, np.unravel_index(columns, shape[1:]), chunks[1:])
+    cells, within = zip(*along_axes, strict=True)
+    needed, stripe = np.unique(np.ravel_multi_index(cells, shape[1:]), return_inverse=True)
+    indices = np.transpose(np.unravel_index(needed, shape[1:])).tolist()
+    width = math.prod(chunks[1:])
+    places = stripe * width + np.ravel_multi_index(within, chunks[1:])
+    return Stripes([tuple(index) for index in indices], width, places)
+
+
+@dataclass(frozen=True)
+class Striped(Block):
+    array: NDArray[np.generic]
+    places: Ints
+    leading: bool  # whether the wanted columns come first, in order
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.array.shape[1], len(self.places)
+
+    def stored(self, index: Index) -> NDArray[Any]:
+        return self._gather(index, self.array.dtype.newbyteorder("="))
+
+    def tile(self, start: int, stop: int) -> Floats:
+        return self._gather(slice(start, stop), np.dtype(np.float64))  # in one copy, not two
+
+    def _gather(self, index: Index, dtype: np.dtype[Any]) -> NDArray[Any]:
+        width, n_columns = self.array.shape[2], len(self.places)
+        one_by_one = width <= _NARROW_STRIPE and n_columns <= _FEW_COLUMNS
+        if not (self.leading or one_by_one):
+            stripe, within = np.divmod(self.places, width)
+            if isinstance(index, slice):
+                return np.ascontiguousarray(self.array[stripe, index, within].T, dtype)
+            return np.ascontiguousarray(self.array[stripe, index[:, None], within], dtype)
+        rows = self.array[:, index].swapaxes(0, 1)
+        out = np.empty((len(rows), n_columns), dtype)
+        if one_by_one:
+            for column, place in enumerate(self.places.tolist()):
+                out[:, column] = rows[:, place // width, place % width]
+            return out
+        n_full, rest = divmod(n_columns, width)
+        # Splitting the last axis never copies, so this writes into `out`.
+        out[:, : n_full * width].reshape(len(rows), n_full, width)[...] = rows[:, :n_full]
+        if rest:
+            out[:, -rest:] = rows[:, -1, :rest]
+        return out

@@ -18,9 +18,15 @@ from dcoreset._formats.internals import needed_tasks, pending_selections, wrappe
 from dcoreset._formats.options import Options
 from dcoreset._formats.plan import Key
 from dcoreset._formats.source import Source
-from dcoreset._formats.zarr.absent import forbids_absent, report
 from dcoreset._formats.zarr.array import open_zarr_array
-from dcoreset._formats.zarr.grid import Region, cells_in, grid_of, is_regular
+from dcoreset._formats.zarr.grid import (
+    Region,
+    cells_in,
+    forbids_absent,
+    grid_of,
+    is_regular,
+    report,
+)
 from dcoreset._formats.zarr.guard import Watched
 from dcoreset._formats.zarr.internals import Array, sync
 from dcoreset._formats.zarr.location import Location, locate_node

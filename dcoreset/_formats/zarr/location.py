@@ -1,12 +1,13 @@
 """Where a Zarr node lives, in a form that can be sent to a worker and opened there."""
 
 import os
+import re
 import sys
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, Literal, cast
@@ -19,21 +20,23 @@ from zarr.abc.store import Store
 from zarr.errors import NodeTypeValidationError
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, StorePath, ZipStore
 
-from dcoreset._formats.zarr.absent import forbids_absent
-from dcoreset._formats.zarr.grid import chunk_keys
+from dcoreset._formats.zarr.grid import chunk_keys, forbids_absent
+from dcoreset._formats.zarr.guard import PatientStore
 from dcoreset._formats.zarr.internals import (
     Array,
+    ClosedZip,
     collect_aiterator,
     default_buffer_prototype,
     sync,
     unwrapped,
 )
-from dcoreset._formats.zarr.patient import PatientStore
 from dcoreset._io.digest import digest, file_version
-from dcoreset._io.errors import rewritten, unseen
+from dcoreset._io.errors import unseen
+from dcoreset._io.file import require_same
 from dcoreset._io.remote import REQUESTS_AT_ONCE, Address, at_once, without_secrets
 
 _KEYS_AT_ONCE = 4 * REQUESTS_AT_ONCE  # asked about before we look whether one was found
+_CHUNK_NAME = re.compile(r"c|(c\.)?\d[\d.]*")  # of a file or folder beneath an array
 _METADATA_ERRORS = (
     *(ValueError, TypeError, LookupError, AttributeError, ArithmeticError, RecursionError),
     zipfile.BadZipFile,
@@ -93,7 +96,7 @@ class Location:
         if self.kind == "folder":
             return LocalStore(self.base, read_only=True)
         if self.kind == "zip":
-            return _zip_store(*file_version(self.base), os.getpid())
+            return _zip_store(self.base, file_version(self.base))
         if self.kind == "url":
             return PatientStore(_remote_store(self.base), self.base)
         if isinstance(inner := unwrapped(self.base), FsspecStore):
@@ -168,16 +171,16 @@ class Location:
         self.open()
 
     def watch(self) -> list[Callable[[], None]]:
-        """A call that raises if the array has changed since now, where a local store tells that."""
-        if not isinstance(unwrapped(self.store()), LocalStore | ZipStore):
+        """A call that raises if the array has changed since now, where its store tells that."""
+        store = unwrapped(self.store())
+        if not isinstance(store, LocalStore | ZipStore | FsspecStore | ObjectStore):
             return []
-        before = digest(self.identity())
 
-        def require_unchanged() -> None:
-            if digest(self.identity()) != before:
-                raise rewritten(f"the store {self}")
+        def look() -> str:
+            return digest(self.identity(most_keys=1))  # without a listing, each costs a request
 
-        return [require_unchanged]
+        on_web = isinstance(store, FsspecStore) and "http" in store.fs.protocol
+        return [partial(require_same, f"the store {self}", look, look(), on_web)]
 
     def has(self, key: str) -> bool:
         if self.folder is not None:
@@ -199,25 +202,42 @@ class Location:
                 return batch[found.index(True)]
         return None
 
-    def identity(self) -> Iterator[object]:
-        """The array's metadata, and its snapshot or each chunk's size and time, ETag or content."""
+    def identity(self, most_keys: int | None = None) -> Iterator[object]:
+        """The array's metadata, and its snapshot or each chunk's size and time, ETag or content.
+
+        A store that cannot be listed is asked about its chunks one by one, up to `most_keys`.
+        """
         array = self.open()
         documents = array.metadata.to_buffer_dict(default_buffer_prototype())
-        yield [documents[name].to_bytes() for name in sorted(documents)]
-        store = unwrapped(array.store)
-        session = getattr(store, "session", None)  # of Icechunk
-        keys = (self.child(key).path for key in chunk_keys(array))
+        yield [documents[name].to_bytes() for name in sorted(documents)], self.path
+        store, patient = unwrapped(array.store), cast(PatientStore, array.store)
+        session: Any = getattr(store, "session", None)  # of Icechunk
         if isinstance(store, LocalStore):
-            files = (store.root.absolute() / key for key in keys)
-            yield from (file_version(file) for file in files if file.is_file())
+            yield from _chunk_versions(str(store.root.absolute() / self.path))
         elif isinstance(store, ZipStore):
-            yield file_version(store.path.absolute()), self.path
+            yield file_version(store.path.absolute())
         elif not getattr(session, "has_uncommitted_changes", True):
-            yield cast(Any, session).snapshot_id, self.path
+            yield session.snapshot_id
+        elif listed := patient.versions(self.path):
+            yield from listed
         else:
-            yield store.path if isinstance(store, FsspecStore) else type(store).__name__, self.path
+            yield store.path if isinstance(store, FsspecStore) else type(store).__name__
+            keys = (self.child(key).path for key in islice(chunk_keys(array), most_keys))
             while batch := list(islice(keys, _KEYS_AT_ONCE)):
-                yield from at_once(cast(PatientStore, array.store).version, batch)
+                yield from at_once(patient.version, batch)
+
+
+def _chunk_versions(folder: str) -> Iterator[object]:
+    """Of the files that are there. Asking for each key would take several times as long."""
+    with suppress(FileNotFoundError), os.scandir(folder) as entries:
+        for entry in sorted(entries, key=lambda entry: entry.name):
+            if not _CHUNK_NAME.fullmatch(entry.name):
+                continue
+            if entry.is_dir():
+                yield from _chunk_versions(entry.path)
+            elif entry.is_file():
+                status = entry.stat()
+                yield entry.path, status.st_size, status.st_mtime_ns, status.st_ctime_ns
 
 
 def locate_node(node: "Array | zarr.Group") -> Location:
@@ -267,6 +287,6 @@ def _unreachable_errors() -> tuple[type[Exception], ...]:
 
 
 @lru_cache(maxsize=4)
-def _zip_store(path: str, size: int, mtime_ns: int, process: int) -> ZipStore:
-    """An open zip file, kept because its directory takes longer to parse than a leaf to read."""
-    return sync(ZipStore.open(path, mode="r"))
+def _zip_store(path: str, version: object) -> ZipStore:
+    """Kept, because the directory of a zip file takes longer to parse than a leaf to read."""
+    return sync(ClosedZip.open(path, mode="r"))
