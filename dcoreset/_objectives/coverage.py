@@ -18,10 +18,9 @@ from dcoreset._system.heartbeat import beat
 from dcoreset._tree.node import Node
 from dcoreset._tree.objective import PlainState
 
-_SPARE = 2  # a node keeps this many times the rows that its goal takes
-_SPARE_ON_A_LEVEL = 32  # and the nodes of a level above the leaves this many times, together
-_FEW_COLUMNS = 8  # up to here both are doubled: rows are cheap, and more of them help most
-_LEAF_ROWS = 512  # as many as a leaf keeps at least, since each costs a distance to all its rows
+_SPARE, _LEAST_ROWS = 2, 512  # a node keeps twice the rows that its goal takes, and at least these
+_FEW_COLUMNS = 8  # up to here it keeps more: rows are cheap, and each lowers the radius most
+_FOR_ROOT = 64  # times the rows that the goal takes, which a level may pass up unchosen
 # Where radii add up, the nodes below the root may use this share of eps. Each level leaves the
 # second share of what it is offered to those above.
 _BELOW_ROOT, _PASSED_ON = 0.7, 0.7
@@ -70,7 +69,9 @@ class Traversal:
         outside was. That lets one matrix product update all rows for many steps.
         """
         squares = self._search.squares
-        count = min(BATCH, max(64, 4 * min(most, len(self.chosen))), len(squares) - 1)
+        # Its own products should be few beside those of the update that follows.
+        count = max(32, min(BATCH, 4 * most, 4 * len(self.chosen), len(squares) // 16))
+        count = min(count, len(squares) - 1)
         order = np.argpartition(-squares, count)
         shortlist = np.sort(order[:count])
         squares, outside = squares[shortlist], squares[order[count]]
@@ -99,16 +100,18 @@ class Covering:
     candidates: Candidates[Counts]
 
     def inner(self) -> Kept | None:
-        candidates, goal = self.candidates, self.candidates.place.goal
-        eps, bound = goal.asked_eps, candidates.bound
+        candidates, place, goal = self.candidates, self.candidates.place, self.candidates.place.goal
+        eps, bound, level = goal.asked_eps, candidates.bound, place.address[0]
         needed = 1 if eps is not None else goal.size or 1
-        if (n_rows := candidates.block.shape[0]) <= self._room_for(needed):
+        # Choosing pays only if it halves the rows, and the root cannot take them all.
+        share = max(2 * place.sample_size, _FOR_ROOT * needed // place.n_peers) if level else 0
+        if (n_rows := candidates.block.shape[0]) <= max(share, 2 * self._room_for(needed)):
             return _kept(np.arange(n_rows), _weights_of(candidates), bound)
         traversal = Traversal(candidates)
         if eps is not None:
             needed = len(traversal.extend(goal.size, eps).chosen)
         if eps is not None and not goal.hopeful:
-            allowed = eps * _BELOW_ROOT * (1 - _PASSED_ON ** (candidates.place.address[0] + 1))
+            allowed = eps * _BELOW_ROOT * (1 - _PASSED_ON ** (level + 1))
             traversal.extend(goal.size and self._room_for(goal.size), allowed - bound)
         choice = traversal.extend(self._room_for(needed)).choice()
         return _kept(choice.rows, choice.fractions, bound + traversal.radius)
@@ -128,9 +131,9 @@ class Covering:
     def _room_for(self, needed: int) -> int:
         """How many rows the node passes up, if its goal takes `needed`."""
         place, level = self.candidates.place, self.candidates.place.address[0]
-        needed *= 2 if self.candidates.block.shape[1] <= _FEW_COLUMNS else 1
-        share = max(place.sample_size, _SPARE_ON_A_LEVEL * needed // place.n_peers)
-        count = max(_SPARE * needed, share if level else min(place.sample_size, _LEAF_ROWS))
+        count = max(_SPARE * needed, min(place.sample_size, _LEAST_ROWS))
+        if self.candidates.block.shape[1] <= _FEW_COLUMNS:
+            count *= 4 if level else 2
         # Where the bound is the error, higher nodes keep more: they are few, and so add less to it.
         return count if place.goal.hopeful else count * (level + 1)
 

@@ -39,7 +39,7 @@ class Search:
         centred = self._centre(self._rows)
         self._norms, self._is_rough = (
             centred.squared_norms(),
-            1e-12 < peak < 1e12 and rows.shape[1] < 2**16,
+            1e-12 < peak < 1e12,
         )
         self._centred = centred.astype(np.float32) if self._is_rough else centred
         self.squares = np.full(rows.shape[0], np.inf)
@@ -81,7 +81,8 @@ class Search:
         for span in spans(len(self.squares), height):
             # With the row's own term, a score is a lower bound on the squared distance.
             own = (1 - rounding) * self._norms[span]
-            scores = doubled.inner(self._centred[span])
+            is_all = len(own) == len(self.squares)  # then sparse rows need no copy
+            scores = doubled.inner(self._centred if is_all else self._centred[span])
             scores += norms
             # A centre is no longer than the row plus their distance, which bounds the rounding.
             most = (scores.min(axis=0) + own + 8 * rounding * own) * (1 + 8 * rounding)
@@ -96,8 +97,7 @@ class Search:
     def _measure(self, rows: Ints, centres: Matrix, which: Ints) -> None:
         """Try each of the `rows` with its centre. `which` increases."""
         if self._is_sparse:
-            gaps = self._rows[rows] - centres[which]
-            squares = (gaps * gaps).sum(axis=1)
+            squares = csr_array(self._rows[rows] - centres[which]).power(2).sum(axis=1)
         else:
             gaps = self._rows.take(rows, axis=0) - centres.take(which, axis=0)
             squares = np.einsum("ij,ij->i", gaps, gaps)
@@ -133,7 +133,9 @@ def nearest(
 
 def _rounding(rows: Centred) -> float:
     """Twice the most that a score can be off, as a share of its two squared lengths."""
-    return float((rows.values.shape[1] + 8) * np.finfo(rows.values.dtype).eps)
+    values = rows.values
+    terms = np.diff(values.indptr).max() if isinstance(values, csr_array) else values.shape[1]
+    return float((terms + 8) * np.finfo(values.dtype).eps)
 
 
 def _peak(rows: Matrix) -> float:
