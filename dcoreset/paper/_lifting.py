@@ -181,7 +181,8 @@ def dim_coreset(
     table = checked_points(points)
     if isinstance(k, bool) or not isinstance(k, Integral):
         raise TypeError(f"k must be an integer, not {k!r}.")
-    if not 1 <= k < (width := table.shape[1]):
+    width = table.shape[1]
+    if not 1 <= k < width:
         raise ValueError(f"k must be at least 1 and below the number of columns, {width}, not {k}.")
     features = subspace_features(table, k, affine)
     # Rescaling the weights to sum to n turns an error of 5‖E‖ into 6‖E‖ / (1 − ‖E‖).
