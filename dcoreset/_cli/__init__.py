@@ -1,5 +1,3 @@
-"""The command line. Heavy imports wait until a command runs, so that --help is quick."""
+"""The command line."""
 
-from dcoreset._cli.commands import main
-
-__all__ = ["main"]
+from dcoreset._cli.commands import main as main

@@ -1,23 +1,24 @@
-"""The commands and their flags."""
+"""The commands and their flags. Heavy imports wait until a command runs, so --help is quick."""
 
 import json
+import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from io import TextIOWrapper
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from dcoreset._cli import flags
-from dcoreset._cli.flags import Reading, Where
 from dcoreset._cli.reporting import MISMATCH, reported
 from dcoreset._version import __version__
 
 if TYPE_CHECKING:
-    from dcoreset._jobs.export import Export
-    from dcoreset._jobs.summarize import SummaryJob
-    from dcoreset._tree.objective import AnyObjective
+    from dcoreset._cli.running import Run
 
+Command = Callable[..., None]
+
+_WORDS = {"true": True, "false": False, "none": None, "null": None}
+_TEXT_KEYS = re.compile("key|secret|token|pass|user|name|id", re.IGNORECASE)  # even if all digits
 # Each objective with the flags that it takes.
 _OBJECTIVES = {
     "distribution": ("seed",),
@@ -29,6 +30,120 @@ _OBJECTIVES = {
     "least-squares": (),
     "kde": ("bandwidth", "scale"),
 }
+
+
+def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    def decorate(command: Command) -> Command:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return decorate
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _separator(text: str) -> str:
+    return "\t" if text in ("\\t", "tab") else text
+
+
+def _header_row(text: str) -> int | bool:
+    if text.lower() in _WORDS:
+        return bool(_WORDS[text.lower()])
+    if not text.isdecimal():
+        raise click.BadParameter(f"{text!r} is neither a number of lines nor 'none'.")
+    return int(text)
+
+
+def _storage_options(_: object, __: object, pairs: Sequence[str]) -> dict[str, object]:
+    """No message shows a value, which may be a secret."""
+    options: dict[str, object] = {}
+    for key, sign, value in (pair.partition("=") for pair in pairs):
+        if not key or not sign:
+            raise click.BadParameter("Write it as K=V, such as anon=true.")
+        options[key] = _WORDS.get(value.lower(), value)
+        if value.startswith("{") or (value.isdecimal() and not _TEXT_KEYS.search(key)):
+            try:
+                options[key] = json.loads(value)
+            except ValueError:
+                raise click.BadParameter(f"The value of {key} is not valid JSON.") from None
+    return options
+
+
+_storage_option = click.option(
+    "--storage-option",
+    "storage_options",
+    multiple=True,
+    callback=_storage_options,
+    metavar="K=V",
+    help="For URLs, such as anon=true; V may be a JSON object. Repeat it for more. Never saved.",
+)
+
+_overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier output at OUT.")
+
+_choosing = _together(
+    click.option(
+        "--by", metavar="A,B", help="Choose rows for each group of these columns' values."
+    ),
+    click.option(
+        "--keep",
+        metavar="ROWS|CORESET",
+        help="Rows that must be chosen: numbers such as 3,17, a file of them, or a saved coreset.",
+    ),
+    click.option("--seed", type=int, metavar="S", help="Another seed gives another sample (0)."),
+)
+
+# Each is the argument of `Table` of the same name, and none is a field of `Run`.
+_table_options = _together(
+    click.option(
+        "--columns",
+        type=_names,
+        metavar="A,B",
+        help="The names or positions of the columns to use (by default, all that fit).",
+    ),
+    click.option(
+        "--sample-dims",
+        type=_names,
+        metavar="A,B",
+        help="The names or numbers of the dimensions that are the rows (by default, the first).",
+    ),
+    click.option("--drop-empty", is_flag=True, help="Leave out columns that hold no value at all."),
+    click.option("--sep", type=_separator, metavar="C", help="A text file's separator, or 'tab'."),
+    click.option("--decimal", metavar="C", help="A text file's decimal mark: '.' or ','."),
+    click.option("--encoding", metavar="NAME", help="A text file's encoding, such as cp1252."),
+    click.option(
+        "--quoting",
+        type=click.Choice(["double", "backslash", "none"]),
+        help="How a text file writes a quote inside a quoted cell, or that it quotes nothing.",
+    ),
+    click.option(
+        "--header-row",
+        type=_header_row,
+        metavar="N",
+        help="The number of lines above a text file's column names, or 'none' if it has no names.",
+    ),
+)
+
+_cluster_options = _together(
+    click.option("--workers", type=click.IntRange(min=1), metavar="N", help="Workers to start."),
+    click.option("--memory-limit", metavar="SIZE", help="Each worker's memory, such as 2GB."),
+    click.option("--scheduler", metavar="ADDRESS", help="Use this running Dask scheduler."),
+    click.option("--cluster", metavar="CONFIG", help="Start the cluster that this file describes."),
+    click.option(
+        "--wait",
+        type=click.FloatRange(min=0),
+        default=600,
+        metavar="SECONDS",
+        help="How long to wait for workers (600).",
+    ),
+    click.option(
+        "--progress/--no-progress",
+        default=None,
+        help="Show a bar on standard error (by default, on a terminal).",
+    ),
+)
 _saved = click.argument("saved", metavar="CORESET")
 _sources = click.argument("sources", nargs=-1, required=True, metavar="SOURCE...")
 _out = click.argument("out")
@@ -57,33 +172,20 @@ def main(debug: bool) -> None:
 @_sources
 @_out
 @click.option("-n", type=click.IntRange(min=1), required=True, help="Rows, or rows of each group.")
-@flags.choosing
-@flags.table_options
-@flags.cluster_options
-@flags.overwrite
+@_choosing
+@_table_options
+@_storage_option
+@_cluster_options
+@_overwrite
 @reported()
-def sample(
-    sources: Sequence[str],
-    out: str,
-    n: int,
-    by: str | None,
-    keep: str | None,
-    seed: int | None,
-    overwrite: bool,
-    **others: Any,
-) -> None:
+def sample(n: int, seed: int | None, **flags: object) -> None:
     """Write N rows of SOURCE to OUT, with every column distributed as in the whole table.
 
     SOURCE and OUT are as in summarize. The rows have all the source's columns, and with --by also
     a weight.
     """
-    from dcoreset._jobs.summarize import SummaryJob
-
-    where, reading = Where.among(others), Reading(sources, others)
-    rows = _output(out, reading, [by, keep], overwrite, None if by else n)
-    objective, table = _objective("distribution", seed=seed), reading.table()
-    job = SummaryJob.open(table, objective, None, n, by=reading.keys(by), keep=reading.kept(keep))
-    _finish(job, where, reading, out, rows, overwrite)
+    objective = _objective("distribution", seed=seed)
+    click.echo(_run(flags).summarize(objective, (None, n), flags, is_sample=True))
 
 
 @main.command()
@@ -97,7 +199,7 @@ def sample(
 @click.option("--scale", is_flag=True, help="Divide each column by its standard deviation.")
 @click.option("--eps", type=float, metavar="E", help="The largest error allowed; 0 for exact.")
 @click.option("--size", type=int, metavar="M", help="The most rows allowed.")
-@flags.choosing
+@_choosing
 @click.option("--weights", metavar="COLUMN|PATH", help="A weight for each row.")
 @click.option(
     "--nan-policy",
@@ -105,27 +207,15 @@ def sample(
     default="raise",
     help="Stop at NaN or infinity (the default), or leave those rows out.",
 )
-@flags.table_options
-@flags.cluster_options
+@_table_options
+@_storage_option
+@_cluster_options
 @click.option(
     "--checkpoint", metavar="DIR", help="Keep finished blocks here, and resume from them."
 )
-@flags.overwrite
+@_overwrite
 @reported()
-def summarize(
-    sources: Sequence[str],
-    out: str,
-    objective: str,
-    eps: float | None,
-    size: int | None,
-    by: str | None,
-    keep: str | None,
-    weights: str | None,
-    nan_policy: str,
-    checkpoint: str | None,
-    overwrite: bool,
-    **others: Any,
-) -> None:
+def summarize(objective: str, eps: float | None, size: int | None, **flags: object) -> None:
     """Read SOURCE and save its coreset at OUT. Give --eps, --size or both.
 
     SOURCE is a Zarr store, a .h5ad file, or CSV, TSV, Parquet, NetCDF or .npy data: a file, a
@@ -133,60 +223,54 @@ def summarize(
     .npy gets the whole rows, as from export. A .zarr is the saved coreset, for the other commands.
     OUT may be a URL too.
     """
-    from dcoreset._jobs.summarize import SummaryJob
-
-    settings = {name: others.pop(name) for name in ("k", "bandwidth", "scale", "seed")}
-    where, reading = Where.among(others), Reading(sources, others)
-    goal = _objective(objective, **settings), eps, size
-    rows = _output(out, reading, [weights, by, keep], overwrite)
-    if checkpoint and f"{reading.place(checkpoint).path}/".startswith(
-        f"{reading.place(out).path}/"
-    ):
-        raise ValueError(f"The checkpoint {checkpoint} is inside OUT. Give it a folder of its own.")
-    job = SummaryJob.open(
-        reading.table(),
-        *goal,
-        weights=reading.by_row(weights),
-        nan_policy=nan_policy,
-        checkpoint=checkpoint,
-        by=reading.keys(by),
-        keep=reading.kept(keep),
-    )
-    _finish(job.recording(weights), where, reading, out, rows, overwrite)
+    settings = {name: flags.pop(name) for name in ("k", "bandwidth", "scale", "seed")}
+    click.echo(_run(flags).summarize(_objective(objective, **settings), (eps, size), flags))
 
 
 @main.command()
 @_saved
 @_sources
 @_out
-@flags.storage_option
-@flags.overwrite
+@_storage_option
+@_overwrite
 @reported()
-def export(saved: str, sources: Sequence[str], out: str, overwrite: bool, **others: object) -> None:
+def export(**flags: object) -> None:
     """Write the rows of a saved CORESET to OUT, with all the columns of SOURCE and their weights.
 
     OUT ends in .csv or .tsv (and perhaps .gz), .parquet, .h5ad, .nc or .npy. SOURCE is read as
     summarize read it, and is refused if it is not the data that was summarized.
     """
-    from dcoreset._jobs.export import Export
+    click.echo(_run(flags).export())
 
-    reading = Reading(sources, others)
-    rows = Export.open(reading.place(out), reading.inputs([saved]), overwrite=overwrite)
-    coreset = reading.load(saved)
-    remark = rows.write(coreset, reading.request())
-    click.echo(f"{len(coreset):,} of {coreset.n_rows:,} rows saved at {_shown(out)}{remark}")
+
+@main.command()
+@_saved
+@_sources
+@_out
+@click.option("--by", metavar="COLUMN|PATH", help="The rows' groups, if the coreset had labels.")
+@_storage_option
+@_cluster_options
+@_overwrite
+@reported()
+def assign(**flags: object) -> None:
+    """Write to OUT, for each row of SOURCE, the nearest row of a saved CORESET.
+
+    OUT ends in .parquet or .zarr, and is a folder that the workers fill. It has the columns row,
+    nearest (a position in the coreset, or -1) and distance. SOURCE may be new data.
+    """
+    click.echo(_run(flags).assign())
 
 
 @main.command()
 @_saved
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
-@flags.storage_option
+@_storage_option
 @reported()
-def info(saved: str, as_json: bool, **others: object) -> None:
+def info(saved: str, as_json: bool, **flags: object) -> None:
     """Describe a saved CORESET."""
     from dcoreset._result.display import facts, text
 
-    coreset = Reading((), others).load(saved)
+    coreset = _run(flags).load(saved)
     click.echo(json.dumps(facts(coreset), indent=2) if as_json else text(coreset))
 
 
@@ -195,25 +279,16 @@ def info(saved: str, as_json: bool, **others: object) -> None:
 @_sources
 @click.option("--weights", metavar="PATH", help="The input's weights, if not where they were.")
 @click.option("--by", metavar="PATH", help="The rows' groups, if they were not a column.")
-@flags.storage_option
-@flags.cluster_options
+@_storage_option
+@_cluster_options
 @reported()
-def verify(
-    saved: str, sources: Sequence[str], weights: str | None, by: str | None, **others: object
-) -> None:
+def verify(**flags: object) -> None:
     """Check a saved CORESET against the data in SOURCE.
 
     It reads SOURCE as summarize did, compares the rows and the total weight, and recomputes the
     error. It runs on threads unless a flag asks for a cluster.
     """
-    from dcoreset._jobs.certify import verify
-
-    where, reading = Where.among(others), Reading(sources, others)
-    confirmed, report = verify(
-        *(saved, reading.source, weights, where.client(n_blocks=0), where.progress),
-        storage_options=reading.storage_options,
-        by=reading.keys(by),
-    )
+    confirmed, report = _run(flags).verify()
     click.echo(report)
     if not confirmed:
         sys.exit(MISMATCH)
@@ -228,52 +303,18 @@ def demo() -> None:
     run()
 
 
-def _objective(name: str, **settings: float | None) -> "AnyObjective":
-    from dcoreset._objectives import rebuild
-
+def _objective(name: str, **settings: object) -> dict[str, object]:
     given = {flag: one for flag, one in settings.items() if one is not None and one is not False}
     if "k" in _OBJECTIVES[name] and "k" not in given:
         raise ValueError(f"--objective {name} needs --k.")
     for flag in given:
         if flag not in _OBJECTIVES[name]:
             raise ValueError(f"--{flag} has no meaning for --objective {name}. Leave it out.")
-    return rebuild({"name": name, **given})
+    return {"name": name, **given}
 
 
-def _output(
-    out: str, reading: Reading, inputs: list[str | None], overwrite: bool, n: int | None = None
-) -> "Export | None":
-    """Refuse before the work an OUT that cannot be written. None means a saved coreset."""
-    from dcoreset._jobs.export import Export, is_export
-    from dcoreset._result.saving import require_room
+def _run(flags: dict[str, Any]) -> "Run":
+    """Takes its fields out of the `flags`, which leaves those that say how to read the table."""
+    from dcoreset._cli.running import Run
 
-    if is_export(target := reading.place(out)):
-        return Export.open(target, reading.inputs(inputs), overwrite=overwrite, sample_size=n)
-    require_room(target, overwrite=overwrite)
-    return None
-
-
-def _finish(
-    job: "SummaryJob",
-    where: Where,
-    reading: Reading,
-    out: str,
-    rows: "Export | None",
-    overwrite: bool,
-) -> None:
-    from dcoreset._execution.scheduling import Runner
-    from dcoreset._result.display import text
-
-    with where.client(len(job.job.plan.parts)) as client:
-        coreset, remark = job.run(Runner.of(client, where.progress)), ""
-        if rows:
-            remark = rows.write(coreset, reading.request())
-        else:
-            coreset.save(out, overwrite=overwrite, storage_options=reading.storage_options)
-    click.echo(f"{text(coreset)}\nsaved at   {_shown(out)}{remark}")
-
-
-def _shown(out: str) -> str:
-    from dcoreset._io.remote import without_secrets
-
-    return without_secrets(out)
+    return Run(**{name: flags.pop(name) for name in Run.__annotations__ if name in flags})

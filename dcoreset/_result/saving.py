@@ -1,18 +1,24 @@
-"""The saved format: a Zarr group of arrays and attributes, described in docs/format.md."""
+"""The saved format: a Zarr group of arrays and attributes, described in docs/format.md.
+
+Zarr allocates whatever a store's metadata or a chunk's header claims. So the little of the format
+that `write` uses is read here, and every size is checked before it is allocated.
+"""
 
 import hashlib
 import json
+import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._io.remote import Address, at_once
-from dcoreset._result import chunks, formats, places
-from dcoreset._result.chunks import OverLimit, StoredArray, check_limit
+from dcoreset._result import formats, places
 from dcoreset._result.formats import Contents, Schema
 from dcoreset._result.places import SEAL, UNFINISHED, OutputExists, Place
 from dcoreset._result.places import place_of as place_of
@@ -25,6 +31,15 @@ _CHUNK_BYTES = 2**25  # large enough to compress well, small enough to read in l
 # a million column names, are compressed in an array instead.
 _LONG, _LONG_BYTES = "long_attributes", 2**18
 _DAMAGED = "The saved coreset {} is damaged: {}. Restore a copy, or summarize again."
+# The limits, which docs/format.md states.
+_MOST_EXPANSION = 2**31  # the bytes that the arrays may take beyond the size of their files
+_MOST_JSON_BYTES = 2**26  # a million column names take a third of this
+_MOST_CHUNK_BYTES = 2**28  # `save` writes chunks of 32 MiB, or of one row
+_MOST_CHUNKS = 2**16  # which makes 2 TiB
+
+
+class _OverLimit(ValueError):
+    """A size that no real coreset has."""
 
 
 class Altered(ValueError):
@@ -82,7 +97,7 @@ def write(path: Place, values: Contents, *, overwrite: bool) -> None:
         text = json.dumps({name: attributes.pop(name) for name in long})
         arrays[_LONG] = np.frombuffer(text.encode(), np.uint8)
     # Padding to whole chunks at most doubles an array, so what is saved stays within the limit.
-    compress = 2 * sum(array.nbytes for array in arrays.values()) <= chunks.MOST_EXPANSION
+    compress = 2 * sum(array.nbytes for array in arrays.values()) <= _MOST_EXPANSION
     with places.writing_folder(target, overwrite=overwrite) as draft:
         group = zarr.create_group(draft.path, zarr_format=3, attributes=header | attributes)
         for name, array in arrays.items():
@@ -97,7 +112,7 @@ def write(path: Place, values: Contents, *, overwrite: bool) -> None:
             )
         try:
             _open_arrays(draft, schema)
-        except OverLimit as error:
+        except _OverLimit as error:
             raise ValueError(f"Cannot save at {target}: {error}. Use fewer columns.") from None
         with warnings.catch_warnings():  # xarray warns without it, and Zarr with it
             warnings.filterwarnings("ignore", "Consolidated metadata")
@@ -151,16 +166,16 @@ def blaming(source: object) -> Iterator[None]:
         raise ValueError(_DAMAGED.format(source, str(cause).rstrip("."))) from error
 
 
-def _open_arrays(source: Address, schema: Schema) -> dict[str, StoredArray]:
+def _open_arrays(source: Address, schema: Schema) -> "dict[str, _StoredArray]":
     """The arrays that are there, if their metadata is within the limits and agrees."""
 
-    def opened(name: str) -> StoredArray | None:
+    def opened(name: str) -> _StoredArray | None:
         is_there = name in schema.required_arrays or places.file_at(source.child(f"{name}/{SEAL}"))
-        return StoredArray.open(source.child(name)) if is_there else None
+        return _StoredArray.open(source.child(name)) if is_there else None
 
     found = at_once(opened, [*schema.arrays, _LONG])
     arrays = {array.folder.name: array for array in found if array}
-    chunks.check_sizes(arrays)
+    _check_sizes(arrays)
     lengths: dict[str, int] = {}
     for name, array in arrays.items():
         dimensions = schema.arrays.get(name, ("byte",))
@@ -170,7 +185,7 @@ def _open_arrays(source: Address, schema: Schema) -> dict[str, StoredArray]:
             raise ValueError(f"{name} has the type {array.dtype}")
     if _LONG in arrays:
         n_bytes = arrays[_LONG].shape[0] * arrays[_LONG].dtype.itemsize
-        check_limit("its labels and divisors take", n_bytes, chunks.MOST_JSON_BYTES, "bytes")
+        _check_limit("its labels and divisors take", n_bytes, _MOST_JSON_BYTES, "bytes")
     return arrays
 
 
@@ -182,8 +197,8 @@ def _storable(array: NDArray[np.generic]) -> NDArray[np.generic]:
 
 def _attributes(folder: Address) -> Contents:
     try:
-        return dict(chunks.read_metadata(folder)["attributes"])
-    except OverLimit as error:
+        return dict(_read_metadata(folder)["attributes"])
+    except _OverLimit as error:
         raise ValueError(_DAMAGED.format(folder, error)) from None
     except (ValueError, KeyError, TypeError, RecursionError):
         return {}
@@ -199,3 +214,81 @@ def _checksum(values: Contents, schema: Schema) -> str:
             digest.update(f"{name}{array.shape}{array.dtype.str * schema.typed}".encode())
             digest.update(array)
     return digest.hexdigest()
+
+
+@dataclass(frozen=True)
+class _StoredArray:
+    folder: Address
+    shape: tuple[int, ...]
+    chunks: tuple[int, ...]
+    dtype: np.dtype[np.generic]
+    compressed: bool
+
+    @classmethod
+    def open(cls, folder: Address) -> "_StoredArray":
+        metadata = _read_metadata(folder)
+        shape, dtype = tuple(metadata["shape"]), np.dtype(str(metadata["data_type"]))
+        chunks = tuple(metadata["chunk_grid"]["configuration"]["chunk_shape"])
+        codecs = [codec["name"] for codec in metadata["codecs"]]
+        whole = all(type(n) is int and n >= 0 for n in shape + chunks)
+        if not (whole and all(chunks) and len(chunks) == len(shape) <= 2 and dtype.kind in "biuf"):
+            raise ValueError(f"{folder.name} has shape {shape}, chunks {chunks} and type {dtype}")
+        if codecs not in (["bytes"], ["bytes", "zstd"]):
+            raise ValueError(f"{folder.name} has the codecs {codecs}, which save never writes")
+        return cls(folder, shape, chunks, dtype.newbyteorder("<"), "zstd" in codecs)
+
+    @property
+    def grid(self) -> tuple[int, ...]:
+        return tuple(-(-n // step) for n, step in zip(self.shape, self.chunks, strict=True))
+
+    @property
+    def chunk_bytes(self) -> int:
+        return math.prod(self.chunks) * self.dtype.itemsize
+
+    def read(self) -> NDArray[np.generic]:
+        """A lost chunk reads as zeros, as it does in Zarr."""
+        from numcodecs import Zstd
+
+        array = np.zeros(self.shape, self.dtype)
+        for cell in np.ndindex(self.grid) if array.size else ():
+            if not (file := places.file_at(self.folder.child("/".join(["c", *map(str, cell)])))):
+                continue
+            data = file.read(0, 2 * self.chunk_bytes + 1024)  # more than compression ever adds
+            if self.compressed:  # into an output, so that the chunk's header cannot ask for more
+                data = Zstd().decode(data, out=np.zeros(self.chunk_bytes, np.uint8))
+            part = array[
+                tuple(slice(i * n, (i + 1) * n) for i, n in zip(cell, self.chunks, strict=True))
+            ]
+            chunk = np.frombuffer(data, self.dtype).reshape(self.chunks)
+            part[...] = chunk[tuple(map(slice, part.shape))]
+        return array
+
+
+def _read_metadata(folder: Address) -> Any:
+    if not (file := places.file_at(folder.child("zarr.json"))):
+        raise ValueError(f"{folder.name}/zarr.json is missing")
+    _check_limit(f"{folder.name}/zarr.json holds", file.size, _MOST_JSON_BYTES, "bytes")
+    return json.loads(file.read(0, file.size))
+
+
+def _check_sizes(arrays: Mapping[str, _StoredArray]) -> None:
+    """Refuse arrays that would take long to read, or far more memory than their files suggest."""
+    sizes = {name: math.prod(array.grid) * array.chunk_bytes for name, array in arrays.items()}
+    for name, array in arrays.items():
+        _check_limit(f"a chunk of {name} claims", array.chunk_bytes, _MOST_CHUNK_BYTES, "bytes")
+    if (claimed := sum(sizes.values())) > _MOST_EXPANSION:  # only then must the files be listed
+        folders = (array.folder for array in arrays.values())
+        largest = max(sizes, key=sizes.__getitem__)
+        _check_limit(
+            f"with {largest} of shape {arrays[largest].shape}, its arrays exceed their files by",
+            claimed - sum(one.request(lambda system, path: system.du(path)) for one in folders),
+            _MOST_EXPANSION,
+            "bytes",
+        )
+    n_chunks = sum(math.prod(array.grid) for array in arrays.values())
+    _check_limit("its arrays claim", n_chunks, _MOST_CHUNKS, "chunks")
+
+
+def _check_limit(what: str, found: int, most: int, unit: str) -> None:
+    if found > most:
+        raise _OverLimit(f"{what} {found:,} {unit}, and the limit is {most:,}")

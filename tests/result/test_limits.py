@@ -12,7 +12,7 @@ from numcodecs import Zstd
 from oracles import assert_same_bits
 
 import dcoreset as dc
-from dcoreset._result import chunks, saving
+from dcoreset._result import saving
 
 FORMAT_1 = Path(__file__).parents[1] / "saved" / "format-1.zarr"
 ODD_VALUES = [0, -1, 1, 7, 10**10, 10**30, 1.5, None, True, "int64", "x", [], {}, [10**10], [[1]]]
@@ -84,10 +84,10 @@ def test_the_same_bytes_as_another_type_are_refused(saved):
 def test_what_can_be_saved_can_be_loaded(saved, tmp_path, monkeypatch):
     """A coreset past the limit of expansion is not compressed."""
     coreset = dc.load(saved)
-    monkeypatch.setattr(chunks, "MOST_EXPANSION", 10)
+    monkeypatch.setattr(saving, "_MOST_EXPANSION", 10)
     coreset.save(tmp_path / "large.zarr")
     assert_same_bits(dc.load(tmp_path / "large.zarr"), coreset)
-    monkeypatch.setattr(chunks, "_MOST_CHUNK_BYTES", 10)
+    monkeypatch.setattr(saving, "_MOST_CHUNK_BYTES", 10)
     with pytest.raises(ValueError, match="Cannot save.*limit is 10"):
         coreset.save(tmp_path / "wide.zarr")
     assert not (tmp_path / "wide.zarr").exists()
