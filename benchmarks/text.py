@@ -16,12 +16,13 @@ FILES = {
     "wide.csv": ("baseball", 400_000, False),
     "thin.csv": ("flights3m", 3_000_000, False),
     "thin-with-text.csv": ("flights3m", 2_000_000, True),
+    "integers.csv": ("flights3m", 3_000_000, False),
     "thin.csv.gz": ("flights3m", 3_000_000, False),
 }
 
 
 def text_file(name: str) -> str:
-    """The path of a file of real rows, plus 1% of noise, with three decimals. Built once."""
+    """The path of a file of real rows, plus 1% of noise, rounded. Built once."""
     path = realdata.CACHE / "stores" / name
     if not path.exists():
         source, n_rows, has_text = FILES[name]
@@ -29,6 +30,8 @@ def text_file(name: str) -> str:
         rows = table[random.integers(0, len(table), n_rows)]
         rows = rows + 0.01 * table.std(axis=0) * random.standard_normal(rows.shape)
         frame = pd.DataFrame(rows.round(3)).add_prefix("x")
+        if name == "integers.csv":  # these are also checked for codes such as 00501
+            frame = frame.astype("int64")
         if has_text:
             frame["note"] = random.choice(["on time", "late, by weather", 'said "sorry"'], n_rows)
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -27,7 +27,7 @@ from dcoreset._formats.npy import open_memmap, open_npy
 from dcoreset._formats.options import TEXT_OPTIONS, Options
 from dcoreset._formats.parquet.source import open_parquet
 from dcoreset._formats.source import Source
-from dcoreset._formats.text.opening import open_text
+from dcoreset._formats.text import open_text
 from dcoreset._formats.xarray.data import open_xarray
 from dcoreset._io.discovery import (
     ZARR_METADATA,

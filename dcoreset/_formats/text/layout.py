@@ -95,8 +95,7 @@ def detect_layout(head: bytes, label: str, options: Options, *, is_whole: bool) 
     places: dict[Name, int] = {i: i for i in range(len(columns) - (not _is_used(columns[-1])))}
     is_shifted = is_from_r = False
     if header is not None:
-        names, doubts = decoded(header.cells, label)
-        notices += doubts
+        names = decoded(header.cells, label, notices)
         # R writes no name for its row labels. It quotes them, even if they are numbers.
         is_from_r = header.quoted and all(row.quoted for row in body)
         may_shift = is_from_r or (not kinds[0].is_numeric and _is_used(columns[-1]))

@@ -10,15 +10,20 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from dcoreset._blocks.block import Ints
 from dcoreset._formats.plan import Widened
-from dcoreset._formats.text import columns
+from dcoreset._formats.text import cells
 from dcoreset._formats.text.cells import MISSING, TRUTH, Kind, Notation, is_number
 from dcoreset._formats.text.layout import HEADER_FIX, Name
 from dcoreset._formats.text.rows import count_lines
 from dcoreset._formats.text.segments import QUOTE_FIX, Segment
+from dcoreset._io.errors import changed
+from dcoreset._io.keys import key_column
 from dcoreset._system.notices import Notice
 
 Types = Mapping[Name, pa.DataType]
+Forms = Mapping[Name, Kind | pa.DataType]  # a kind, to read a column as floats; or its exact type
+Fitting = dict[Name, frozenset[pa.DataType]]
 Table = dict[Name, pa.ChunkedArray]
 
 GUESSES = dict.fromkeys(Kind, pa.string()) | {
@@ -31,7 +36,7 @@ GUESSES = dict.fromkeys(Kind, pa.string()) | {
 }
 _DIRECT = pa.int64(), pa.float64()  # the types that Arrow's parser is asked for
 _LIKE_A_CODE = re.compile(rb"[\w/ -]*\d[\w/ -]*")
-# Other spellings are right too, but take the slower way through `columns`. Arrow holds every cell
+# Other spellings are right too, but take the slower way through `cells`. Arrow holds every cell
 # against these, which costs a tenth more if some begin like numbers, as 1.#QNAN does.
 _WORDS = [word for word in MISSING if "1" not in word]
 _NULLS = [pad + form for w in _WORDS for form in {w, w.lower(), w.upper()} for pad in ("", " ")]
@@ -74,77 +79,87 @@ class Parser:
             self._check_quotes()
         self._leave_out_empty_lines()
         self.notation = self._layout.notation or Notation(
-            "." if columns.holds(self._text, _ONLY_POINT) else ","
+            "." if cells.holds(self._text, _ONLY_POINT) else ","
         )
 
-    def cells(self, names: Iterable[Name]) -> Table:
-        """These columns as bytes."""
-        return self._read(dict.fromkeys(names, pa.binary()))
-
-    def fitting_types(self, kinds: Mapping[Name, Kind]) -> dict[Name, frozenset[pa.DataType]]:
+    def fitting_types(self, kinds: Mapping[Name, Kind]) -> Fitting:
         """For each column, the types that hold all its cells. `kinds` spare some work if right."""
-        guesses = {name: GUESSES[kind] for name, kind in kinds.items()}
+        guesses = {name: GUESSES[kinds[name]] for name in kinds if name in self._layout.places}
         is_plain = not (self.notation.grouped or self._may_hold_codes())
         direct = [name for name, guess in guesses.items() if is_plain and guess in _DIRECT]
         found = {}
-        for name, cells in self._read(guesses, direct).items():
-            values = cells
-            if cells.type == pa.binary():
-                values = columns.narrowest(cells := columns.present(cells), self.notation)
-            found[name] = columns.fitting_types(values)
+        for name, column in self._read(guesses, direct).items():
+            values = column
+            if column.type == pa.binary():
+                values = cells.narrowest(column := cells.present(column), self.notation)
+            found[name] = cells.fitting_types(values)
             if values is None and kinds[name] in (Kind.INTEGER, Kind.NUMBER):
-                odd = columns.first_among(cells, self.notation.pattern, False)
+                odd = cells.first_among(column, self.notation.pattern, False)
                 if odd and not (kinds[name] is Kind.INTEGER and _LIKE_A_CODE.fullmatch(odd)):
                     self.strays[name] = f" Line {self._locate(name, odd, cheaply=True)}."
         return found
 
-    def table(self, as_numbers: Mapping[Name, Kind], types: Types, *, surveyed: bool) -> Table:
-        """Some columns as floats or booleans, and some in types that must lose nothing."""
-        loose = {n: pa.bool_() if k is Kind.TRUTH else pa.float64() for n, k in as_numbers.items()}
-        direct = {*loose, *(name for name, one in types.items() if one in _DIRECT)}
-        unsure = {name for name, kind in as_numbers.items() if kind is Kind.INTEGER}
-        unsure |= set() if surveyed else direct.intersection(types)
-        if unsure and self._may_hold_codes():
-            direct -= unsure
-        table = self._read(loose | dict(types), direct)
-        for name, cells in table.items():
-            if cells.type == pa.binary() and name in types:
-                table[name] = self.typed(name, cells, types[name])
-            elif cells.type == pa.binary():
-                table[name] = self._numbers(name, columns.present(cells), as_numbers[name])
-        self.notices.append(Notice(_TOTALS, self._has_totals(table), str(self._segment.text.file)))
-        return table
+    def table(self, wanted: Forms, *, surveyed: bool) -> Table:
+        """Unless they were `surveyed`, exact types are guesses, and every cell is checked."""
+        types, kinds, own = {}, {}, self._layout.kinds
+        for name in filter(own.__contains__, wanted):
+            types[name] = one = wanted[name]
+            if isinstance(one, Kind):  # files may differ in theirs
+                kinds[name] = one if own[name] is Kind.EMPTY else own[name]
+                types[name] = pa.bool_() if kinds[name] is Kind.TRUTH else pa.float64()
+        direct = {name for name, one in types.items() if one in _DIRECT or name in kinds}
+        unsure = {n for n in direct if kinds.get(n) is Kind.INTEGER or not (n in kinds or surveyed)}
+        table = self._read(types, direct - unsure if unsure and self._may_hold_codes() else direct)
+        for name, column in table.items():
+            if name in kinds and column.type == pa.binary():
+                column = self._numbers(name, cells.present(column), kinds[name])
+            table[name] = column.cast("f8") if name in kinds else self._typed(column, types[name])
+        if self._has_totals(table):
+            self.notices.append(Notice(_TOTALS, first=str(self._segment.text.file)))
+        return self._with_keys(table, wanted, self.n_rows)
 
-    def typed(self, name: Name, cells: pa.ChunkedArray, wanted: pa.DataType) -> pa.ChunkedArray:
+    def pick(self, rows: Ints, types: Types) -> Table:
+        """Some rows. Their cells are missing in the columns that this file lacks."""
+        read = self._read(dict.fromkeys(self._layout.places, pa.binary()))
+        if rows[-1] >= self.n_rows:
+            raise changed(f"the file {self._segment.text.file}")
+        at = pa.Array.from_buffers(pa.int64(), len(rows), [None, pa.py_buffer(rows.astype("i8"))])
+        table = {name: self._typed(column.take(at), types[name]) for name, column in read.items()}
+        return self._with_keys(table, types, len(rows))
+
+    def _with_keys(self, table: Table, wanted: Forms, n_rows: int) -> Table:
+        for name in wanted.keys() - table.keys():
+            alias = "double" if isinstance(wanted[name], Kind) else str(wanted[name])
+            table[name] = key_column(self._segment.text.keys.get(str(name)), alias, n_rows)
+        return {name: table[name] for name in wanted}
+
+    def _typed(self, column: pa.ChunkedArray, wanted: pa.DataType) -> pa.ChunkedArray:
+        label = f"the file {self._segment.text.file}"
+        if column.type == wanted:
+            return column
         if wanted == pa.string():
-            texts, notices = columns.texts(cells, f"the file {self._segment.text.file}")
-            self.notices += notices
-            return texts
-        values = columns.narrowest(columns.present(cells), self.notation)
-        if values is None or wanted not in columns.fitting_types(values):
-            raise Widened(
-                f"The column {name!r} of the file {self._segment.text.file} holds {wanted} in some "
-                f"rows but not in all. Was the file changed? If not: {_MARK_FIX}."
-            )
+            return cells.texts(column, label, self.notices)
+        values = cells.narrowest(cells.present(column), self.notation)
+        if values is None or wanted not in cells.fitting_types(values):
+            raise Widened(f"A column of {label} holds {wanted} in only some rows. {_MARK_FIX}.")
         return values.cast(wanted)
 
-    def _numbers(self, name: Name, cells: pa.ChunkedArray, kind: Kind) -> pa.ChunkedArray:
-        if kind is Kind.INTEGER and (code := columns.first_code(cells)):
+    def _numbers(self, name: Name, column: pa.ChunkedArray, kind: Kind) -> pa.ChunkedArray:
+        if kind is Kind.INTEGER and (code := cells.first_code(column)):
             self.notices.append(Notice(_CODES, first=self._locate(name, code, cheaply=True)))
-        plain = None if kind is Kind.TRUTH else columns.plain_numbers(cells, self.notation)
+        plain = None if kind is Kind.TRUTH else cells.plain_numbers(column, self.notation)
         if plain is not None:
-            return plain.cast("float64")
+            return plain
         pattern = TRUTH if kind is Kind.TRUTH else self.notation.pattern
-        bad = columns.first_among(cells, pattern, False)
-        if bad is None:
-            return columns.truths(cells)
+        if (bad := cells.first_among(column, pattern, False)) is None:
+            return self._typed(column, pa.bool_())
         found = f"Line {self._locate(name, bad)}"
         if is_number(bad) and kind is not Kind.TRUTH:
             raise ValueError(
                 f"{found}, which is ambiguous: its mark may stand before decimals or between "
                 f"thousands. {_MARK_FIX}, or correct the cell."
             )
-        is_at_top = self._segment.start == 0 and bad in cells[:2].to_pylist()
+        is_at_top = self._segment.start == 0 and bad in column[:2].to_pylist()
         hint = f" Or is the line no data? {HEADER_FIX}" if is_at_top else ""
         raise ValueError(
             f"{found}, a column of {'true or false' if kind is Kind.TRUTH else 'numbers'}. Correct "
@@ -161,7 +176,7 @@ class Parser:
         """Whether any cell is one that Arrow would read as a number, though that loses digits."""
         edge = rb"[%b\r\n]" % re.escape(self._dialect.sep)
         cell = rb'[ \t"]*(0\d+|0[xX]\w*|\+\d{8,}|-?\d{16,})[ \t"]*'
-        return columns.holds(self._text, b"(^|%b)%b%b" % (edge, cell, edge))
+        return cells.holds(self._text, b"(^|%b)%b%b" % (edge, cell, edge))
 
     def _read(self, types: Types, direct: Iterable[Name] = ()) -> Table:
         """The `direct` columns in their types if Arrow can read them all so, and else as bytes."""
@@ -172,7 +187,7 @@ class Parser:
         found = self._parse(as_bytes | {layout.places[name]: types[name] for name in direct})
         self.n_rows = len(next(iter(found.values())))
         for place in margins:
-            if cell := columns.present(found[place]).drop_null()[:1].to_pylist():
+            if cell := cells.present(found[place]).drop_null()[:1].to_pylist():
                 raise ValueError(
                     f"Line {self._locate(place, cell[0])}, which has no name and is empty in the "
                     "first rows. Name it."
@@ -229,7 +244,7 @@ class Parser:
 
     def _check_quotes(self) -> None:
         text, edge = self._text, re.escape(self._dialect.sep) + rb"\r\n"
-        if columns.holds(text, rb'^(("([^"]|"")*" *|[^"%b][^%b]*)?[%b])*$' % (edge, edge, edge)):
+        if cells.holds(text, rb'^(("([^"]|"")*" *|[^"%b][^%b]*)?[%b])*$' % (edge, edge, edge)):
             return
         if (at := self._dialect.well_quoted(text, sloppy=True)) < len(text):
             raise ValueError(
@@ -264,7 +279,7 @@ class Parser:
         line += b"+" if width > 1 else b"*"  # in a lone column, even a bare line may mean something
         end = b"\n" if b"\n" in text else b"\r"
         pattern = line + (b"\r?\n" if end == b"\n" else b"\r")
-        if not (re.match(pattern, text) or columns.holds(text, end + pattern)):
+        if not (re.match(pattern, text) or cells.holds(text, end + pattern)):
             return
         filling = sep + b' \t\r\n"'
         tail = len(text.rstrip(filling))  # empty lines are spare ones if no row follows them
@@ -273,13 +288,13 @@ class Parser:
         tail = tail if self._ends_file else len(text)
         kept, left_out, edges = [], [], [0]
         for found in self._dialect.lines_like(line, text):
-            cells, at = found[0].split(sep), found.start()
-            is_row = len(cells) == width and not self._layout.is_sheet and at < tail
+            n_cells, at = found[0].count(sep) + 1, found.start()
+            is_row = n_cells == width and not self._layout.is_sheet and at < tail
             if b'"""' in found[0] or (is_row if width > 1 else b'"' in found[0]):
                 kept.append(at)
             else:
                 edges += found.span()
-                left_out += [at] * (len(cells) > 1 or (width == 1 and at < tail))
+                left_out += [at] * (n_cells > 1 or (width == 1 and at < tail))
         for message, starts in (_EMPTY_ROWS, kept), (_LEFT_OUT, left_out):
             if starts:
                 first = self._place_of(starts[0])
@@ -305,7 +320,7 @@ class Parser:
         n_rows = self.n_rows - 1
         kinds = dict.fromkeys(names, Kind.NUMBER)
         for parser in map(Parser, self._segment.earlier()):
-            for name, values in parser.table(kinds, {}, surveyed=True).items():
+            for name, values in parser.table(kinds, surveyed=True).items():
                 sums[name] += pc.sum(values).as_py() or 0
             n_rows += parser.n_rows
         n_sums = sum(math.isclose(sums[name], last[name], rel_tol=0.005) for name in names)

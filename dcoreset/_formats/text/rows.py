@@ -41,9 +41,10 @@ class Dialect:
     def detect(cls, head: bytes, sep: bytes, quoting: str | None) -> "Dialect":
         """Quotes are doubled, unless the first rows cannot be read so and can in another way."""
         head = head[:_DETECTED_FROM]
-        bare = re.sub(b'"[^"]*"', b"text", head).splitlines()
+        bare = re.sub(b'"[^"]*"', b'"', head).splitlines()
         later, mark = b"\n".join(bare[len(bare) // 2 :]), re.escape(sep)
-        padded = sep != b" " and sep in later and not re.search(mark + b"[^ \n%b]" % mark, later)
+        is_spaced = sep != b" " and sep + b" " in later
+        padded = is_spaced and not re.search(b'%b[^ "\n%b]' % (mark, mark), later)
         double, backslash = cls(sep, "double", padded), cls(sep, "backslash", padded)
         if quoting is None and backslash.well_quoted(head) > double.well_quoted(head):
             return backslash

@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from itertools import accumulate
+from numbers import Integral
 from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -14,17 +15,20 @@ from dcoreset._blocks.block import Ints
 from dcoreset._blocks.records import Records
 from dcoreset._blocks.views import stack
 from dcoreset._formats.dividing import bundled, divided
+from dcoreset._formats.options import Options
 from dcoreset._formats.plan import Graph, Loaded, Piece, add_task, compute
-from dcoreset._formats.schema import Wanted, block_of, require_readable
+from dcoreset._formats.schema import Column, Schema, Wanted, block_of, require_readable
 from dcoreset._formats.source import Chunked
-from dcoreset._formats.text.cells import Kind, Notation
-from dcoreset._formats.text.columns import TYPES
-from dcoreset._formats.text.layout import Name
-from dcoreset._formats.text.parsing import GUESSES, Parser, Types
-from dcoreset._formats.text.segments import SEGMENT_BYTES, Segment, TextFile
+from dcoreset._formats.text.cells import TYPES, Kind, Notation
+from dcoreset._formats.text.layout import HEADER_FIX, Name
+from dcoreset._formats.text.parsing import GUESSES, Fitting, Forms, Parser, Types
+from dcoreset._formats.text.rows import QUOTINGS
+from dcoreset._formats.text.segments import SEGMENT_BYTES, Segment, TextFile, open_file
+from dcoreset._io.discovery import Found
 from dcoreset._io.errors import changed
 from dcoreset._io.file import require_columns
-from dcoreset._io.keys import key_column, key_types
+from dcoreset._io.keys import is_text, key_types
+from dcoreset._io.remote import at_once
 from dcoreset._system.extras import require
 from dcoreset._system.notices import Notice, summed, warn, warn_of
 
@@ -114,55 +118,79 @@ class Text(Chunked):
         return Piece(partial(self._reader, segments, n_rows), (), n_bytes)
 
     @cached_property
-    def _reader(self) -> "_Reader":
-        names, keys = list(self.kinds), _key_types(self.texts)
-        wanted = {names[one.position]: one for one in self.schema.wanted(self.chosen, self.typed)}
-        guessed = {name: GUESSES[self.kinds[name]] for name in wanted} | keys
-        types = self.survey.types if self.survey else guessed
-        return _Reader(wanted, self.kinds, types, surveyed=self.survey is not None)
+    def _reader(self) -> Callable[..., Loaded]:
+        names, wanted = list(self.kinds), self.schema.wanted(self.chosen, self.typed)
+        guesses = {name: GUESSES[kind] for name, kind in self.kinds.items()}
+        types = self.survey.types if self.survey else {**guesses, **_key_types(self.texts)}
+        pairs = ((names[one.position], one.typed) for one in wanted)
+        forms = {name: types[name] if typed else self.kinds[name] for name, typed in pairs}
+        return partial(_read, wanted, forms, self.survey is not None)
 
 
-@dataclass(frozen=True)
-class _Reader:
-    """What a worker needs to read leaves."""
+def open_files(found: Found, options: Options) -> Text:
+    """Files that follow each other, with their columns matched by name."""
+    label, files = f"the text data {found.label}", found.files
+    options.refuse(label, "sample_dims")
+    _check(options)
+    first = open_file(files[0], options)
+    like = first.layout if first else None
+    others = at_once(partial(open_file, options=options, like=like), files[1:])
+    texts = tuple(one for one in (first, *others) if one is not None)
+    if not texts:
+        raise ValueError(f"There are no rows in {label}. Pass at least one row.")
+    warn_of(summed(one.layout.notices for one in texts))
+    kinds: dict[Name, Kind] = {}
+    for one in texts:
+        if one.layout.has_names != texts[0].layout.has_names:
+            raise ValueError(
+                f"Only one of the files {texts[0].file} and {one.file} has a line of names, so "
+                "their columns cannot be matched. Give all files such a line, or none."
+            )
+        kinds |= {name: kind for name, kind in one.layout.kinds.items() if name not in kinds}
+    for key in _key_types(texts):
+        has_text = any(is_text(one.keys.get(str(key))) for one in texts)
+        kinds[key] = Kind.TEXT if has_text else kinds.get(key, Kind.NUMBER)
+    empty = tuple(item for item in kinds.items() if item[1] is Kind.EMPTY)
+    if empty and options.asked is None:  # which columns are read must not rest on a guess
+        by_type = {one: kind for kind, one in GUESSES.items()} | {pa.string(): Kind.TEXT}
+        for name, one in _survey(texts, empty).types.items():
+            kinds[name] = by_type.get(one, Kind.NUMBER if one in _PLAIN else Kind.TIME)
+    stored = [_column(name, kind) for name, kind in kinds.items()]
+    return Text(
+        label=label,
+        n_rows=None,
+        schema=Schema.of_frame(stored, named=texts[0].layout.has_names),
+        files=[one.file for one in texts],
+        texts=texts,
+        kinds=kinds,
+    )
 
-    wanted: Mapping[Name, Wanted]
-    kinds: Kinds
-    types: Types
-    surveyed: bool  # or else `types` are guessed
 
-    def __call__(self, segments: Sequence[Segment], n_rows: int | None) -> Loaded:
-        blocks, notices = [], []
-        for segment in segments:
-            parser, keys, own = Parser(segment), segment.text.keys, segment.text.layout.kinds
-            stored = [name for name in self.wanted if name not in keys]
-            types = {name: self.types[name] for name in stored if self.wanted[name].typed}
-            as_numbers = {
-                name: self.kinds[name] if own[name] is Kind.EMPTY else own[name]
-                for name in stored
-                if name not in types
-            }
-            table = parser.table(as_numbers, types, surveyed=self.surveyed)
-            for key in keys.keys() & self.wanted.keys():
-                kind = str(self.types[key]) if self.wanted[key].typed else "double"
-                table[key] = key_column(keys[key], kind, parser.n_rows)
-            columns = [
-                table[name] if one.typed else table[name].cast("float64")
-                for name, one in self.wanted.items()
-            ]
-            blocks.append(block_of(columns, list(self.wanted.values())))
-            notices.append(parser.notices)
-        block = stack(blocks)
-        if n_rows not in (None, block.shape[0]):
-            raise changed(f"the file {segments[0].text.file}")
-        return Loaded(block, notices=summed(notices))
+def _column(name: Name, kind: Kind) -> Column:
+    if name == "Unnamed: 0" and kind is Kind.INTEGER:  # as pandas and R write them
+        return Column(str(name), "number", "row labels without a name", optional=True)
+    is_optional = kind is Kind.CODE or not kind.is_numeric
+    return Column(str(name), "number" if kind.is_numeric else "text", kind.value, is_optional)
 
 
-def settled_kinds(texts: tuple[TextFile, ...], kinds: Kinds) -> Kinds:
-    """What all rows show these columns to hold."""
-    by_type = {one: kind for kind, one in GUESSES.items()} | {pa.string(): Kind.TEXT}
-    types = _survey(texts, tuple(kinds.items())).types
-    return {n: by_type.get(t, Kind.NUMBER if t in _PLAIN else Kind.TIME) for n, t in types.items()}
+def _check(options: Options) -> None:
+    sep, row = options.sep, options.header_row
+    if sep is not None and not (
+        isinstance(sep, str) and len(sep.encode()) == 1 and sep not in '"\r\n'
+    ):
+        raise ValueError(f"sep={sep!r} is no separator. Give one character, such as ';' or '\\t'.")
+    if options.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal={options.decimal!r} is no decimal mark. Give '.' or ','.")
+    if options.quoting not in (None, *QUOTINGS):
+        raise ValueError(f"quoting={options.quoting!r} is unknown. Give one of {list(QUOTINGS)}.")
+    if row is not None and not (isinstance(row, Integral) and row >= 0):
+        raise ValueError(f"header_row={row!r} is no line. {HEADER_FIX}")
+    try:
+        "".encode(options.encoding or "utf-8")
+    except (LookupError, TypeError):
+        raise ValueError(
+            f"encoding={options.encoding!r} is unknown. Give Python's name, such as 'cp1252'."
+        ) from None
 
 
 @lru_cache(8)  # so that taking the rows after a run needs no second survey
@@ -187,7 +215,7 @@ def _survey(texts: tuple[TextFile, ...], columns: tuple[tuple[Name, Kind], ...])
     return Survey(segments, [0, *accumulate(n_rows for n_rows, _, _ in results)], types, strays)
 
 
-def _key_types(texts: Sequence[TextFile]) -> dict[str, pa.DataType]:
+def _key_types(texts: Sequence[TextFile]) -> Types:
     found = key_types([one.keys for one in texts])
     return {key: pa.type_for_alias(alias) for key, alias in found.items()}
 
@@ -200,24 +228,24 @@ def _run(calls: Sequence[Callable[[], T]]) -> list[T]:
     return compute(graph, [add_task(graph, (name, i), call, ()) for i, call in enumerate(calls)])
 
 
-def _look(
-    segment: Segment, kinds: Kinds
-) -> tuple[int, dict[Name, frozenset[pa.DataType]], dict[Name, str]]:
-    parser, places = Parser(segment), segment.text.layout.places
-    fitting = parser.fitting_types({name: kind for name, kind in kinds.items() if name in places})
+def _look(segment: Segment, kinds: Kinds) -> tuple[int, Fitting, dict[Name, str]]:
+    fitting = (parser := Parser(segment)).fitting_types(kinds)
     return parser.n_rows, fitting, parser.strays
 
 
 def _pick(segment: Segment, rows: Ints, types: Types) -> tuple[pa.Table, list[Notice]]:
-    """Some rows of a segment. Their cells are missing in the columns that its file lacks."""
-    parser, keys = Parser(segment), segment.text.keys
-    cells, table = parser.cells(segment.text.layout.places), {}
-    if rows[-1] >= parser.n_rows:
-        raise changed(f"the file {segment.text.file}")
-    indices = pa.Array.from_buffers(pa.int64(), len(rows), [None, pa.py_buffer(rows.astype("i8"))])
-    for name, one in types.items():
-        if name in cells:
-            table[str(name)] = parser.typed(name, cells[name].take(indices), one)
-        else:
-            table[str(name)] = key_column(keys.get(str(name)), str(one), len(rows))
-    return pa.table(table), parser.notices
+    table = (parser := Parser(segment)).pick(rows, types)
+    return pa.table(list(table.values()), names=list(map(str, table))), parser.notices
+
+
+def _read(
+    wanted: list[Wanted], forms: Forms, surveyed: bool, segments: list[Segment], n_rows: int | None
+) -> Loaded:
+    blocks, notices = [], []
+    for parser in map(Parser, segments):
+        blocks.append(block_of(list(parser.table(forms, surveyed=surveyed).values()), wanted))
+        notices.append(parser.notices)
+    block = stack(blocks)
+    if n_rows not in (None, block.shape[0]):
+        raise changed(f"the file {segments[0].text.file}")
+    return Loaded(block, notices=summed(notices))

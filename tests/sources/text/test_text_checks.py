@@ -1,5 +1,8 @@
 """What is guessed from the first rows is held against all rows, and no line is lost unsaid."""
 
+import io
+
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -248,3 +251,15 @@ def test_files_agree_on_types_with_each_other_and_with_their_folders(saved, tmp_
     saved("x;late;zip\n2,5;so;00501\n", "part=b/a.csv")
     expected = {"zip": ["10001", "00501"], "x": [1, 2.5], "late": [None, "so"], "part": ["7", "b"]}
     assert typed(tmp_path).to_pydict() == expected
+
+
+@pytest.mark.parametrize("last", ["8", "8.5", "", "A8", "008"])
+def test_groups_are_the_same_in_every_leaf(saved, last):
+    text = "key,x\n" + "".join(f"{7 + i % 2},{i % 5}.5\n" for i in range(MANY)) + f"{last},1.5\n"
+    keys = pd.read_csv(io.StringIO(text), dtype={"key": str} if last[-2:-1] in ("A", "0") else None)
+    with dask.config.set({"dcoreset.leaf-size": "4kB"}):
+        groups = dc.summarize(saved(text), dc.Mean(), size=2, by="key").groups
+    expected = keys.groupby("key", dropna=False).size()
+    assert {key: round(one.weights.sum()) for key, one in groups.items()} == {
+        None if pd.isna(key) else key: count for key, count in expected.items()
+    }

@@ -58,6 +58,7 @@ FORMS = {
     "empty rows": "\n" + CLEAN.replace("\n", "\n\n  \n,,,\n , ,,\n,\n"),
     "spaces around names": " id , city , price , größe \n" + BODY,
     "spaces after separators": CLEAN.replace(",", ", "),
+    "spaces but before quotes": CLEAN.replace(",", ", ").replace(" Haifa", '"Haifa"'),
     "margins": "".join(f",{line},,,,\n" for line in CLEAN.splitlines()),
     "separator after each row": HEADER + BODY.replace("\n", ",\n"),
     "minus sign": CLEAN.replace("-", "−"),

@@ -19,6 +19,7 @@ from text_support import numbers
 
 import dcoreset as dc
 from dcoreset._formats.options import Options
+from dcoreset._formats.text.cells import Kind
 from dcoreset._formats.text.parsing import Parser
 from dcoreset._formats.text.segments import open_file
 from dcoreset._io.file import File, stat
@@ -48,9 +49,11 @@ def zstd(data):
 def read_parts(path, leaf_rows, reach=1 << 20):
     """Columns a and b, from the last segment to the first, as a scheduler may well ask for them."""
     text = open_file(stat(address_of(str(path))), Options(), reach=reach)
-    names = [name for name in "ab" if name in text.layout.places]
-    parts = [Parser(one).cells(names) for one in reversed(list(text.segments(leaf_rows)))][::-1]
-    tables = [pa.table(part).cast(pa.schema(dict.fromkeys(names, "f8"))) for part in parts]
+    forms = {name: Kind.NUMBER for name in "ab" if name in text.layout.places}
+    parts = [
+        Parser(one).table(forms, surveyed=False) for one in reversed(list(text.segments(leaf_rows)))
+    ][::-1]
+    tables = list(map(pa.table, parts))
     return np.array(pa.concat_tables(tables)), sum(1 for table in tables if len(table))
 
 
