@@ -1,7 +1,7 @@
 """Each row's representative: the nearest chosen row of its group."""
 
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from dcoreset._blocks.block import Chosen, Floats, Ints
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._blocks.screening import find_usable_rows
+from dcoreset._formats.header import Header
 from dcoreset._formats.plan import Loaded
 from dcoreset._objectives.shared.nearest import nearest
 from dcoreset._system.threads import tuned_process
@@ -26,6 +27,7 @@ class Assigner:
     """What a worker needs of a coreset, to place the rows of a leaf."""
 
     objective: AnyObjective
+    header: Header
     # Of each group: its rows' positions in the coreset, their coordinates, and its state.
     groups: Mapping[Hashable, tuple[Ints, Matrix, object]]
 
@@ -43,7 +45,10 @@ class Assigner:
             if node.rows:
                 centres = coreset.objective._coordinates(node.rows.points, node.state)
                 groups[key] = coreset.indices.searchsorted(node.rows.indices), centres, node.state
-        return cls(coreset.objective, groups)
+        header = coreset._header
+        if ALL in groups:  # perhaps one of `Coreset.groups`, whose rows to assign need no keys
+            header = replace(header, recipe={k: v for k, v in header.recipe.items() if k != "by"})
+        return cls(coreset.objective, header, groups)
 
     @tuned_process()
     def __call__(self, loaded: Loaded) -> Floats:
@@ -52,7 +57,7 @@ class Assigner:
         typed = self.objective._typed
         usable = np.arange(len(found)) if typed else find_usable_rows(block, omit=True)
         members = {ALL: usable}
-        if loaded.groups and ALL not in self.groups:
+        if loaded.groups:
             codes = loaded.groups.codes[usable]
             parts = np.split(usable[codes.argsort(kind="stable")], np.bincount(codes).cumsum())
             members = dict(zip(loaded.groups.keys, parts, strict=False))
@@ -67,6 +72,7 @@ class Assigner:
 
 
 def assign(coreset: "Coreset", data: object, by: object, *, return_distance: bool) -> Any:
-    found = map_rows(data, coreset._header, Assigner.of(coreset, by), n_outputs=2, by=by)
+    assigner = Assigner.of(coreset, by)
+    found = map_rows(data, assigner.header, assigner, n_outputs=2, by=by)
     positions = found[:, 0].astype(np.int64)
     return (positions, found[:, 1].copy()) if return_distance else positions

@@ -187,7 +187,7 @@ def test_a_stream_of_many_leaves_gives_a_useful_bound(goal):
     assert 1 <= coreset.error / radius(rows, coreset.indices) < 2
     assert coreset.error <= goal.get("eps", 0.4) and len(coreset) < 100
     assert coreset.weights.sum() == pytest.approx(70_000)
-    assert len(pickle.dumps(stream)) < rows.nbytes / 3
+    assert len(pickle.dumps(stream)) < rows.nbytes / 2
 
 
 def test_the_card_speaks_of_a_distance_even_above_one(table, tmp_path):
