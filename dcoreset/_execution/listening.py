@@ -77,7 +77,7 @@ class _Local:
         context.run(listener.set, self.listen)
         return context.run(self.function, *arguments)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         """Sent to another process, as by Dask's "processes" scheduler, it is the bare function."""
         return partial, (self.function,)
 
@@ -96,7 +96,9 @@ def latest_report(root: Key, scheduler: "Scheduler") -> tuple[int | None, float 
     return next(((report["rows"], report["error"]) for report in reports), (None, None))
 
 
-def _run_on_worker(function: Callable[..., object], key: Key, reports: bool, *args: object) -> Any:
+def _run_on_worker(
+    function: Callable[..., object], key: Key, reports: bool, *args: object
+) -> object:
     from distributed import Reschedule, get_worker
 
     worker, progress, due = get_worker(), Progress(), 0.0

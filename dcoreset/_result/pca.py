@@ -15,6 +15,7 @@ from dcoreset._formats.header import Header
 from dcoreset._system.heartbeat import stoppable
 from dcoreset._system.threads import tuned_process
 from dcoreset._table.transforming import transform
+from dcoreset._tree.objective import Contents
 
 _SMALL_VALUES = 2**18  # up to here, a full SVD is as quick, and a dense copy takes 2 MB
 _FEW_AXES = 0.25  # of all there are: for more, a full SVD is quicker and needs no more memory
@@ -47,7 +48,7 @@ class PrincipalAxes:
     explained_variance_ratio_: Floats
     _divisors: Floats | None = field(default=None, repr=False)
     # The fields of the coreset's `Header`, so that a pickle names no class that may move.
-    _header: dict[str, Any] | None = field(default=None, repr=False)
+    _header: Contents | None = field(default=None, repr=False)
 
     def transform(self, X: object) -> Any:
         """Return the coordinates of rows along the components.

@@ -9,7 +9,7 @@ import math
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
-from typing import Any
+from typing import Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,10 +17,10 @@ from scipy.sparse import csr_array
 
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._blocks.records import Records
-from dcoreset._tree.node import Forest, Node, Rows
+from dcoreset._tree.node import AnyNode, Forest, Node, Rows
+from dcoreset._tree.objective import Contents as Contents
 from dcoreset._tree.objective import Saved
 
-Contents = dict[str, Any]  # arrays and plain values by name, as they come from a file
 Layout = list[tuple[str, str, tuple[int, ...], str]]  # each array's name, type, shape and order
 Bytes = NDArray[np.uint8]
 
@@ -60,7 +60,7 @@ def rows_from_arrays(values: Contents) -> Rows | None:
     return Rows(values["indices"], points, values.get("losses"), weights, spare)
 
 
-def node_from_arrays(values: Contents, state: Saved | None) -> Node[Any]:
+def node_from_arrays(values: Contents, state: Saved | None) -> AnyNode:
     """`values` have the names that `forest_to_arrays` gives, as in the first two formats."""
     counts = int(values["n_rows"]), int(values["n_omitted"])
     weight, bound = float(values.get("total_weight", 0)), float(values["bound"])
@@ -103,7 +103,7 @@ def pack(parts: Iterable[Mapping[str, object]]) -> tuple[list[Layout], Bytes]:
             if array.dtype.kind not in "biuf":
                 raise TypeError(f"Cannot save {name}, which holds {array.dtype} and not numbers.")
             # BLAS may round otherwise in another order, and a resumed run must give the same bits.
-            order: Any = "F" if np.isfortran(array) else "C"
+            order: Literal["C", "F"] = "F" if np.isfortran(array) else "C"
             layouts[-1].append((name, array.dtype.str, array.shape, order))
             packed += array.tobytes(order)
     return layouts, np.frombuffer(packed, np.uint8)
@@ -138,7 +138,7 @@ def _duration(microseconds: int, nanoseconds: int = 0) -> object:
 
 
 # The types of key that JSON lacks, each with the arguments from which a function makes it again.
-_KEYS: dict[str, tuple[type, Callable[[Any], list[object]], Callable[..., object]]] = {
+_KEYS: dict[str, tuple[type, Callable[..., list[object]], Callable[..., object]]] = {
     "tuple": (
         tuple,
         lambda key: list(map(key_to_json, key)),
@@ -173,6 +173,5 @@ def key_to_json(key: Hashable) -> object:
     raise TypeError(f"Cannot save the key {key!r} of a group. Group by numbers, text or times.")
 
 
-def key_from_json(value: Any) -> Hashable:
-    key: Hashable = _KEYS[value[0]][2](*value[1:]) if isinstance(value, list) else value
-    return key
+def key_from_json(value: object) -> Hashable:
+    return _KEYS[value[0]][2](*value[1:]) if isinstance(value, list) else value

@@ -72,12 +72,15 @@ class Node(Generic[State]):
         return replace(self, rows=rows, picked=picked)
 
 
+AnyNode = Node[Any]
+
+
 @dataclass(frozen=True)
 class Forest:
     """A stretch of a table, as a node for each group that has rows in it."""
 
     n_rows: int
-    nodes: Mapping[Hashable, Node[Any]]  # in the order in which the groups first appear
+    nodes: Mapping[Hashable, AnyNode]  # in the order in which the groups first appear
 
     def __sizeof__(self) -> int:
         """Dask reads this to know what its workers hold."""

@@ -2,7 +2,7 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -12,17 +12,19 @@ from dcoreset._blocks.block import Block, Floats, Held, Ints
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._selection.candidates import Candidates, Selector, Verdict
 from dcoreset._selection.goal import Place
-from dcoreset._tree.node import Node
+from dcoreset._tree.node import AnyNode, Node
+
+Contents = dict[str, Any]  # arrays and plain values by name, as they come from a file
 
 
 class Saved(Protocol):
     """What the state of an objective can do, so that files and pickles outlive its class."""
 
-    def to_arrays(self) -> dict[str, Any]:
+    def to_arrays(self) -> Contents:
         """Numbers, and NumPy arrays of numbers, by name."""
 
     @classmethod
-    def from_arrays(cls, values: Mapping[str, Any]) -> Self:
+    def from_arrays(cls, values: Contents) -> Self:
         """The state again. A number comes back as an array of no dimensions."""
 
     def reordered(self, order: Ints) -> Self:
@@ -33,11 +35,11 @@ class Saved(Protocol):
 class PlainState:
     """A state whose fields are all numbers or arrays. As it stands, it is a state of nothing."""
 
-    def to_arrays(self) -> dict[str, Any]:
+    def to_arrays(self) -> Contents:
         return {one.name: getattr(self, one.name) for one in fields(self)}
 
     @classmethod
-    def from_arrays(cls, values: Mapping[str, Any]) -> Self:
+    def from_arrays(cls, values: Contents) -> Self:
         return cls(**{one.name: values[one.name][()] for one in fields(cls)})
 
     def reordered(self, order: Ints) -> Self:
@@ -59,7 +61,7 @@ class Need(NamedTuple):
 State = TypeVar("State", bound=Saved)
 # Reads the whole table with an objective, as for a coreset of some size, and returns the top node.
 # The text says why, for a stream, which cannot and so refuses.
-Survey = Callable[["AnyObjective", int, str], Node[Any]]
+Survey = Callable[["AnyObjective", int, str], AnyNode]
 
 BY_NAME: dict[str, type["AnyObjective"]] = {}
 
@@ -144,7 +146,7 @@ class Objective(ABC, Generic[State]):
 AnyObjective = Objective[Any]
 
 
-def describe(objective: AnyObjective) -> dict[str, Any]:
+def describe(objective: AnyObjective) -> Contents:
     """The objective as JSON values: its name and arguments, without code."""
     description = {"name": objective._name}
     for name, parameter in inspect.signature(type(objective)).parameters.items():
@@ -161,7 +163,7 @@ def loss_of(objective: AnyObjective) -> object:
     return getattr(objective, "loss", None)
 
 
-def rebuild(description: Mapping[str, Any], loss: object = None) -> AnyObjective:
+def rebuild(description: Contents, loss: object = None) -> AnyObjective:
     """The objective from what `describe` and `loss_of` gave."""
     arguments = dict(description)
     kind = BY_NAME[arguments.pop("name")]
