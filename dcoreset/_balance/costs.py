@@ -21,7 +21,7 @@ _FLAGS = 16  # the most frequent categories of a column that get a coordinate
 _NARROW = 100  # up to this many columns, each gives more coordinates than its rank
 _AXES = 40  # along which products are kept
 # Beside the margins' weight of one. More would buy better moments with a larger error.
-_MEANS, _PRODUCTS = 0.04, 0.01
+_MEANS, _PRODUCTS = 0.1, 0.01
 _STRESS = 1.15  # what one round multiplies the weight of a large gap by
 _WEIGHTS = 0.1, 200.0  # and the limits on that weight, so that no hopeless gap starves the others
 _WIDEST = 8  # a cut between two frequent values counts as this many between rare ones

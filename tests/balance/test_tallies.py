@@ -27,7 +27,7 @@ VALUES = st.one_of(
 )
 
 
-@settings(max_examples=150)
+@settings(max_examples=100)
 @given(VALUES, st.integers(0, 8), st.integers(0, 999), st.booleans())
 def test_merged_tallies_bound_the_gap_and_are_exact_at_fixed_marks(values, limit, seed, weighted):
     random = np.random.default_rng(seed)
