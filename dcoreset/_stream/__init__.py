@@ -16,9 +16,8 @@ from dcoreset._formats.header import Header, Labels
 from dcoreset._jobs.arguments import Size, check_objective, goal_of, omits, row_numbers
 from dcoreset._result.coreset import Coreset, Reading, deliver
 from dcoreset._result.formats import Contents
-from dcoreset._stream.buffer import REMOVED, Batch, Buffer
 from dcoreset._stream.state import State, from_contents, to_contents
-from dcoreset._stream.tree import GrowingTree
+from dcoreset._stream.tree import REMOVED, Batch, Buffer, GrowingTree
 from dcoreset._table.reading import load_batch, lone_row_as_table
 from dcoreset._tree.forests import Groups, Pass, check_group_count
 from dcoreset._tree.objective import AnyObjective, describe

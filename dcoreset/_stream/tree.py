@@ -1,16 +1,151 @@
-"""The tree of a stream, which grows a leaf at a time."""
+"""The tree of a stream, which grows a leaf at a time, and the rows that wait for their leaf."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from dcoreset._blocks.block import Held
+from dcoreset._blocks.block import Floats, Held, Ints
+from dcoreset._blocks.matrix import Matrix, concatenate
+from dcoreset._blocks.records import Records
 from dcoreset._execution.settings import Settings
 from dcoreset._formats.plan import Groups
-from dcoreset._stream.buffer import REMOVED, Batch
 from dcoreset._tree.forests import Pass
 from dcoreset._tree.node import ALL, Forest
+
+REMOVED = -1.0  # as a weight
+# A leaf may hold this many rows or values, whichever is more, so that solving it costs about as
+# much as measuring it.
+_LEAF_ROWS, _LEAF_VALUES = 2**16, 2**19
+_VALUE_BYTES, _ENTRY_BYTES = 8, 12  # as float64; a sparse entry has a column number too
+_MOST_PIECES = 1024  # beyond these, small batches are joined, as each has an overhead
+
+
+class Batch(NamedTuple):
+    rows: Matrix
+    weights: Floats
+    codes: Ints | None = None  # of each row's group
+
+    def part(self, start: int, stop: int | None = None) -> "Batch":
+        codes = None if self.codes is None else self.codes[start:stop]
+        return Batch(self.rows[start:stop], self.weights[start:stop], codes)
+
+    def copy(self) -> "Batch":
+        # Arrow may share memory with the caller's frame, and a slice keeps all of that alive.
+        is_typed = isinstance(self.rows, Records)
+        rows = self.rows[np.arange(len(self.weights))] if is_typed else self.rows.copy()
+        return Batch(rows, self.weights.copy(), self.codes)
+
+    @property
+    def n_bytes(self) -> int:
+        if isinstance(self.rows, np.ndarray | Records):
+            return int(len(self.weights) * self.rows.shape[1] * _VALUE_BYTES)
+        return int(self.rows.size * _ENTRY_BYTES)
+
+    def bytes_before(self) -> Ints:
+        """For each row and for the end, the memory that the rows before it take in a leaf."""
+        if isinstance(self.rows, np.ndarray | Records):
+            return np.arange(len(self.weights) + 1) * int(_VALUE_BYTES * self.rows.shape[1])
+        return np.asarray(self.rows.indptr, np.int64) * _ENTRY_BYTES
+
+    def without(self, rows: Ints) -> "Batch":
+        """With these rows marked as removed, and their values gone. This batch is used up."""
+        self.weights[rows] = REMOVED
+        gone = self.weights == REMOVED
+        if isinstance(self.rows, Records):
+            import pyarrow
+
+            places = pyarrow.array(np.arange(len(gone)), mask=gone)  # a null takes a row of nulls
+            return self._replace(rows=Records(self.rows.table.take(places)))
+        if isinstance(self.rows, np.ndarray):
+            self.rows[rows] = 0
+        else:
+            self.rows.data[np.repeat(gone, np.diff(self.rows.indptr))] = 0
+        return self
+
+
+def joined(batches: list[Batch]) -> Batch:
+    rows, weights, codes = zip(*batches, strict=True)
+    all_codes = None if codes[0] is None else np.concatenate(codes)
+    return Batch(concatenate(rows), np.concatenate(weights), all_codes)
+
+
+def _dense_alike(one: Batch, other: Batch) -> bool:
+    dense = isinstance(one.rows, np.ndarray) and isinstance(other.rows, np.ndarray)
+    return dense and one.rows.dtype == other.rows.dtype and other.codes is None
+
+
+@dataclass
+class Buffer:
+    """Where a leaf ends depends on the rows alone, and not on how they were cut into batches."""
+
+    leaf_bytes: int
+    pieces: list[Batch] = field(default_factory=list)
+    n_rows: int = 0
+    n_bytes: int = 0
+    # Dense rows are lined up here for one leaf after another, which saves joining them.
+    space: Batch | None = None
+
+    def waiting(self) -> list[Batch]:
+        """The waiting rows as one batch, which may be written to, or none."""
+        if len(self.pieces) > 1:
+            self.pieces = [joined(self.pieces)]
+        return self.pieces
+
+    def add(self, batch: Batch, take_leaves: Callable[[Iterator[Batch]], None]) -> None:
+        """Hand over the leaves that `batch` completes, perhaps as views, and let the rest wait.
+
+        If `take_leaves` fails, nothing is changed.
+        """
+        most_rows = max(_LEAF_ROWS, _LEAF_VALUES // batch.rows.shape[1])
+        n_rows, n_bytes = self.n_rows + len(batch.weights), self.n_bytes + batch.n_bytes
+        overflows = n_rows > most_rows or n_bytes > self.leaf_bytes
+        if overflows and (ends := self._leaf_ends(batch, most_rows)):
+            rest = batch.part(ends[-1]).copy()
+            take_leaves(self._leaves(batch, ends))
+            self.pieces, self.n_rows, self.n_bytes = [rest], len(rest.weights), rest.n_bytes
+            return
+        if len(self.pieces) > _MOST_PIECES:
+            self.waiting()
+        self.pieces, self.n_rows, self.n_bytes = self._with(batch), n_rows, n_bytes
+
+    def _with(self, batch: Batch) -> list[Batch]:
+        """The waiting pieces and then a copy of `batch`, as one piece if both are dense alike."""
+        if len(self.pieces) != 1 or not _dense_alike(self.pieces[0], batch):
+            return [*self.pieces, batch.copy()]
+        earlier, space = self.pieces[0], self.space
+        start, stop = self.n_rows, self.n_rows + len(batch.weights)
+        if space is None or len(space.weights) < stop or not _dense_alike(space, batch):
+            rows = np.empty((2 * stop, batch.rows.shape[1]), batch.rows.dtype)
+            space = self.space = Batch(rows, np.empty(2 * stop))
+        if earlier.rows.base is not space.rows:
+            space.rows[:start], space.weights[:start] = earlier[:2]
+        space.rows[start:stop], space.weights[start:stop] = batch[:2]
+        return [space.part(0, stop)]
+
+    def _leaves(self, batch: Batch, ends: list[int]) -> Iterator[Batch]:
+        head = batch.part(0, ends[0])
+        if not self.pieces:
+            yield head
+        else:
+            yield joined(self._with(head) if ends[0] else self.pieces)
+        for start, stop in pairwise(ends):
+            yield batch.part(start, stop)
+
+    def _leaf_ends(self, batch: Batch, most_rows: int) -> list[int]:
+        before = batch.bytes_before()
+        ends: list[int] = []
+        first_row, first_byte = -self.n_rows, -self.n_bytes  # of the leaf, counted in the batch
+        while True:
+            fitting = int(before.searchsorted(first_byte + self.leaf_bytes, "right")) - 1
+            end = max(min(fitting, first_row + most_rows), first_row + 1, 0)
+            if end >= len(batch.weights):
+                return ends
+            ends.append(end)
+            first_row, first_byte = end, int(before[end])
+
 
 Address = tuple[int, int]  # a node's level, and its number on that level
 
