@@ -50,9 +50,6 @@ class Piece:
     n_rows: int | None = None  # of a leaf of a `Plan`, unless only reading tells
 
 
-Part = Piece
-
-
 @dataclass(frozen=True)
 class Plan:
     """An opened input with its weights and groups, cut into parts that follow in row order."""

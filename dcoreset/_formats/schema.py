@@ -243,7 +243,8 @@ def _records(
         for place in range(length) if one.places is None else one.places:
             arrays.append(flat.take(pa.array(starts + place, mask=~present)))
             fields.append(pa.field(f"{name}[{place}]", flat.type))
-    return Records(pa.table(arrays, schema=pa.schema(fields)))
+    # In one chunk, as Arrow would otherwise join them anew for every few rows that are taken.
+    return Records(pa.table(arrays, schema=pa.schema(fields)).combine_chunks())
 
 
 def _flattened(

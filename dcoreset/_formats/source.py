@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
@@ -22,7 +22,7 @@ from dcoreset._formats.plan import Key, Loaded, add_data, read_together
 from dcoreset._formats.plan import Piece as Piece
 from dcoreset._formats.plan import add_task as add_task
 from dcoreset._formats.plan import compute as compute
-from dcoreset._formats.schema import Schema
+from dcoreset._formats.schema import Schema, Wanted, require_readable
 from dcoreset._io.digest import content
 from dcoreset._io.file import File, probes_of, watch_files
 from dcoreset._io.file import Span as Span
@@ -59,7 +59,10 @@ class Source(ABC):
 
         A frame gives `Records` for the columns in `typed`, and numbers for the others.
         """
-        return replace(self, chosen=chosen, typed=typed)
+        selected = replace(self, chosen=chosen, typed=typed)
+        if self.schema.is_frame:
+            require_readable(self.label, selected.wanted)
+        return selected
 
     def cuts(self, leaf_rows: int) -> Sequence[int] | None:
         """The rows, from 0 to `n_rows`, at which a leaf may end; None for anywhere."""
@@ -140,6 +143,11 @@ class Source(ABC):
     @property
     def n_columns(self) -> int:
         return self.width if self.chosen is None else len(self.chosen)
+
+    @cached_property
+    def wanted(self) -> list[Wanted]:
+        """The stored columns of a frame that hold the chosen ones."""
+        return self.schema.wanted(self.chosen, self.typed)
 
     @property
     def row_values(self) -> int:

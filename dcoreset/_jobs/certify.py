@@ -21,8 +21,8 @@ from dcoreset._moments.moments import Moments
 from dcoreset._result.coreset import Coreset, load, rows_by_group
 from dcoreset._result.saving import Altered
 from dcoreset._system.notices import warn
-from dcoreset._table.empty import KnownEmpty, NotEmpty
-from dcoreset._table.reading import table_shape
+from dcoreset._table.leaves import NotEmpty
+from dcoreset._table.reading import KnownEmpty, table_shape
 from dcoreset._table.request import Request, as_summarized
 from dcoreset._tree.forests import Pass, refuse_unusable
 from dcoreset._tree.node import ALL, Forest, Node, Rows

@@ -2,7 +2,7 @@
 
 1. `request` opens each source through `detect`, and finds the weights and the keys of groups.
 2. `opened` says what each column is for; `columns` turns the argument `columns` into positions.
-3. `leaves` cuts the rows into leaves, each of which finds its `groups` and confirms the `empty`.
+3. `leaves` cuts the rows into leaves, and puts each together with its weights and groups.
 
 `reading` runs these steps for the rest of the package; `taking` and `transforming` for a coreset.
 """

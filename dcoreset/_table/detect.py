@@ -15,14 +15,11 @@ from typing import Any, Literal
 import numpy as np
 
 from dcoreset._formats.anndata.objects import open_anndata, open_backed
-from dcoreset._formats.dask.array import open_dask_array
-from dcoreset._formats.dask.frame import open_dask_frame
+from dcoreset._formats.dask import open_dask_array, open_dask_frame
 from dcoreset._formats.labelled_paths import open_labelled, open_member
-from dcoreset._formats.memory.array import open_array
-from dcoreset._formats.memory.arrow import open_arrow, open_polars
-from dcoreset._formats.memory.frame import open_frame
+from dcoreset._formats.memory.array import open_array, open_sparse
+from dcoreset._formats.memory.frame import open_arrow, open_frame, open_polars
 from dcoreset._formats.memory.sliced import can_be_sliced, open_sliced
-from dcoreset._formats.memory.sparse import open_sparse
 from dcoreset._formats.npy import open_memmap, open_npy
 from dcoreset._formats.options import TEXT_OPTIONS, Options
 from dcoreset._formats.parquet.source import open_parquet

@@ -1,25 +1,38 @@
-"""Cut an opened table into the leaves of the tree, and put each together from what was read."""
+"""Cut an opened table into the leaves of the tree, and put each together from what was read.
 
+Every leaf finds the groups of its rows. It also reads the columns that `drop_empty` took for empty
+by the first rows, and stops the run if that guess was wrong.
+"""
+
+import datetime
+import math
 from bisect import bisect_right
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from decimal import Decimal
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Block, Ints
+from dcoreset._blocks.block import Block, Ints, spans, tile_rows
+from dcoreset._blocks.matrix import Matrix, as_csr, as_dense
+from dcoreset._blocks.records import Records, as_records
 from dcoreset._blocks.views import Numbers, Reordered, beside, columns_of
-from dcoreset._formats.plan import Graph, Loaded, Piece, Plan, completed, read_together
+from dcoreset._formats.plan import Graph, Groups, Loaded, Piece, Plan, completed, read_together
 from dcoreset._formats.source import Source, Span
 from dcoreset._io.digest import digest
+from dcoreset._system.extras import require
 from dcoreset._system.notices import Notice, summed
-from dcoreset._table.empty import NotEmpty, filled_columns
-from dcoreset._table.groups import groups_of
 from dcoreset._table.opened import Opened, Role, is_reordered, reordered_rows
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 # The limits of one run. As float64, that many values are 70 TB, and make that many default leaves.
 _MOST_VALUES, _MOST_LEAVES = 2**43, 2**20
+Mask = NDArray[np.bool_]
+_PLAIN = str | int | float | datetime.date | datetime.time | datetime.timedelta | None
 
 
 def plan_leaves(opened: Opened, leaf_rows: Callable[[int], int]) -> Plan:
@@ -38,11 +51,7 @@ def plan_leaves(opened: Opened, leaf_rows: Callable[[int], int]) -> Plan:
         lengths = [stop - start for start, stop in spans]
         pieces = [source.pieces(spans, graph) for source in opened.readers]
     join = Join.of(opened)
-    leaves = (
-        pieces[0]
-        if join.is_idle
-        else [read_together(join, row) for row in zip(*pieces, strict=True)]
-    )
+    leaves = [read_together(join, row) for row in zip(*pieces, strict=True)]
     n_beside = (opened.weights is not None) + bool(opened.keys)  # arrays with a number for each row
 
     def require_unchanged() -> None:
@@ -124,16 +133,6 @@ class Join:
             keys=tuple(place for key in opened.keys for place in places(key)),
             empty=empty if read is None else read.searchsorted(empty),
             empty_labels=np.array(opened.labels(empty)),
-        )
-
-    @property
-    def is_idle(self) -> bool:
-        """Whether a leaf is just what its one reader gives."""
-        parts = self.table, self.order, self.weights
-        return (
-            len(self.labels) == 1
-            and not (self.typed or self.keys)
-            and all(p is None for p in parts)
         )
 
     def __call__(self, loaded: list[Loaded]) -> Loaded:
@@ -223,3 +222,104 @@ def _identity(opened: Opened, lengths: Sequence[int | None]) -> Iterator[object]
     for source in opened.readers:
         yield from (type(source).__name__, source.n_rows, source.width, source.chosen)
         yield from source.identity()
+
+
+class NotEmpty(ValueError):
+    """Raised with the label of a column that was left out, and has a value after all."""
+
+    def __str__(self) -> str:
+        return (
+            f"drop_empty took column {self.args[0]!r} for empty, as it is in the first rows, but a "
+            "later row has a value there. Choose the columns with columns= instead, which takes a "
+            "mask: for xarray, data.notnull().all('time') keeps those that are never missing."
+        )
+
+
+def filled_columns(block: Block) -> Mask:
+    """For each column, whether any row has a value in it."""
+    n_rows, n_columns = block.shape
+    if isinstance(block.stored(slice(0, 0)), Records):
+        columns = as_records(block.stored(slice(None))).table.columns
+        return np.array([not one.is_null(nan_is_null=True).to_numpy().all() for one in columns])
+    if block.is_sparse:
+        rows = as_csr(block.stored(slice(0, n_rows)))
+        return np.bincount(rows.indices[np.isnan(rows.data)], minlength=n_columns) < n_rows
+    empty = np.ones(n_columns, bool)
+    for span in spans(n_rows, tile_rows(n_columns)):
+        empty &= np.isnan(block.stored(span)).all(axis=0)
+    return ~empty
+
+
+def groups_of(columns: Sequence[Matrix]) -> Groups:
+    """Each matrix is one key column. With several, a key is a tuple."""
+    parts = [_tidy(*_coded(column)) for column in columns]
+    if len(parts) == 1:
+        return parts[0]
+    codes = parts[0].codes
+    for part in parts[1:]:  # renumbered at each step, so that no product overflows
+        _, firsts, codes = np.unique(codes * len(part.keys) + part.codes, True, True)
+    by_part = [[part.keys[code] for code in part.codes[firsts].tolist()] for part in parts]
+    return Groups(codes, list(zip(*by_part, strict=True)))
+
+
+def _coded(column: Matrix) -> tuple[Ints, Sequence[object]]:
+    """Values and each row's position among them. They may repeat, and need not all occur."""
+    if isinstance(column, Records):
+        return _coded_in_arrow(column.table[0])
+    values = as_dense(column)[:, 0]
+    if values.dtype.kind in "OT":  # which may not be sorted
+        places: dict[object, int] = {}
+        codes = [places.setdefault(value, len(places)) for value in values.tolist()]
+        return np.array(codes, np.int64), list(places)
+    distinct, inverse = np.unique(values, return_inverse=True)
+    return inverse, list(distinct)
+
+
+def _coded_in_arrow(column: "pa.ChunkedArray") -> tuple[Ints, Sequence[object]]:
+    import pyarrow as pa
+
+    codes, values = [np.empty(0, np.int64)], list[object]([None])
+    for chunk in column.chunks:
+        if isinstance(chunk, pa.ExtensionArray):  # such as pandas' periods, which go by their text
+            chunk = pa.array(
+                chunk.to_pandas().map(str, na_action="ignore"), "string", from_pandas=True
+            )
+        coded = (chunk.cast("float32") if chunk.type == "halffloat" else chunk).dictionary_encode()
+        places = coded.indices.cast("int64").fill_null(-len(values)).to_numpy()
+        codes.append(places + len(values))
+        values += coded.dictionary.to_pylist()
+    return np.concatenate(codes), values
+
+
+def _tidy(codes: Ints, values: Sequence[object]) -> Groups:
+    """With each key once, and only those that occur."""
+    places: dict[Hashable, int] = {}
+    renumbered = np.zeros(len(values), np.int64)
+    for code in np.flatnonzero(np.bincount(codes, minlength=len(values))).tolist():
+        renumbered[code] = places.setdefault(_plain(values[code]), len(places))
+    return Groups(renumbered[codes], list(places))
+
+
+def _plain(value: Any) -> Hashable:
+    """One of Python's own values. A whole number is an int, though a gap made its column floats."""
+    if type(value).__name__ == "NAType" or value != value:  # pandas' NA, NaN and NaT
+        return None
+    if isinstance(value, np.datetime64 | np.timedelta64):
+        coarse = value.astype(f"{value.dtype.kind}8[us]")
+        if coarse != value:  # only pandas' times have nanoseconds
+            value = require("pandas", "dataframe", "Grouping by nanoseconds").array([value])[0]
+        elif value.dtype != np.dtype("M8[D]"):
+            value = coarse
+    if isinstance(value, np.generic):
+        value = value.item()
+    if getattr(value, "nanosecond", None) == 0:
+        return cast(datetime.datetime, value.to_pydatetime())
+    if getattr(value, "nanoseconds", None) == 0:
+        return cast(datetime.timedelta, value.to_pytimedelta())
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, float | Decimal) and math.isfinite(value) and value == int(value):
+        return int(value)
+    if isinstance(value, Decimal):
+        return float(value) if Decimal(repr(float(value))) == value else str(value.normalize())
+    return value if isinstance(value, _PLAIN) else str(value)

@@ -1,6 +1,6 @@
 """What the rest of the package asks of an input: a plan to read it, its shape, or some rows."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Number
@@ -18,8 +18,7 @@ from dcoreset._formats.plan import Groups, Loaded, Plan, add_task, compute
 from dcoreset._formats.source import read_whole
 from dcoreset._system.extras import is_instance
 from dcoreset._system.notices import warn_of
-from dcoreset._table.empty import KnownEmpty, Mask, filled_columns
-from dcoreset._table.leaves import Join, fetch, plan_leaves, require_rows
+from dcoreset._table.leaves import Join, Mask, fetch, filled_columns, plan_leaves, require_rows
 from dcoreset._table.opened import Opened
 from dcoreset._table.request import open_table
 
@@ -28,14 +27,19 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
+class KnownEmpty:
+    """An input whose last columns were empty before, and are read only to confirm that."""
+
+    data: object
+    n_columns: int
+
+
+@dataclass(frozen=True)
 class LoadedBatch:
     rows: Matrix
     weights: Floats | None
     header: Header
     groups: Groups | None = None
-
-    def __iter__(self) -> Iterator[Any]:
-        return iter((self.rows, self.weights, self.header))
 
 
 def plan_reading(

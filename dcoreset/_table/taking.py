@@ -1,5 +1,9 @@
-"""`Coreset.take`: back from a coreset to the user's own rows, with all their columns."""
+"""Back from a coreset to the user's own data: find its columns there, and take its whole rows.
 
+Columns are found by name if both sides have names, and else by position.
+"""
+
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -8,14 +12,14 @@ import numpy as np
 
 from dcoreset._blocks.block import Block, Floats, Ints
 from dcoreset._blocks.matrix import Matrix, differing_rows
-from dcoreset._formats.header import Header, free_name
+from dcoreset._formats.header import Header, free_name, warn_if_shuffled
 from dcoreset._formats.options import Options
 from dcoreset._formats.plan import Loaded
 from dcoreset._formats.source import Source, count_rows
+from dcoreset._io.errors import listing
 from dcoreset._system.extras import is_instance
 from dcoreset._table.detect import open_source
 from dcoreset._table.leaves import Join
-from dcoreset._table.matching import match_columns
 from dcoreset._table.opened import Opened, check_row_labels
 from dcoreset._table.request import as_summarized, open_table
 
@@ -26,12 +30,17 @@ Form = Literal["own", "arrow", "written"]
 _FIX = "Pass the source that was summarized, unchanged and in the same order."
 
 
-def take(data: object, *coreset: Any, weights: Floats | None = None, form: Form = "own") -> Any:
-    """The whole rows of `data`, with a column of `weights` if any are given. See `find_rows`."""
-    if len(coreset) == 3:
-        rows, n_rows, header = coreset
-        coreset, weights = (rows.indices, rows.points, n_rows, header), rows.weights
-    found = find_rows(data, *coreset, form=form).values()
+def take(
+    data: object,
+    indices: Ints,
+    points: Matrix,
+    n_rows: int,
+    header: Header,
+    *,
+    weights: Floats | None = None,
+) -> Any:
+    """The whole rows of `data` in its own kind of object, with a column of `weights` if given."""
+    found = find_rows(data, indices, points, n_rows, header).values()
     parts = tuple(part if weights is None else _with_weights(part, weights) for part in found)
     return parts if len(parts) > 1 else parts[0]
 
@@ -157,3 +166,65 @@ def _with_weights(rows: Any, weights: Floats) -> Any:
     elif is_instance(rows, "polars", "DataFrame"):
         return rows.with_columns(**{free_name("weight", rows.columns): weights})
     return rows
+
+
+def match_columns(opened: Opened, header: Header, *, is_source: bool) -> Opened:
+    """`opened` with the columns of a coreset's header chosen, in the coreset's order.
+
+    With `is_source`, unnamed columns are known to be in the order of the table that was summarized,
+    and not already in that of the coreset.
+    """
+    columns, recipe = header.columns, header.recipe
+    if columns and opened.names and (found := _by_name(opened, columns)):
+        return found
+    if found := _by_variable(opened, header):
+        return found
+    if columns and isinstance(columns[0], int):
+        positions = np.array(columns, np.int64)
+        is_source = is_source or opened.chosen is not None
+        width = recipe.get("width", opened.width if is_source else header.width)
+        if opened.width == width > positions.max() and (is_source or width > header.width):
+            return opened.only(positions)
+    count = opened.width if opened.positions is None else len(opened.positions)
+    if count != header.width:
+        chosen = f", chosen from {recipe['width']}" if "width" in recipe else ""
+        labels = " and ".join(source.label for source in opened.sources)
+        raise ValueError(
+            f"There are {count} columns in {labels}, but the coreset has {header.width}{chosen}. "
+            "Pass the same columns, or choose them with Table(columns=)."
+        )
+    if opened.chosen is None:
+        warn_if_shuffled(columns or opened.names)
+    return opened
+
+
+def _by_name(opened: Opened, columns: Sequence[str | int]) -> Opened | None:
+    """None where the coreset has only positions, and they are not the names of the data."""
+    if opened.names == columns:
+        return opened.only(None)
+    places = {name: position for position, name in enumerate(opened.names or ())}
+    missing = [repr(column) for column in columns if str(column) not in places]
+    if not missing:
+        return opened.only(np.array([places[str(column)] for column in columns], np.int64))
+    if isinstance(columns[0], int):
+        return None
+    raise ValueError(
+        f"The coreset's columns {listing(missing)} are not in {opened.sources[0].label}, which has "
+        f"{listing(map(repr, places))}. Rename them, or pass an array to match them by position."
+    )
+
+
+def _by_variable(opened: Opened, header: Header) -> Opened | None:
+    """For a Dataset with more variables, or with another order, which Zarr does not keep."""
+    source, names = opened.sources[0], [layout["name"] or "" for layout in header.grid or ()]
+    layouts = {layout["name"]: layout for layout in source.schema.grid or ()}
+    if opened.sources[1:] or opened.chosen is not None or not names or names == list(layouts):
+        return None
+    if len(set(names) & layouts.keys() & source.schema.spans.keys()) < len(names):
+        return None
+    positions = np.concatenate([source.schema.spans[name] for name in names])
+    if len(positions) != header.recipe.get("width", header.width):
+        return None
+    source = replace(source, schema=replace(source.schema, grid=[layouts[name] for name in names]))
+    chosen = positions[np.array(header.columns)] if header.columns else positions
+    return replace(opened, sources=(source,)).only(chosen)

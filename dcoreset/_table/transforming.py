@@ -20,10 +20,10 @@ from dcoreset._formats.plan import Key, Loaded, Plan, add_task, compute
 from dcoreset._system.extras import is_instance
 from dcoreset._system.notices import warn_of
 from dcoreset._table import leaves
-from dcoreset._table.matching import match_columns
 from dcoreset._table.opened import Opened
 from dcoreset._table.reading import lone_row_as_table
 from dcoreset._table.request import Request, as_summarized, bare_sources, open_table, paths_in
+from dcoreset._table.taking import match_columns
 
 Score = Callable[[Matrix], Floats]
 

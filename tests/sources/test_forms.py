@@ -146,7 +146,8 @@ def test_chosen_columns_come_in_order_and_can_be_chosen_again(forms, name):
     np.testing.assert_array_equal(rows_of(table), TABLE[:, [4, 1, 5]])
     assert table.n_rows == len(TABLE)
     assert table.columns == (("e", "b", "f") if FORMS[name][1] else (4, 1, 5))
-    batch, _, header = load_batch(forms[name], columns=table.columns)
+    loaded = load_batch(forms[name], columns=table.columns)
+    batch, header = loaded.rows, loaded.header
     np.testing.assert_array_equal(as_floats(batch), TABLE[:, [4, 1, 5]])
     assert header.columns == table.columns
 

@@ -7,7 +7,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from dcoreset._blocks.block import Held, Ints
-from dcoreset._formats.memory.sparse import compressed_block
+from dcoreset._formats.memory.array import compressed_block
 from dcoreset._formats.plan import Loaded, read_together
 from dcoreset._formats.source import Graph, Piece, Source, Span, read_whole
 from dcoreset._io.errors import damaged

@@ -1,20 +1,26 @@
-"""NumPy arrays, masked or not, and whatever converts to one."""
+"""NumPy arrays, masked or not, whatever converts to one, and SciPy's sparse matrices."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 
-from dcoreset._blocks.block import Block, Index, Ints
+from dcoreset._blocks.block import Block, Held, Index, Ints
+from dcoreset._blocks.matrix import take_columns
 from dcoreset._blocks.views import array_block
 from dcoreset._formats.options import Options, samples_first
 from dcoreset._formats.schema import Schema
 from dcoreset._formats.source import InMemory
+from dcoreset._io.digest import content
 from dcoreset._io.errors import check_array
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_matrix, sparray, spmatrix
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -63,3 +69,79 @@ def _names(row: Any) -> tuple[str, ...]:
     if isinstance(row, tuple) and any(label.startswith("_") for label in labels):
         return ()  # "_0" stands in for a name that is no identifier
     return tuple(labels) if all(isinstance(label, str) for label in labels) else ()
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class SparseMatrix(InMemory):
+    matrix: "sparray | spmatrix"  # CSR
+
+    def entry_offsets(self) -> Ints:
+        return np.asarray(self.matrix.indptr, np.int64)
+
+    def cut(self, rows: Index) -> tuple[Callable[[Any], Block], object, int]:
+        if not isinstance(rows, slice):
+            return partial(sparse_block, chosen=self.chosen), self.matrix[rows], 0
+        pointers = self.matrix.indptr[rows.start : rows.stop + 1]
+        entries = slice(pointers[0], pointers[-1])
+        views = self.matrix.data[entries], self.matrix.indices[entries], pointers
+        n_bytes = sum(view.nbytes for view in views)
+        return partial(compressed_block, self.width, self.chosen), views, n_bytes
+
+    def whole_rows(self, rows: Ints) -> object:
+        return self.matrix[rows]
+
+    def identity(self) -> Iterator[object]:
+        for array in (self.matrix.indptr, self.matrix.indices, self.matrix.data):
+            yield from content(Held(array[:, None]))
+
+
+def open_sparse(
+    matrix: "sparray | spmatrix", label: str, options: Options | None = None
+) -> SparseMatrix:
+    check_array(label, matrix.shape, matrix.dtype)
+    axes = (options or Options()).sample_axes(label, matrix.ndim)
+    if axes == (1,) and matrix.ndim == 2:
+        matrix = matrix.T
+    elif axes != (0,):
+        raise ValueError(
+            f"sample_dims={list(axes)} would need a dense copy of {label}, which is sparse. "
+            "Reshape it yourself, with a row for each point."
+        )
+    matrix = _as_csr(matrix)
+    schema = Schema(matrix.shape[1], n_entries=matrix.nnz)
+    return SparseMatrix(label=label, n_rows=matrix.shape[0], schema=schema, matrix=matrix)
+
+
+def sparse_block(matrix: "sparray | spmatrix", chosen: Ints | None) -> Block:
+    matrix = _as_csr(matrix)
+    return compressed_block(matrix.shape[1], chosen, (matrix.data, matrix.indices, matrix.indptr))
+
+
+def _as_csr(matrix: "sparray | spmatrix") -> "csr_array | csr_matrix":
+    if matrix.ndim != 2:
+        matrix = matrix.tocoo().reshape((matrix.shape[0], int(np.prod(matrix.shape[1:]))))
+    return matrix.tocsr()
+
+
+def compressed_block(width: int, chosen: Ints | None, arrays: tuple[Any, Any, Any]) -> Block:
+    """From the values, columns and row pointers of CSR, which are checked and never changed."""
+    values, positions, pointers = arrays
+    if len(positions) and not 0 <= positions.min() <= positions.max() < width:
+        raise ValueError(
+            f"A sparse matrix of {width} columns has entries in columns {positions.min()} "
+            f"to {positions.max()}. It is corrupt: build or write it again."
+        )
+    # SciPy holds neither float16 nor another byte order.
+    values = values.astype(
+        np.float32 if values.dtype.char == "e" else values.dtype.char, copy=False
+    )
+    pointers = pointers.astype(np.int64) - int(pointers[0])
+    index_type = np.int32 if max(width, len(values)) < 2**31 else np.int64
+    arrays = values, positions.astype(index_type, copy=False), pointers.astype(index_type)
+    matrix = csr_array(arrays, shape=(len(pointers) - 1, width))
+    if not matrix.has_canonical_format:
+        # Repeated entries add up, which must not overflow. True and True is still True.
+        values = values if values.dtype == np.bool_ else values.astype(np.float64)
+        matrix = csr_array((values, *arrays[1:]), matrix.shape, copy=True)
+        matrix.sum_duplicates()
+    return Held(matrix if chosen is None else take_columns(matrix, chosen))

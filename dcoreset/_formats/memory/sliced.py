@@ -15,7 +15,7 @@ import numpy as np
 
 from dcoreset._blocks.block import Block, Ints
 from dcoreset._blocks.views import Window, array_block
-from dcoreset._formats.memory.sparse import sparse_block
+from dcoreset._formats.memory.array import sparse_block
 from dcoreset._formats.options import Options, samples_first
 from dcoreset._formats.plan import Loaded
 from dcoreset._formats.schema import Schema

@@ -16,11 +16,10 @@ from dcoreset._blocks.records import exact_frame
 from dcoreset._blocks.views import stack
 from dcoreset._formats.dividing import RowNumbers, divided
 from dcoreset._formats.options import TEXT_OPTIONS, Limits, Options
-from dcoreset._formats.parquet.batches import Run, bands, read_table
-from dcoreset._formats.parquet.blocks import read_block
 from dcoreset._formats.parquet.footer import Layout, read_layouts
+from dcoreset._formats.parquet.rows import Run, bands, read_block, read_table
 from dcoreset._formats.plan import Graph, Loaded, Piece
-from dcoreset._formats.schema import Column, Schema, Wanted, first_lengths, require_readable
+from dcoreset._formats.schema import Column, Schema, Wanted, first_lengths
 from dcoreset._formats.source import Chunked, Labelling, label_texts
 from dcoreset._io.discovery import Found
 from dcoreset._io.errors import refuse_columns
@@ -41,16 +40,13 @@ class Parquet(Chunked, Labelling):
     layouts: Sequence[Layout]
     key_types: Mapping[str, str]
     limits: Limits
-    wanted: Sequence[Wanted] = ()  # after `select`
 
     def select(self, chosen: Ints | None, typed: Collection[int] = ()) -> Self:
-        wanted = self.schema.wanted(chosen, typed)
-        require_readable(self.label, wanted)
+        selected = super().select(chosen, typed)
         for layout in self.layouts:
-            _check(layout, wanted)
-        value_bytes = max(one.column.value_bytes for one in wanted)
-        schema = replace(self.schema, value_bytes=value_bytes)
-        return replace(self, schema=schema, chosen=chosen, typed=typed, wanted=wanted)
+            _check(layout, selected.wanted)
+        value_bytes = max(one.column.value_bytes for one in selected.wanted)
+        return replace(selected, schema=replace(self.schema, value_bytes=value_bytes))
 
     @cached_property
     def _is_typed(self) -> bool:
@@ -104,8 +100,10 @@ class Parquet(Chunked, Labelling):
     def whole_rows(self, rows: Ints) -> "pd.DataFrame":
         pandas = require("pandas", "dataframe", "Taking rows from Parquet")
         tables = self._whole_tables(rows)
-        joined = _joined(tables, self.key_types)
-        frame = pandas.concat(map(exact_frame, tables)) if joined is None else exact_frame(joined)
+        try:
+            frame = exact_frame(_joined(tables, self.key_types))
+        except (ValueError, TypeError):  # such as IDs that are text in only some files
+            frame = pandas.concat(map(exact_frame, tables))
         if not self._stored_index:
             name, labels = _noted_index(self.layouts, rows)
             frame.index = pandas.Index(labels, name=name)
@@ -113,8 +111,7 @@ class Parquet(Chunked, Labelling):
 
     def whole_table(self, rows: Ints, *, as_written: bool) -> "pa.Table":
         tables = self._whole_tables(rows)
-        if (table := _joined(tables, self.key_types)) is None:
-            table = _joined(_as_text_where_unlike(tables), self.key_types)
+        table = _joined(_as_text_where_unlike(tables) if tables[1:] else tables, self.key_types)
         name, labels = _noted_index(self.layouts, rows)
         if name is None and np.array_equal(labels, rows):
             return table
@@ -264,26 +261,26 @@ def _on_threads(read: Callable[[Run], T], runs: Sequence[Run]) -> list[T]:
     return read_each(read, runs, [run.footer.file for run in runs])
 
 
-def _joined(tables: "Sequence[pa.Table]", keys: Collection[str]) -> "pa.Table | None":
-    """By name, with the keys last. None if no type holds a column, as where it is text in some."""
+def _joined(tables: "Sequence[pa.Table]", keys: Collection[str]) -> "pa.Table":
+    """By name, with the keys last."""
     import pyarrow as pa
 
-    try:
-        table = pa.concat_tables(tables, promote_options="permissive")
-    except (pa.ArrowInvalid, pa.ArrowTypeError):
-        return None
+    table = pa.concat_tables(tables, promote_options="permissive")
     return table.select(sorted(table.column_names, key=keys.__contains__))
 
 
 def _as_text_where_unlike(tables: "Sequence[pa.Table]") -> "list[pa.Table]":
+    """With text in place of the columns that no one type holds in all of them."""
     tables, unlike = list(tables), set()
     for name in {name for table in tables for name in table.column_names}:
-        having = [i for i, table in enumerate(tables) if name in table.column_names]
-        if _joined([tables[i].select([name]) for i in having], ()) is None:
+        having = {i: table for i, table in enumerate(tables) if name in table.column_names}
+        try:
+            _joined([table.select([name]) for table in having.values()], ())
+        except (ValueError, TypeError):
             unlike.add(name)
-            for i in having:
-                at = tables[i].column_names.index(name)
-                tables[i] = tables[i].set_column(at, name, tables[i][name].cast("string"))
+            for i, table in having.items():
+                at = table.column_names.index(name)
+                tables[i] = table.set_column(at, name, table[name].cast("string"))
     noted = tables[0].schema.pandas_metadata or {"columns": []}
     for column in noted["columns"]:  # pandas would turn the text back into what it noted
         if column.get("field_name") in unlike:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from dcoreset._blocks.block import Floats, Ints
-from dcoreset._formats.dask.array import open_dask_array
+from dcoreset._formats.dask import open_dask_array
 from dcoreset._formats.grid import layout_of
 from dcoreset._formats.header import free_name
 from dcoreset._formats.internals import is_loaded

@@ -322,7 +322,8 @@ def test_row_numbers_are_checked(rows):
 def test_a_batch_may_be_empty_and_a_plain_one_is_not_copied():
     assert load_batch(TABLE).rows is TABLE
     for data in (TABLE[:0], FRAME[:0], da.ones((0, 6))):
-        batch, weights, *_ = load_batch(data, weights=np.ones(0))
+        loaded = load_batch(data, weights=np.ones(0))
+        batch, weights = loaded.rows, loaded.weights
         assert (batch.shape, weights.shape) == ((0, 6), (0,))
     with pytest.raises(ValueError, match="2 weights for the 230 rows"):
         load_batch(TABLE, weights=np.ones(2))

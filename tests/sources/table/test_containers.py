@@ -21,7 +21,7 @@ from sources_support import assert_reads, leaves, limited, opened
 import dcoreset as dc
 from dcoreset._blocks.matrix import concatenate
 from dcoreset._table.reading import load_batch
-from dcoreset._table.taking import take
+from dcoreset._table.taking import find_rows, take
 
 N, LONG = 120, 2**60
 STEPS = np.arange(N)
@@ -207,7 +207,8 @@ def test_whole_rows_of_parquet_keep_nested_values(tmp_path):
     }
     pq.write_table(pa.table({"x": [1.0, 2.0], **nested}), path := tmp_path / "t")
     wanted = np.arange(2), np.array([[1.0], [2.0]]), 2, opened(path, columns="x").header
-    assert take(path, *wanted, form="arrow").equals(pq.read_table(path))
+    (table,) = find_rows(path, *wanted, form="arrow").values()
+    assert table.equals(pq.read_table(path))
     frame = take(path, *wanted)
     assert (frame["record"][0], frame["list"][0][0]) == ({"id": LONG + 1}, LONG + 1)
 

@@ -50,7 +50,7 @@ def test_numbers_that_pandas_has_no_type_for():
 
 def test_polars_needs_no_other_library_for_plain_numbers(monkeypatch):
     frame = polars_frame(FRAME)
-    monkeypatch.setattr("dcoreset._formats.memory.arrow.find_spec", lambda name: None)
+    monkeypatch.setattr("dcoreset._formats.memory.frame.find_spec", lambda name: None)
     assert_reads(frame, TABLE[:, [3, 1]], columns=["d", "b"])
 
 

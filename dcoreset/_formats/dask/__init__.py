@@ -1,1 +1,0 @@
-"""Dask arrays and DataFrames."""
