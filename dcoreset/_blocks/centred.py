@@ -7,16 +7,15 @@ those hold no zeros, so `shifted` can subtract from them outright.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 from scipy.sparse import csr_array, issparse
 
 from dcoreset._blocks.block import Floats, Index, Ints, spans, squared_norms
-from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.matrix import Array, Matrix
 
-Reals = NDArray[Any]  # float64, or float32 where they only steer a search
+Reals = Array  # float64, or float32 where they only steer a search
 
 _FEW_COLUMNS = 256  # up to here, dense arithmetic is quicker on any rows
 _DENSE_ROWS = 64  # sparse rows that are made dense at once

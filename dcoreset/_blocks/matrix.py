@@ -11,10 +11,11 @@ from dcoreset._blocks.records import Records, as_records, joined, unequal
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
-Matrix: TypeAlias = NDArray[Any] | csr_array  # if sparse, with sorted entries and no repeated ones
+Array: TypeAlias = NDArray[Any]  # in the type that it is stored in
+Matrix: TypeAlias = Array | csr_array  # if sparse, with sorted entries and no repeated ones
 
 
-def as_dense(rows: Matrix) -> NDArray[Any]:
+def as_dense(rows: Matrix) -> Array:
     if isinstance(rows, Records):
         return rows.to_floats()
     return rows if isinstance(rows, np.ndarray) else np.asarray(rows.toarray())

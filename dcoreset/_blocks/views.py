@@ -8,11 +8,10 @@ from itertools import accumulate
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import csr_array, issparse
 
 from dcoreset._blocks.block import Block, Held, Index, Ints
-from dcoreset._blocks.matrix import Floats, Matrix, as_dense, concatenate, take_columns
+from dcoreset._blocks.matrix import Array, Floats, Matrix, as_dense, concatenate, take_columns
 from dcoreset._blocks.records import Records, as_records
 
 
@@ -20,7 +19,7 @@ from dcoreset._blocks.records import Records, as_records
 class Flattened(Block):
     """Chosen columns of an array, perhaps masked, whose axes after the first count as one."""
 
-    array: NDArray[Any]
+    array: Array
     chosen: Ints | None
 
     @property
@@ -40,7 +39,7 @@ class Flattened(Block):
         return values.reshape(len(values), self.shape[1])
 
 
-def array_block(array: NDArray[Any], chosen: Ints | None = None) -> Block:
+def array_block(array: Array, chosen: Ints | None = None) -> Block:
     """The cheapest block over an array of one dimension or more."""
     masked = isinstance(array, np.ma.MaskedArray)
     if not masked:

@@ -19,7 +19,7 @@ from dcoreset._formats.dividing import divided
 from dcoreset._formats.internals import empty_chunk, graph_name
 from dcoreset._formats.memory.array import sparse_block
 from dcoreset._formats.memory.frame import frame_block, schema_of
-from dcoreset._formats.options import Options, samples_first
+from dcoreset._formats.options import Given, Options, samples_first
 from dcoreset._formats.plan import Borrowed, Graph, Key, Loaded, Piece, add_task, compute
 from dcoreset._formats.schema import FIRST_LISTS, Schema, Wanted
 from dcoreset._formats.source import Chunked, Home, Labelling
@@ -118,7 +118,7 @@ class Collection(Chunked):
         starts = list(accumulate(results, initial=0))
         return replace(self, starts=starts, n_rows=starts[-1])
 
-    def on_chunks(self, graph: Graph, calls: Mapping[int, Callable[[Any], object]]) -> list[Key]:
+    def on_chunks(self, graph: Graph, calls: Mapping[int, Callable[[Given], object]]) -> list[Key]:
         """Add a task for each function, which is given the row chunk with its number."""
         self.lend(graph)
         name = f"call-{uuid.uuid4().hex}"
@@ -159,7 +159,7 @@ def _checked(
     return replace(loaded, notices=summed([loaded.notices, *(check() for check in checks)]))
 
 
-def _length(chunk: Any) -> int:
+def _length(chunk: Given) -> int:
     return int(chunk.shape[0])
 
 
@@ -245,7 +245,7 @@ def _assemble_array(
     any_values: bool,
     stripes: Sequence[Stripe],
     lengths: Sequence[int | None],
-    *chunks: Any,
+    *chunks: Given,
 ) -> Loaded:
     rows = []
     for number, length in enumerate(lengths):
@@ -312,7 +312,7 @@ class DaskFrame(Collection, Labelling):
         )
 
     def counting(self, graph: Graph, *, with_index: bool) -> list[Key]:
-        count: Callable[[Any], object] = attrgetter("index") if with_index else len
+        count: Callable[[Given], object] = attrgetter("index") if with_index else len
         return self.on_chunks(graph, dict.fromkeys(range(self.n_chunks), count))
 
     def counted(self, results: Sequence[Any]) -> Self:
@@ -337,13 +337,13 @@ class DaskFrame(Collection, Labelling):
         yield from super().identity()
 
 
-def open_dask_frame(data: Any, label: str, options: Options) -> DaskFrame:
+def open_dask_frame(data: Given, label: str, options: Options) -> DaskFrame:
     frame = data.to_frame() if data.ndim == 1 else data
     schema = _frame_schema(data, frame, options.asked)
     return DaskFrame(label=label, n_rows=None, schema=schema, starts=None, frame=frame)
 
 
-def _frame_schema(data: Any, frame: "dd.DataFrame", asked: Sequence[object] | None) -> Schema:
+def _frame_schema(data: Given, frame: "dd.DataFrame", asked: Sequence[object] | None) -> Schema:
     """Columns of objects or lists are described by the first partition, if they may be read."""
     empty, unclear = empty_chunk(frame), list[int]()
 

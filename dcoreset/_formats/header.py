@@ -3,12 +3,12 @@
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
-from typing import Any
 
 import numpy as np
 
 from dcoreset._blocks.block import Ints
 from dcoreset._formats.grid import Grid, require_same_grid
+from dcoreset._formats.options import Recipe
 from dcoreset._io.errors import listing
 from dcoreset._system.notices import warn
 
@@ -23,7 +23,7 @@ class Header:
     columns: Labels = None
     grid: Grid | None = None  # which points of a grid the columns are
     # How it was read, as JSON values: a Table's options, and what the properties below tell.
-    recipe: Mapping[str, Any] = field(default_factory=dict)
+    recipe: Recipe = field(default_factory=dict)
 
     @property
     def typed(self) -> bool:

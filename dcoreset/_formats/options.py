@@ -3,7 +3,11 @@
 import math
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
+
+# What a user passed, or gets back: an object of any library, which is known by what it can do.
+Given: TypeAlias = Any
+Recipe: TypeAlias = Mapping[str, Any]  # JSON values
 
 TEXT_OPTIONS = ("sep", "decimal", "encoding", "header_row", "quoting")
 _SAVED = ("sample_dims", "drop_empty", *TEXT_OPTIONS)
@@ -49,7 +53,7 @@ class Options:
         return {name: value for name, value in values.items() if value is not None}
 
     @classmethod
-    def from_recipe(cls, recipe: Mapping[str, Any]) -> "Options":
+    def from_recipe(cls, recipe: Recipe) -> "Options":
         options = cls(**{name: recipe[name] for name in _SAVED if name in recipe})
         return replace(options, sample_dims=options.sample_dims and tuple(options.sample_dims))
 
@@ -90,7 +94,7 @@ class Options:
         return tuple(axes)
 
 
-def samples_first(array: Any, axes: tuple[int, ...]) -> Any:
+def samples_first(array: Given, axes: tuple[int, ...]) -> Given:
     """A NumPy or Dask array with `axes` merged, in C order, into a new first axis.
 
     The other axes follow in their order. A Dask array stays lazy.

@@ -1,5 +1,6 @@
 """How an input is read, a leaf at a time: calls, and the Dask graph behind their arguments."""
 
+import sys
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -114,7 +115,10 @@ def compute(graph: Graph, keys: Sequence[Key], *, here: bool = False) -> list[An
     import dask.local
     import dask.threaded
 
-    get = dask.local.get_sync if here else dask.base.get_scheduler() or dask.threaded.get
+    # Asking imports `distributed`, which is slow, and without which there can be no client.
+    may_be_set = "distributed" in sys.modules or dask.config.get("scheduler", None)
+    chosen = dask.base.get_scheduler() if may_be_set and not here else None
+    get = dask.local.get_sync if here else chosen or dask.threaded.get
     return list(get(completed(graph), list(keys)))
 
 

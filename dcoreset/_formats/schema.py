@@ -9,13 +9,14 @@ from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, groupby
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Held, Ints
 from dcoreset._blocks.kinds import Kind, as_numbers, decoded, kind_of, value_type
+from dcoreset._blocks.matrix import Array
 from dcoreset._blocks.records import DTYPE, Records
 from dcoreset._blocks.views import beside
 from dcoreset._formats.dividing import divided
@@ -204,9 +205,7 @@ def require_length(column: Column, lengths: Ints, row_words: Callable[[int], str
         )
 
 
-def _numbers(
-    pairs: "Sequence[tuple[pa.Array, Wanted]]", row_words: Callable[[int], str]
-) -> NDArray[Any]:
+def _numbers(pairs: "Sequence[tuple[pa.Array, Wanted]]", row_words: Callable[[int], str]) -> Array:
     """In the narrowest type that holds them all."""
     if all(one.column.length is None for _, one in pairs):  # column after column is quickest
         return np.stack([as_numbers(array, one.column.name) for array, one in pairs]).T

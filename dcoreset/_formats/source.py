@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import pyarrow as pa
 
+Cut = tuple[Callable[[Any], Block], object, int]  # a function, its argument, and that one's bytes
 Home = Literal["memory", "tasks", "storage"]
 
 _VALUES_AN_ENTRY = 1.5  # a sparse entry is a float64 and an int32 column number
@@ -199,8 +200,8 @@ class InMemory(Source):
     """A source that this process holds. Each leaf's rows travel as an entry of the graph."""
 
     @abstractmethod
-    def cut(self, rows: Index) -> tuple[Callable[[Any], Block], object, int]:
-        """A function and a value that together give these rows, and the value's bytes."""
+    def cut(self, rows: Index) -> Cut:
+        """These rows, in a form that is cheap to make and can be sent to a worker."""
 
     @property
     def home(self) -> Home:
@@ -350,7 +351,7 @@ def _stack(loaded: list[Loaded]) -> Loaded:
     return Loaded(stack([item.block for item in loaded]), notices=notices)
 
 
-def _wrap(to_block: Callable[[Any], Block], value: object) -> Loaded:
+def _wrap(to_block: Callable[[object], Block], value: object) -> Loaded:
     return Loaded(to_block(value))
 
 

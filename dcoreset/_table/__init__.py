@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cached_property
+from types import UnionType
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,7 @@ from scipy.sparse import issparse
 
 from dcoreset._blocks.block import Floats
 from dcoreset._formats.grid import layout_of, require_same_grid
-from dcoreset._formats.options import Options
+from dcoreset._formats.options import Given, Options
 from dcoreset._formats.source import unflatten
 from dcoreset._io.errors import listing
 from dcoreset._table.opened import Opened
@@ -167,12 +168,12 @@ class Table(Request):
         return without_empty(self._found)
 
 
-def _check_type(name: str, value: object, kind: Any, wanted: str) -> None:
+def _check_type(name: str, value: object, kind: type | UnionType, wanted: str) -> None:
     if not isinstance(value, kind):  # the value is not shown, as it may be a secret
         raise TypeError(f"{name} must be {wanted}, not a {type(value).__name__}.")
 
 
-def _dims(sample_dims: Any) -> tuple[str | int, ...] | None:
+def _dims(sample_dims: Given) -> tuple[str | int, ...] | None:
     if sample_dims is None:
         return None
     if isinstance(sample_dims, set | frozenset):
@@ -186,7 +187,7 @@ def _dims(sample_dims: Any) -> tuple[str | int, ...] | None:
     return tuple(str(dim) if isinstance(dim, str) else operator.index(dim) for dim in dims)
 
 
-def _in_table_order(values: Any, opened: Opened) -> Floats:
+def _in_table_order(values: Given, opened: Opened) -> Floats:
     """`values` as an array. Those with labels are found by the columns' names."""
     header = opened.header
     if opened.names and hasattr(values, "dims") and values.ndim in (1, 2):

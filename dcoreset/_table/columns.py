@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from dcoreset._blocks.block import Ints
+from dcoreset._formats.options import Given
 from dcoreset._formats.source import Source, unflatten
 from dcoreset._io.errors import listing
 
@@ -36,7 +37,7 @@ def joint_names(sources: Sequence[Source]) -> tuple[str, ...] | None:
     return tuple(names)
 
 
-def positions_of(columns: Any, names: Sequence[str] | None, sources: Sequence[Source]) -> Ints:
+def positions_of(columns: Given, names: Sequence[str] | None, sources: Sequence[Source]) -> Ints:
     """The positions that `columns` stands for, in the order given."""
     if isinstance(columns, set | frozenset):
         raise TypeError(f"columns={columns!r} is a set, which has no order. Pass a list.")
@@ -123,7 +124,7 @@ def _position(column: object, names: Sequence[str], groups: Collection[str], wid
     return position % width
 
 
-def _is_mask(columns: Any) -> bool:
+def _is_mask(columns: Given) -> bool:
     if hasattr(columns, "data_vars"):  # a Dataset, with a mask for each variable
         return True
     values = list(columns.values()) if isinstance(columns, Mapping) else columns
@@ -135,7 +136,7 @@ def _is_mask(columns: Any) -> bool:
         return False
 
 
-def _masked(mask: Any, names: Sequence[str] | None, sources: Sequence[Source]) -> Ints:
+def _masked(mask: Given, names: Sequence[str] | None, sources: Sequence[Source]) -> Ints:
     """The columns that `mask` keeps. `names` are those of all `sources`, made distinct."""
     if hasattr(mask, "dims"):
         if len(sources) == 1 and hasattr((maps := _position_maps(sources[0]))[0], "dims"):
@@ -162,14 +163,14 @@ def _masked(mask: Any, names: Sequence[str] | None, sources: Sequence[Source]) -
     return np.flatnonzero(values)
 
 
-def _position_maps(source: Source) -> list[Any]:
+def _position_maps(source: Source) -> list[Given]:
     """For each variable of the source, its columns' positions on its own axes."""
-    positions: Any = unflatten(source, np.arange(source.width, dtype=np.float64))
+    positions: Given = unflatten(source, np.arange(source.width, dtype=np.float64))
     return list(positions.data_vars.values()) if hasattr(positions, "data_vars") else [positions]
 
 
 def _in_column_order(
-    mask: Any, names: Sequence[str] | None, sources: Sequence[Source]
+    mask: Given, names: Sequence[str] | None, sources: Sequence[Source]
 ) -> list[bool]:
     """The values of a Series or dict, matched by label unless one side has only positions."""
     labels = tuple(str(label) for label, _ in mask.items())

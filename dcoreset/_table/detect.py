@@ -10,7 +10,7 @@ import zipfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 
@@ -21,7 +21,7 @@ from dcoreset._formats.memory.array import open_array, open_sparse
 from dcoreset._formats.memory.frame import open_arrow, open_frame, open_polars
 from dcoreset._formats.memory.sliced import can_be_sliced, open_sliced
 from dcoreset._formats.npy import open_memmap, open_npy
-from dcoreset._formats.options import TEXT_OPTIONS, Options
+from dcoreset._formats.options import TEXT_OPTIONS, Given, Options
 from dcoreset._formats.parquet.source import open_parquet
 from dcoreset._formats.source import Source
 from dcoreset._formats.text import open_text
@@ -39,11 +39,11 @@ from dcoreset._io.lakes import refuse_lakes
 from dcoreset._io.remote import Address, address_of, at_once
 from dcoreset._system.extras import is_instance
 
-ObjectOpener = Callable[[Any, str, Options], Source]  # given also what messages call the object
+ObjectOpener = Callable[[Given, str, Options], Source]  # given also what messages call the object
 FileOpener = Callable[[Found, Options], Source]
 
 
-def _open_dask_array(array: Any, label: str, options: Options) -> Source:
+def _open_dask_array(array: Given, label: str, options: Options) -> Source:
     if "zarr" in sys.modules:
         from dcoreset._formats.zarr.in_graph import open_untouched
 
@@ -93,7 +93,7 @@ _register_files("NetCDF", open_labelled, r"\.(nc|nc3|nc4|cdf|netcdf)", b"CDF", b
 _register_files("AnnData", open_labelled, r"\.h5ad")
 
 
-def open_source(data: Any, label: str, options: Options) -> Source:
+def open_source(data: Given, label: str, options: Options) -> Source:
     """Open one input. Messages call it `label`, unless it has a path."""
     if isinstance(data, str | os.PathLike):
         return open_path(os.fspath(data), options)

@@ -10,15 +10,16 @@ from bisect import bisect_right
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from decimal import Decimal
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Ints, spans, tile_rows
-from dcoreset._blocks.matrix import Matrix, as_csr, as_dense
+from dcoreset._blocks.matrix import Array, Matrix, as_csr, as_dense
 from dcoreset._blocks.records import Records, as_records
 from dcoreset._blocks.views import Numbers, Reordered, beside, columns_of
+from dcoreset._formats.options import Given
 from dcoreset._formats.plan import Graph, Groups, Loaded, Piece, Plan, completed, read_together
 from dcoreset._formats.source import Source, Span
 from dcoreset._io.digest import digest
@@ -104,7 +105,7 @@ class Join:
     weights: int | None
     keys: tuple[int, ...]
     empty: Ints
-    empty_labels: NDArray[Any]  # an array, which Dask hashes far quicker than a tuple
+    empty_labels: Array  # an array, which Dask hashes far quicker than a tuple
 
     @classmethod
     def of(cls, opened: Opened) -> "Join":
@@ -300,7 +301,7 @@ def _tidy(codes: Ints, values: Sequence[object]) -> Groups:
     return Groups(renumbered[codes], list(places))
 
 
-def _plain(value: Any) -> Hashable:
+def _plain(value: Given) -> Hashable:
     """One of Python's own values. A whole number is an int, though a gap made its column floats."""
     if type(value).__name__ == "NAType" or value != value:  # pandas' NA, NaN and NaT
         return None

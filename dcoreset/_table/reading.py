@@ -7,13 +7,13 @@ from numbers import Number
 from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.sparse import issparse
 
 from dcoreset._blocks.block import Floats, Ints
-from dcoreset._blocks.matrix import Matrix, as_floats
+from dcoreset._blocks.matrix import Array, Matrix, as_floats
 from dcoreset._formats.header import Header
 from dcoreset._formats.internals import needed_tasks
+from dcoreset._formats.options import Given
 from dcoreset._formats.plan import Groups, Loaded, Plan, add_task, compute
 from dcoreset._formats.source import read_whole
 from dcoreset._system.extras import is_instance
@@ -112,7 +112,7 @@ def load_batch(
     return LoadedBatch(rows, loaded.weights, header, loaded.groups)
 
 
-def lone_row_as_table(row: Any, header: Header) -> Any:
+def lone_row_as_table(row: Given, header: Header) -> Given:
     """A table of just `row`, with its labels. None if that is no single row for this header."""
     if isinstance(row, np.ndarray) or issparse(row):
         return row.reshape(1, -1) if row.ndim == 1 and row.shape[0] else None
@@ -183,5 +183,5 @@ def _filled(read: Callable[..., Loaded], *values: object) -> Mask:
     return filled_columns(read(*values).block)
 
 
-def _is_plain(value: object, ndim: int) -> TypeGuard[NDArray[Any]]:
+def _is_plain(value: object, ndim: int) -> TypeGuard[Array]:
     return type(value) is np.ndarray and value.ndim == ndim and value.dtype.kind in "biuf"

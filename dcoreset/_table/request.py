@@ -2,17 +2,16 @@
 
 import os
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
 from numbers import Integral, Real
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from dcoreset._formats.header import Labels
-from dcoreset._formats.options import Options
+from dcoreset._formats.options import Given, Options, Recipe
 from dcoreset._formats.source import Source
 from dcoreset._io.errors import listing
 from dcoreset._system.extras import is_instance
@@ -60,7 +59,7 @@ def open_table(
     return opened
 
 
-def as_summarized(source: object, recipe: Mapping[str, Any], columns: Labels = None) -> Request:
+def as_summarized(source: object, recipe: Recipe, columns: Labels = None) -> Request:
     """`source`, to be read with a coreset's options, but for those that it gives itself."""
     if "parts" not in recipe:
         return Request(source, columns, replace(Options.from_recipe(recipe), drop_empty=False))
@@ -74,7 +73,7 @@ def as_summarized(source: object, recipe: Mapping[str, Any], columns: Labels = N
     return Request(tuple(as_summarized(*pair) for pair in saved), columns, Options())
 
 
-def bare_sources(data: object) -> Iterator[Any]:
+def bare_sources(data: object) -> Iterator[Given]:
     """The sources within tuples and Tables."""
     return (request._source for request in _requests(data, Options()))
 

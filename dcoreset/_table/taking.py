@@ -6,14 +6,16 @@ Columns are found by name if both sides have names, and else by position.
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from functools import partial
+from typing import Literal
 
 import numpy as np
 
 from dcoreset._blocks.block import Block, Floats, Ints
 from dcoreset._blocks.matrix import Matrix, differing_rows
+from dcoreset._blocks.records import Records
 from dcoreset._formats.header import Header, free_name, warn_if_shuffled
-from dcoreset._formats.options import Options
+from dcoreset._formats.options import Given, Options
 from dcoreset._formats.plan import Loaded
 from dcoreset._formats.source import Source, count_rows
 from dcoreset._io.errors import listing
@@ -21,7 +23,7 @@ from dcoreset._system.extras import is_instance
 from dcoreset._table.detect import open_source
 from dcoreset._table.leaves import Join
 from dcoreset._table.opened import Opened, check_row_labels
-from dcoreset._table.request import as_summarized, open_table
+from dcoreset._table.request import as_summarized, bare_sources, open_table
 
 # Rows come in the source's own kind of object, or from Parquet and text files as an Arrow table:
 # with types, or with every cell of a text file as it was written.
@@ -38,10 +40,13 @@ def take(
     header: Header,
     *,
     weights: Floats | None = None,
-) -> Any:
+) -> Given:
     """The whole rows of `data` in its own kind of object, with a column of `weights` if given."""
     found = find_rows(data, indices, points, n_rows, header).values()
-    parts = tuple(part if weights is None else _with_weights(part, weights) for part in found)
+    if weights is None:
+        parts = tuple(map(partial(_as_given, indices), bare_sources(data), found))
+    else:
+        parts = tuple(_with_weights(rows, weights) for rows in found)
     return parts if len(parts) > 1 else parts[0]
 
 
@@ -115,6 +120,12 @@ class _Search:
         """The rows that are not `points`. What is not `held` already is read."""
         blocks = [b or one.take(self.indices) for b, one in zip(held, opened.data, strict=True)]
         found = Join.of(opened)(list(map(Loaded, blocks))).block.stored(slice(None))
+        if any(held) and isinstance(found, Records) and isinstance(self.points, Records):
+            with suppress(
+                ValueError, NotImplementedError
+            ):  # whole rows keep a file's times as text
+                schema = self.points.table.schema
+                found = Records(found.table.rename_columns(schema.names).cast(schema))
         return self.indices[differing_rows(found, self.points)]
 
     def _whole_rows(self, source: Source) -> object:
@@ -146,7 +157,15 @@ def _held_in(whole: object, source: Source) -> Block | None:
     return None
 
 
-def _with_weights(rows: Any, weights: Floats) -> Any:
+def _as_given(indices: Ints, source: Given, rows: Given) -> object:
+    """A Series is read as a frame of one column, and with no weights beside it is one again."""
+    if is_instance(source, "polars", "Series"):
+        return source[indices]
+    is_series = hasattr(rows, "iloc") and getattr(source, "ndim", None) == 1
+    return rows.iloc[:, 0].rename(source.name) if is_series else rows
+
+
+def _with_weights(rows: Given, weights: Floats) -> Given:
     weights = weights.copy()  # the coreset's own are read-only
     if is_instance(rows, "pandas", "DataFrame"):
         name = free_name("weight", [*rows.columns.get_level_values(0), *rows.index.names])

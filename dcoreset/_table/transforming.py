@@ -2,20 +2,19 @@
 
 import math
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
 from numbers import Real
-from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
 from dcoreset._blocks.block import Floats, spans
-from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.matrix import Array, Matrix
 from dcoreset._formats.grid import require_same_grid
 from dcoreset._formats.header import Header
 from dcoreset._formats.internals import array_of
-from dcoreset._formats.options import Options
+from dcoreset._formats.options import Given, Options, Recipe
 from dcoreset._formats.plan import Key, Loaded, Plan, add_task, compute
 from dcoreset._system.extras import is_instance
 from dcoreset._system.notices import warn_of
@@ -34,12 +33,12 @@ _TILE_VALUES = 2**20  # converted at once: enough for a matrix product at full s
 def map_rows(
     data: object,
     header: Header,
-    function: Callable[[Loaded], NDArray[Any]],
+    function: Callable[[Loaded], Array],
     *,
     n_outputs: int,
     dtype: DTypeLike = np.float64,
     by: object = None,
-) -> Any:
+) -> Given:
     """`function` gives `n_outputs` values for each row of a leaf that has the header's columns.
 
     The result is a Dask array for files and Dask collections, and else a NumPy array.
@@ -56,11 +55,11 @@ def plan_matched(
     return _plan(opened.counted() if need_lengths else opened)
 
 
-def transform(data: Any, header: Header, score: Score, k: int) -> Any:
+def transform(data: Given, header: Header, score: Score, k: int) -> Given:
     """`score` gives `k` numbers for each row that holds just the columns of the header."""
     data = _as_array(data, header.width)
 
-    def scores(opened: Opened) -> Any:
+    def scores(opened: Opened) -> Given:
         height = max(1, _TILE_VALUES // leaves.row_values(opened))
         score_leaf = partial(_score_leaf, score, k, height)
         return _mapped(opened, score_leaf, k, np.float64, lazy=_is_lazy(data))
@@ -77,7 +76,7 @@ def transform(data: Any, header: Header, score: Score, k: int) -> Any:
     return scores(_matched_either_way(data, header, None))
 
 
-def _as_array(data: Any, n_columns: int) -> Any:
+def _as_array(data: Given, n_columns: int) -> Given:
     """Numbers in plain lists, tuples or an array of objects, as an array. All else as it is."""
     if type(data) in (list, tuple) and data:
         first = data[0]
@@ -118,7 +117,7 @@ def _matched_either_way(data: object, header: Header, by: object) -> Opened:
             raise error from None
 
 
-def _matched(data: object, header: Header, recipe: Mapping[str, Any], by: object = None) -> Opened:
+def _matched(data: object, header: Header, recipe: Recipe, by: object = None) -> Opened:
     request = as_summarized(data, recipe)
     opened = open_table(request, by=by, typed=header.typed, asked=header.columns)
     # An array may hold the coreset's columns already. A file does not, and a frame says so.
@@ -136,12 +135,12 @@ def _plan(opened: Opened) -> Plan:
 
 def _mapped(
     opened: Opened,
-    function: Callable[[Loaded], NDArray[Any]],
+    function: Callable[[Loaded], Array],
     width: int,
     dtype: DTypeLike,
     *,
     lazy: bool,
-) -> Any:
+) -> Given:
     if opened.n_rows == 0:
         return np.empty((0, width), dtype)
     plan = _plan(opened)
@@ -158,8 +157,8 @@ def _mapped(
 
 
 def _map_leaf(
-    function: Callable[[Loaded], NDArray[Any]], read: Callable[..., Loaded], *values: object
-) -> NDArray[Any]:
+    function: Callable[[Loaded], Array], read: Callable[..., Loaded], *values: object
+) -> Array:
     loaded = read(*values)
     warn_of(loaded.notices)
     return function(loaded)

@@ -1,21 +1,21 @@
 """NumPy arrays, masked or not, whatever converts to one, and SciPy's sparse matrices."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from dcoreset._blocks.block import Block, Held, Index, Ints
-from dcoreset._blocks.matrix import take_columns
+from dcoreset._blocks.matrix import Array, take_columns
 from dcoreset._blocks.views import array_block
-from dcoreset._formats.options import Options, samples_first
+from dcoreset._formats.options import Given, Options, samples_first
 from dcoreset._formats.schema import Schema
-from dcoreset._formats.source import InMemory
+from dcoreset._formats.source import Cut, InMemory
 from dcoreset._io.digest import content
 from dcoreset._io.errors import check_array
 
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 class NumpyArray(InMemory):
     array: NDArray[np.generic]
 
-    def cut(self, rows: Index) -> tuple[Callable[[Any], Block], object, int]:
+    def cut(self, rows: Index) -> Cut:
         part = self.array[rows]
         return partial(array_block, chosen=self.chosen), part, part.nbytes
 
@@ -63,7 +63,7 @@ def open_array(data: object, label: str, options: Options | None = None) -> Nump
     return NumpyArray(label=label, n_rows=len(array), schema=schema, array=array)
 
 
-def _names(row: Any) -> tuple[str, ...]:
+def _names(row: Given) -> tuple[str, ...]:
     """Those of a named tuple or a pandas Series, as `itertuples` and `iterrows` give rows."""
     labels = row.index if hasattr(row, "iloc") else getattr(row, "_fields", ())
     if isinstance(row, tuple) and any(label.startswith("_") for label in labels):
@@ -78,7 +78,7 @@ class SparseMatrix(InMemory):
     def entry_offsets(self) -> Ints:
         return np.asarray(self.matrix.indptr, np.int64)
 
-    def cut(self, rows: Index) -> tuple[Callable[[Any], Block], object, int]:
+    def cut(self, rows: Index) -> Cut:
         if not isinstance(rows, slice):
             return partial(sparse_block, chosen=self.chosen), self.matrix[rows], 0
         pointers = self.matrix.indptr[rows.start : rows.stop + 1]
@@ -123,7 +123,7 @@ def _as_csr(matrix: "sparray | spmatrix") -> "csr_array | csr_matrix":
     return matrix.tocsr()
 
 
-def compressed_block(width: int, chosen: Ints | None, arrays: tuple[Any, Any, Any]) -> Block:
+def compressed_block(width: int, chosen: Ints | None, arrays: tuple[Array, Array, Array]) -> Block:
     """From the values, columns and row pointers of CSR, which are checked and never changed."""
     values, positions, pointers = arrays
     if len(positions) and not 0 <= positions.min() <= positions.max() < width:

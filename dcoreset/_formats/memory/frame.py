@@ -11,18 +11,18 @@ from functools import partial
 from importlib.util import find_spec
 from itertools import groupby
 from numbers import Number, Real
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Floats, Held, Index, Ints
 from dcoreset._blocks.kinds import Kind
+from dcoreset._blocks.matrix import Array
 from dcoreset._blocks.records import Records, as_records
 from dcoreset._blocks.views import Columns, beside
 from dcoreset._formats.internals import UNKNOWN_CATEGORIES
 from dcoreset._formats.memory.array import open_array
-from dcoreset._formats.options import Options
+from dcoreset._formats.options import Given, Options
 from dcoreset._formats.schema import (
     FIRST_LISTS,
     Column,
@@ -32,7 +32,7 @@ from dcoreset._formats.schema import (
     first_lengths,
     require_length,
 )
-from dcoreset._formats.source import InMemory, Labelling, Source
+from dcoreset._formats.source import Cut, InMemory, Labelling, Source
 from dcoreset._system.extras import require
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ _POLARS_NUMBER = re.compile(r"(U?Int|Float)\d+|Boolean")
 class PandasFrame(InMemory, Labelling):
     frame: "pd.DataFrame"
 
-    def cut(self, rows: Index) -> tuple[Callable[[Any], Block], object, int]:
+    def cut(self, rows: Index) -> Cut:
         part = self.frame.iloc[rows]
         if len(self.wanted) < part.shape[1]:
             part = part.iloc[:, [one.position for one in self.wanted]]
@@ -151,7 +151,7 @@ def _described(name: str, dtype: "DtypeObj", values: "Callable[[], pd.Series]") 
         return replace(column, kind=_INFERRED[inferred])
     if inferred == "empty":
         return replace(column, kind="number", optional=True)
-    lists: list[Any] = [cell for cell in _first(cells) if _is_list(cell)]
+    lists = [cell for cell in _first(cells) if _is_list(cell)]
     if _is_numbers(next((cell for cell in lists if len(cell)), ())):
         return replace(column, kind="list").of_lengths(map(len, lists))
     types = set(map(type, cells))
@@ -160,7 +160,7 @@ def _described(name: str, dtype: "DtypeObj", values: "Callable[[], pd.Series]") 
     return replace(column, kind="text" if is_text else "other", optional=not has_numbers)
 
 
-def _first(column: "pd.Series") -> list[Any]:
+def _first(column: "pd.Series") -> list[Given]:
     return list(column[column.notna()].iloc[:FIRST_LISTS])
 
 
@@ -204,7 +204,7 @@ def _list_block(column: "pd.Series", wanted: Wanted, row_words: Callable[[int], 
     cells = [missing if gap else cell for cell, gap in zip(column, column.isna(), strict=True)]
     lengths = np.array([len(cell) if _is_list(cell) else 0 for cell in cells], np.int64)
     require_length(wanted.column, lengths, row_words)
-    table: NDArray[Any] = np.array(cells).reshape(len(cells), len(missing))
+    table: Array = np.array(cells).reshape(len(cells), len(missing))
     table = table if table.dtype.kind in "biuf" else table.astype(np.float64)
     table = table if wanted.places is None else table[:, wanted.places]
     return Held(as_records(table) if wanted.typed else table)
@@ -229,10 +229,10 @@ def _as_arrow(column: "pd.Series", wanted: Wanted) -> "pa.Array | pa.ChunkedArra
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class ArrowTable(InMemory):
-    given: Any  # the user's own object, of pyarrow or polars
+    given: Given  # the user's own object, of pyarrow or polars
     table: "pa.Table"
 
-    def cut(self, rows: Index) -> tuple[Callable[[Any], Block], object, int]:
+    def cut(self, rows: Index) -> Cut:
         table = self.table.select([one.position for one in self.wanted])
         part = Records(table[rows] if isinstance(rows, slice) else table.take(rows))
         read = partial(_arrow_block, self.wanted, partial(row_words, self.label, rows))
@@ -246,7 +246,7 @@ class ArrowTable(InMemory):
         return self.given.take(rows)
 
 
-def open_arrow(data: Any, label: str, options: Options) -> ArrowTable:
+def open_arrow(data: Given, label: str, options: Options) -> ArrowTable:
     """A pyarrow Table or RecordBatch."""
     import pyarrow as pa
 
@@ -262,7 +262,7 @@ def open_arrow(data: Any, label: str, options: Options) -> ArrowTable:
     return ArrowTable(label=label, n_rows=len(table), schema=schema, given=data, table=table)
 
 
-def open_polars(data: Any, label: str, options: Options) -> Source:
+def open_polars(data: Given, label: str, options: Options) -> Source:
     """A polars DataFrame or Series."""
     if hasattr(data, "collect"):
         raise TypeError(f"Found a polars LazyFrame as {label}. Collect it, or pass its files.")

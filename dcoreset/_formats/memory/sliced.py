@@ -16,7 +16,7 @@ import numpy as np
 from dcoreset._blocks.block import Block, Ints
 from dcoreset._blocks.views import Window, array_block
 from dcoreset._formats.memory.array import sparse_block
-from dcoreset._formats.options import Options, samples_first
+from dcoreset._formats.options import Given, Options, samples_first
 from dcoreset._formats.plan import Loaded
 from dcoreset._formats.schema import Schema
 from dcoreset._formats.source import Graph, Piece, Source, Span
@@ -42,7 +42,7 @@ class InFile:
     path: str
     read: "partial[Any]"  # given the path and an index, opens the file, slices, and closes it
 
-    def __getitem__(self, index: tuple[slice, ...]) -> Any:
+    def __getitem__(self, index: tuple[slice, ...]) -> Given:
         self.probe()
         return self.read(self.path, index)
 
@@ -56,7 +56,7 @@ class Slicer:
     """Reads rows of an array whose rows are its axes `axes`."""
 
     label: str
-    array: Any
+    array: Given
     file: InFile | None
     shape: tuple[int, ...]
     axes: tuple[int, ...]
@@ -77,7 +77,7 @@ class Slicer:
         first, last = start // inner, -(-stop // inner)
         index = (slice(None),) * axis + (slice(first, last),)
 
-        def sliced() -> Any:
+        def sliced() -> Given:
             values = self.array[index]
             return values if hasattr(values, "tocsr") else np.asanyarray(values)
 
@@ -86,7 +86,7 @@ class Slicer:
         if values.shape != (*self.shape[:axis], last - first, *self.shape[axis + 1 :]):
             raise changed(self.label)
         check_array(self.label, values.shape, values.dtype, self.any_values)
-        to_block: Callable[[Any, Ints | None], Block]
+        to_block: Callable[[Given, Ints | None], Block]
         to_block = array_block if isinstance(values, np.ndarray) else sparse_block
         block = to_block(samples_first(values, self.axes), chosen)
         if inner > 1:
@@ -96,7 +96,7 @@ class Slicer:
     def __dask_tokenize__(self) -> int:
         return id(self)  # Dask would hash the fields, and an open file has no hash
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         array = self.file or _sendable(self.array)
         return Slicer, (self.label, array, self.file, self.shape, self.axes, self.any_values)
 
@@ -140,7 +140,7 @@ def can_be_sliced(data: object) -> bool:
     return not in_memory and hasattr(data, "shape") and hasattr(data, "__getitem__")
 
 
-def open_sliced(array: Any, label: str, options: Options) -> Sliced:
+def open_sliced(array: Given, label: str, options: Options) -> Sliced:
     shape = tuple(map(int, array.shape or ()))
     dtype = getattr(array, "dtype", None)  # each slice is checked too
     dtype = dtype if isinstance(dtype, np.dtype) else np.dtype(float)
@@ -193,7 +193,7 @@ def _hdf5_file(dataset: "h5py.Dataset") -> InFile | None:
     return InFile(str(path.resolve()), partial(_read_hdf5, dataset.name))
 
 
-def _netcdf_file(variable: Any) -> InFile | None:
+def _netcdf_file(variable: Given) -> InFile | None:
     group = variable.group()
     if not Path(group.filepath()).is_file():
         return None
@@ -211,12 +211,12 @@ def open_hdf5(target: object) -> "h5py.File":
         return h5py.File(target, "r", locking=False)
 
 
-def _read_hdf5(name: str, path: str, index: tuple[slice, ...]) -> Any:
+def _read_hdf5(name: str, path: str, index: tuple[slice, ...]) -> Given:
     with open_hdf5(path) as file:
         return file[name][index]
 
 
-def _read_netcdf(name: str, mask: bool, scale: bool, path: str, index: tuple[slice, ...]) -> Any:
+def _read_netcdf(name: str, mask: bool, scale: bool, path: str, index: tuple[slice, ...]) -> Given:
     import netCDF4
 
     with netCDF4.Dataset(path) as file:

@@ -15,10 +15,9 @@ from itertools import accumulate, groupby
 from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Held, Index
-from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.matrix import Array, Matrix
 from dcoreset._blocks.views import beside, stack
 from dcoreset._formats.dividing import RowNumbers, bundled, divided
 from dcoreset._formats.options import Limits
@@ -225,7 +224,7 @@ class _Spool:
         weakref.finalize(self, file.close)
         return file
 
-    def keep(self, matrix: NDArray[Any]) -> Block:
+    def keep(self, matrix: Array) -> Block:
         self._room -= matrix.nbytes
         if self._room >= 0:
             return Held(matrix)

@@ -199,6 +199,17 @@ def test_take_gives_a_typed_coresets_rows_as_the_container_would(contain):
         take(contain(changed), ROWS, points[ROWS], N, header)
 
 
+@pytest.mark.parametrize("form", [pd.Series, dd.from_pandas, "polars"])
+def test_rows_of_a_series_without_weights_are_a_series(form):
+    series = MIXED["count"].rename(None)
+    data = pytest.importorskip("polars").from_pandas(series) if form == "polars" else form(series)
+    data = data.rename("n") if form == "polars" else data
+    points, header = typed_rows(data)
+    taken = take(data, ROWS, points[ROWS], N, header)
+    assert taken.equals(data[ROWS] if form == "polars" else series.iloc[ROWS])
+    assert taken.name == data.name
+
+
 def test_whole_rows_of_parquet_keep_nested_values(tmp_path):
     nested = {
         "record": pa.array([{"id": LONG + 1}, {"id": None}]),

@@ -44,6 +44,9 @@ def test_rows_taken_from_a_frame_keep_their_names(rows):
     expected = (X[0] - axes.mean_) @ axes.components_.T
     np.testing.assert_allclose(axes.transform(rows(shuffled)).ravel(), expected)
     np.testing.assert_allclose(stream_of(FRAME[1:], rows(FRAME)).coreset().mean(), X.mean(axis=0))
+    if isinstance(rows(shuffled), xr.Dataset):  # whose variables have no order
+        np.testing.assert_allclose(stream_of(FRAME[1:], rows(shuffled)).coreset().mean(), X.mean(0))
+        return
     with pytest.raises(ValueError, match="'c' in the place of 'a'"):
         stream_of(FRAME, rows(shuffled))
 
