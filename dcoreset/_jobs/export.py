@@ -107,15 +107,16 @@ class Export:
         ends = file.read(0, _MARK_WITHIN) + file.read(file.size - _MARK_WITHIN, file.size)
         if _MARK.encode() in ends:
             return
+        # A sample as text has neither mark nor weights. It is small, and not one of a series.
+        in_series = re.sub(r"\d+", "", self.target.name) == re.sub(r"\d+", "", source.name)
+        n_rows = self.sample_size if self.suffix in _TEXT and not in_series else None
+        if n_rows and 2 * file.size < other.size:
+            return
         table = _opened(self.target)
         if _columns(table) != _columns(_opened(source)):  # as where text has a column of weights
             return
-        # A sample as text has neither mark nor weights. It is small, and not one of a series.
-        in_series = re.sub(r"\d+", "", self.target.name) == re.sub(r"\d+", "", source.name)
-        if self.sample_size and self.suffix in _TEXT and table and not in_series:
-            is_small = 2 * file.size < other.size
-            if is_small or (count_rows([table])[0].n_rows or 0) <= self.sample_size:
-                return
+        if n_rows and table and (count_rows([table])[0].n_rows or 0) <= n_rows:
+            return
         raise OutputExists(
             f"OUT is {file}, which holds data like that of {source}, so it is never replaced. If "
             "it is a source too, add an OUT after the sources. If not, delete it yourself."

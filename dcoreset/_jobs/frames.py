@@ -34,6 +34,7 @@ Column = tuple[str, pa.Array | pa.ChunkedArray]
 _EXACT_IN_FLOATS = 2**53
 # A spreadsheet runs what begins so, unless it is a plain number or a lone sign.
 _FORMULA = re.compile(r"(?i)(?! *[-+]([\d.,]*(e[-+]?\d+)?|inf|infinity|nan) *\Z)(\s*[-+=@]|[\t\r])")
+_INDEX = "__index_level_0__"
 _UNNAMED = re.compile(r"__index_level_(\d+)__")  # how pandas stores an index without a name
 
 
@@ -56,7 +57,7 @@ class Frame:
         frame = cls(indices, [])
         if is_instance(whole, "anndata", "AnnData"):
             _warn_of_other_parts(whole)
-            frame.labels = [(whole.obs_names.name or "index", _arrow(whole.obs_names))]
+            frame.labels = [(whole.obs_names.name or _INDEX, _arrow(whole.obs_names))]
             frame.add(whole.obs)
             whole = source.select(None).take(indices).stored(slice(None))  # X, or another matrix
         values = (whole.toarray() if issparse(whole) else whole).reshape(len(indices), -1)
@@ -74,7 +75,7 @@ class Frame:
     def to_parquet(self, metadata: dict[str, str], *, numbered: bool) -> pa.Table:
         """`numbered` rows have their numbers as labels, if they have no others."""
         if numbered and not self.labels:
-            self.labels = [("__index_level_0__", pa.array(self.indices))]
+            self.labels = [(_INDEX, pa.array(self.indices))]
         columns, names = self.columns + self.labels, _distinct(self.names, str)
         fields, notes = [], []  # pandas finds its index and its own types in the notes
         for name, (_, values) in zip(names, columns, strict=True):
@@ -145,22 +146,22 @@ class Frame:
         import xarray as xr
 
         columns = dict(_for_hdf5(list(self._plain())))
-        dim, as_text, with_gaps = free_name("row", columns), [], []
-        variables = dict[str, tuple[object, object]]()
+        variables, as_text, with_gaps = dict[str, tuple[object, object]](), [], []
         for name, values in columns.items():
             if (numbers := _exact_numbers(values)) is not None:
-                variables[name] = (dim, free_name(f"{name}_axis", columns))[: numbers.ndim], numbers
+                variables[name] = (
+                    ("row", free_name(f"{name}_axis", columns))[: numbers.ndim],
+                    numbers,
+                )
             elif re.fullmatch(r"(timestamp|duration)\[\w+\]", str(values.type)):  # without a zone
-                variables[name] = dim, values.to_numpy(zero_copy_only=False)
+                variables[name] = "row", values.to_numpy(zero_copy_only=False)
             else:
-                variables[name] = dim, np.array([text or "" for text in _texts(values)], object)
+                variables[name] = "row", np.array([text or "" for text in _texts(values)], object)
                 as_text += [name] * (kind_of(values.type) != "text")
                 with_gaps += [name] * bool(values.null_count)
         _warn_of(as_text, "NetCDF has no type for {}, written as text")
         _warn_of(with_gaps, "NetCDF has no missing text, so it is empty in {}")
-        dataset = xr.Dataset(variables)
-        dataset.encoding["row_dim"] = dim
-        return dataset
+        return xr.Dataset(variables)
 
     @cached_property
     def _notes(self) -> dict[str, dict[str, str | None]]:
