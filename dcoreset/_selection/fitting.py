@@ -6,6 +6,7 @@ the root can always fall back on them. With many columns that is dear and seldom
 hopeful pass leaves it out. Each strategy returns None where it does not apply.
 """
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -32,6 +33,8 @@ _LEVEL_ROWS = 1024  # sampled by a whole level, even if they are 64 times as wid
 _SAMPLED_PER_ROW = 8  # in a whole level, for each row of the size asked for
 # With many columns, solving and certifying cost far more than carrying rows up.
 _DEAR_COLUMNS = 128
+_SIBLINGS, _ROW_OVERHEAD = 8, 24  # as is usual; and the bytes of a row's number and two weights
+_MANY_GROUPS = 100  # with more, their roots take most of the time, and a third of that is exchanges
 _NODE_BYTES = 2**24  # carried by a node that must meet eps, however crowded its level
 
 
@@ -191,7 +194,9 @@ def _at_root(fitter: Fitting, goal: Goal) -> Judged | None:
         return exact
     pool_size = fewer_if_wide(_ROOT_POOL, fitter.node.row_values, least=512)
     for_size = 0 if goal.eps else SPARING.choices * min(size, SOLVER_ROWS)
-    search = fitter.search(max(pool_size, for_size), SPARING)
+    is_crowded = fitter.node.place.n_groups > _MANY_GROUPS
+    pace = replace(SPARING, exchanges=1) if is_crowded else SPARING
+    search = fitter.search(max(pool_size, for_size), pace)
     if goal.seeks_exact and n_kept and search.reach(ROUNDING, n_kept) and search.is_exact:
         return search.choice, fitter.error(search.choice)
     if goal.hopeful and goal.eps and not goal.size and fitter.node.bound == np.inf:
@@ -242,6 +247,12 @@ def _below_root(fitter: Fitting, place: Place) -> Kept:
     least = max(_LEAST_SAMPLE, level_rows // n_peers)
     for_size = sampled_for(goal, fitter.exact_size, n_peers)
     count = max(fewer_if_wide(place.sample_size, node.row_values, least=least), for_size)
+    if place.n_groups > 1:
+        # A parent holds what its children pass up for all groups. As far as that fits a level's
+        # bytes, each group's root gets a pool that is nearly as good as all its rows.
+        siblings = min(n_peers, _SIBLINGS)
+        affordable = fitter.limits.level_bytes // (8 * node.row_values + _ROW_OVERHEAD)
+        count = max(count, min(affordable // place.n_groups, 2 * _INNER_POOL) // siblings)
     if goal.eps is None or goal.seeks_exact:
         return _sampled(fitter, count)
     room = fitter.limits.level_bytes // n_peers

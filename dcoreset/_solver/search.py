@@ -35,7 +35,7 @@ _WORTH_REPRICING = 0.98  # the residual must fall below this share before all ro
 
 # Exchanging rows for better ones.
 _EXCHANGE_WORK = 4e9  # multiplications to spend on that: a fifth of a second
-_MOST_EXCHANGES, _MOST_FAILURES = 8, 4  # later ones seldom gain a row
+_MOST_FAILURES = 4  # later exchanges seldom gain a row
 _CLOSE_ENOUGH = 0.99  # a smaller gain, in rows or in error, is not worth another check
 _SAFE_SHRINK = 7 / 8  # dropping more rows at once loses good ones
 
@@ -49,6 +49,7 @@ class Pace:
     batch: float  # the rows added in one round, as a share of those chosen so far
     caution: float  # below 1, a stride falls short of the size that is predicted to meet eps
     choices: int  # rows in the pool for each that is chosen
+    exchanges: int = 8  # the most that are tried, to lower the error at one size
     solver_rows: int = SOLVER_ROWS  # beyond them, the active set hands over to a relay
 
 
@@ -172,7 +173,7 @@ class Search:
             self._tilt_to(self._tilt * (half - n_kept) / (size - n_kept))
         self.fill(size)
         options = [(self._error(0), self.choice)]
-        for attempt in range(1, min(self._affordable(size), _MOST_EXCHANGES) + 1):
+        for attempt in range(1, min(self._affordable(size), self._pace.exchanges) + 1):
             solver, is_short = self._solver, self._found < size and not n_kept
             if not isinstance(solver, ActiveSet) or is_short or self.is_exact:
                 break

@@ -5,6 +5,7 @@ A table without groups is a single group, so there is no other path.
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from typing import Protocol
 
 import numpy as np
@@ -88,12 +89,12 @@ class Pass:
         self, forests: Sequence[Forest], level: int, number: int, n_peers: int, sample_size: int = 0
     ) -> Forest:
         """An inner node."""
-        parts, nodes = _by_group(forests), {}
-        for key, children in parts.items():
-            place = self.place(key, level, number, n_peers, len(parts))
+        keys, nodes = _keys(forests), {}
+        for key in keys:
+            place = self.place(key, level, number, n_peers, len(keys))
             place = replace(place, sample_size=sample_size or place.sample_size)
             objective = self.objective_of(key)
-            node = steps.join(children, objective, place)
+            node = steps.join(_children(forests, key), objective, place)
             nodes[key] = steps.thin(node, objective, place) if objective else node
         return Forest(sum(forest.n_rows for forest in forests), nodes)
 
@@ -101,8 +102,8 @@ class Pass:
     def join(self, forests: Sequence[Forest], n_peers: int) -> Forest:
         """As one forest with all their rows."""
         nodes = {
-            key: steps.join(children, self.objective, self.root_place(key, n_peers))
-            for key, children in _by_group(forests).items()
+            key: steps.join(_children(forests, key), self.objective, self.root_place(key, n_peers))
+            for key in _keys(forests)
         }
         return Forest(sum(forest.n_rows for forest in forests), nodes)
 
@@ -121,15 +122,15 @@ class Pass:
 
         A pass that recounts chooses among the rows of the `earlier` roots, and any that it adds.
         """
-        parts = _by_group(forests)
+        keys = _keys(forests)
         if self.objectives is None:
-            require_weight([node for children in parts.values() for node in children])
+            require_weight([node for forest in forests for node in forest.nodes.values()])
         whole, roots = replace(self, table_rows=sum(forest.n_rows for forest in forests)), {}
-        for key in list(parts)[share]:
+        for key in keys[share]:
             if (objective := self.objective_of(key)) is None:
                 continue
-            place = whole.root_place(key, 1, len(parts))
-            node = steps.join(parts[key], objective, place)
+            place = whole.root_place(key, 1, len(keys))
+            node = steps.join(_children(forests, key), objective, place)
             _check_kept(key, node, objective, place.goal)
             if not node.weight:
                 roots[key] = Summary(node)
@@ -268,13 +269,15 @@ def _members(groups: Groups | None, n_rows: int) -> Iterator[tuple[Hashable, Int
         yield groups.keys[code], None if len(rows) == n_rows else rows
 
 
-def _by_group(forests: Sequence[Forest]) -> dict[Hashable, list[AnyNode]]:
-    """The nodes of each group, with their rows counted from the first forest's first."""
-    parts: dict[Hashable, list[AnyNode]] = {}
-    start = 0
-    for forest in forests:
-        for key, node in forest.nodes.items():
-            parts.setdefault(key, []).append(node.shifted(start) if start else node)
-        start += forest.n_rows
-    check_group_count(len(parts))
-    return parts
+def _keys(forests: Sequence[Forest]) -> list[Hashable]:
+    """The groups, in the order in which they first appear."""
+    keys = list(dict.fromkeys(key for forest in forests for key in forest.nodes))
+    check_group_count(len(keys))
+    return keys
+
+
+def _children(forests: Sequence[Forest], key: Hashable) -> list[AnyNode]:
+    """The nodes of one group, with their rows counted from the first forest's first."""
+    starts = accumulate((forest.n_rows for forest in forests), initial=0)
+    nodes = zip((forest.nodes.get(key) for forest in forests), starts, strict=False)
+    return [node.shifted(start) if start else node for node, start in nodes if node]
