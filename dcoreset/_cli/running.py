@@ -58,7 +58,7 @@ class Run:
         *,
         is_sample: bool = False,
     ) -> str:
-        target, rows = self._place(self.out), None
+        target, rows = self._target(), None
         if is_export(target):
             n = goal[1] if is_sample and not self.by else None
             rows = Export.open(target, self._inputs(), self.overwrite, sample_size=n)
@@ -87,7 +87,7 @@ class Run:
         return f"{display.text(coreset)}\nsaved at   {without_secrets(self.out)}{remark}"
 
     def export(self) -> str:
-        rows = Export.open(self._place(self.out), self._inputs(), self.overwrite, sample_size=None)
+        rows = Export.open(self._target(), self._inputs(), self.overwrite, sample_size=None)
         coreset = self.load(self.saved)
         where = without_secrets(self.out) + rows.write(coreset, self._unopened(self._source))
         return f"{len(coreset):,} of {coreset.n_rows:,} rows saved at {where}"
@@ -95,7 +95,7 @@ class Run:
     def assign(self) -> str:
         from dcoreset._jobs.assign import AssignJob  # which imports Zarr
 
-        target, data = self._place(self.out), self._unopened(self._source)
+        target, data = self._target(), self._unopened(self._source)
         for source in self._inputs():
             refuse_if_input(target, source)
         coreset = self.load(self.saved)
@@ -129,6 +129,10 @@ class Run:
 
     def _place(self, path: str) -> Address:
         return places.place_of(path, self.storage_options)
+
+    def _target(self) -> Address:
+        places.refuse_web(target := self._place(self.out))
+        return target
 
     def _inputs(self) -> list[Address]:
         others = filter(_is_path, filter(None, (self.saved, self.weights, self.by, self.keep)))

@@ -71,7 +71,6 @@ class Export:
         require(*_NEEDS[suffix], f"Writing a {suffix} file")
         if suffix == ".nc" and not find_spec("netCDF4"):
             require("h5netcdf", "netcdf", "Writing a .nc file")
-        places.refuse_web(target)
         export = cls(target, suffix, overwrite, sample_size)
         for source in inputs:
             refuse_if_input(target, source)

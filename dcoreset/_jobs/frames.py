@@ -256,7 +256,8 @@ def _texts(column: pa.Array) -> list[str | None]:
         values = as_numbers(plain).astype("f8").tolist()
         found = [repr(value) if value == value or plain.null_count else None for value in values]
     elif pa.types.is_timestamp(plain.type) or pa.types.is_duration(plain.type):
-        found = list(plain.to_pandas().astype(str))
+        times = map(str, plain.to_pandas().astype(str))  # in which the year 1 would pass for 2001
+        found = [re.sub(r"^\d+-", lambda year: year[0].zfill(5), time) for time in times]
     elif pa.types.is_temporal(plain.type) or pa.types.is_decimal(plain.type):
         found = plain.cast("string").to_pylist()
     else:

@@ -35,6 +35,7 @@ COLUMNS = {
     "note": pa.array(['a,"b"\tc\r\nü', " ", "NA"]),
     "kind": pa.array(["b", "a", "b"]).dictionary_encode(),
     "moment": pa.array([MOMENT, None, MOMENT.normalize()], pa.timestamp("ns")),
+    "never": pa.array([dt.datetime.min, None, dt.datetime(9999, 12, 31)], pa.timestamp("ms")),
     "zoned": pa.array([MOMENT.value, None, 0], pa.timestamp("ns", "Asia/Tokyo")),
     "day": pa.array([dt.date(1, 1, 1), None, dt.date(9999, 12, 31)]),
     "wait": pa.array([-1, None, LONG], pa.duration("ns")),
@@ -95,7 +96,11 @@ def read_back(path):
     if path.endswith(".parquet"):
         return pq.read_table(path).to_pydict()
     if path.endswith(".nc"):
-        found = dict(xr.load_dataset(path, decode_timedelta=True).variables)
+        found = dict(
+            xr.load_dataset(
+                path, decode_times=xr.coders.CFDatetimeCoder(time_unit="ms"), decode_timedelta=True
+            ).variables
+        )
         if "values" in found:
             found |= {f"x{at}": one for at, one in enumerate(found.pop("values").T)}
         return {name: pd.Series(one.to_numpy()).tolist() for name, one in found.items()}
@@ -117,6 +122,7 @@ def holds(found, value):
         return json.dumps(value) == (found if isinstance(found, str) else json.dumps(found))
     if isinstance(found, str):
         parsers = {bool: "True".__eq__, bytes: bytes.fromhex, dt.date: dt.date.fromisoformat}
+        parsers[dt.datetime] = dt.datetime.fromisoformat
         found = parsers.get(type(value), type(value))(found)
     return found == value  # Python compares an integer with a float exactly
 

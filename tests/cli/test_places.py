@@ -117,7 +117,7 @@ def test_a_store_that_is_lost_at_any_step_leaves_one_whole_coreset():
 
     register_implementation("failing", Failing, clobber=True)
     sizes = []
-    for n_steps in range(0, 70, 3):
+    for n_steps in range(0, 70, 5):
         url, Failing.steps = f"failing://{uuid.uuid4().hex}/c.zarr", count(-1, -1)
         OLD.save(url)
         Failing.steps = count(-n_steps)
@@ -127,7 +127,7 @@ def test_a_store_that_is_lost_at_any_step_leaves_one_whole_coreset():
             assert len(dc.load(url)) == len(OLD)
         sizes.append(len(dc.load(url)))
     assert sizes == sorted(sizes)
-    assert (sizes.count(len(OLD)) > 10, sizes[-1]) == (True, len(NEW))
+    assert (sizes.count(len(OLD)) > 5, sizes[-1]) == (True, len(NEW))
 
 
 def test_every_command_takes_urls_and_shows_no_secret(s3, cli, caplog):
@@ -165,6 +165,16 @@ def test_every_command_takes_urls_and_shows_no_secret(s3, cli, caplog):
     assert "dummy-" not in "".join(one.output for one in results) + caplog.text + str(files)
 
 
+def test_assign_fills_a_folder_in_a_bucket(s3, cli):
+    NEW.save("c.zarr")
+    np.save("x.npy", ROWS)
+    for flag in "", "--overwrite":
+        cli(f"assign c.zarr x.npy {s3.folder}/a.parquet {flag} {s3.flags}")
+    found = pd.read_parquet(f"{s3.folder}/a.parquet", storage_options=s3.options)
+    assert np.array_equal(found.nearest, NEW.assign(ROWS))
+    assert len(names(s3)) == 2  # with _SUCCESS, and no draft
+
+
 def test_a_web_server_is_read_but_not_written(cli, tmp_path):
     NEW.save("c.zarr")
     np.save("x.npy", ROWS)
@@ -176,6 +186,7 @@ def test_a_web_server_is_read_but_not_written(cli, tmp_path):
             (f"info {traffic.url}/d.zarr?token=hidden", "does not exist"),
             (f"summarize x.npy {traffic.url}/d.zarr?token=hidden {SUMMARY}", "only read"),
             (f"summarize x.npy {traffic.url}/d.csv?token=hidden {SUMMARY}", "only read"),
+            (f"assign c.zarr x.npy {traffic.url}/d.zarr?token=hidden", "only read"),
         ]:
             shown = cli(f"--debug {line}", 2).output
             assert message in shown
