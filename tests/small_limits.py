@@ -25,3 +25,21 @@ class FrugalMean(dc.Mean):
 
     def _selector(self, candidates):
         return Fitting(self, candidates, Limits(level_bytes=1))
+
+
+class Truncating:
+    """Truncates every scatter, that of sparse rows by Lanczos."""
+
+    _most_columns = 2
+
+    def _detail(self, n_features, place):
+        detail = super()._detail(n_features, replace(place, table_rows=None))
+        return replace(detail, slab_rows=400, few_directions=4)
+
+
+class WidePCA(Truncating, dc.PCA):
+    pass
+
+
+class WideSVD(Truncating, dc.SVD):
+    pass

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from dcoreset._blocks.block import Floats, Ints
-from dcoreset._selection.goal import Goal
+from dcoreset._selection.candidates import Goal
 from dcoreset._system.notices import warn
 from dcoreset._tree.objective import Objective
 

@@ -18,7 +18,7 @@ from dcoreset._formats.header import Header
 from dcoreset._formats.plan import Loaded, Plan, Widened
 from dcoreset._jobs.arguments import check_objective, omits
 from dcoreset._result.coreset import Reading
-from dcoreset._selection.goal import Goal
+from dcoreset._selection.candidates import Goal
 from dcoreset._system.notices import warn_of
 from dcoreset._table.reading import plan_reading
 from dcoreset._tree.arrays import forest_from_arrays, forest_to_arrays

@@ -16,7 +16,7 @@ from dcoreset._jobs.summarize import SummaryJob
 from dcoreset._objectives.distribution import Distribution
 from dcoreset._result.coreset import Coreset
 from dcoreset._result.display import html_card
-from dcoreset._selection.goal import Goal
+from dcoreset._selection.candidates import Goal
 from dcoreset._system.extras import require
 from dcoreset._system.heartbeat import beat
 from dcoreset._system.notices import warn_of

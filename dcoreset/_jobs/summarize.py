@@ -17,7 +17,7 @@ from dcoreset._io.digest import digest
 from dcoreset._jobs.arguments import Size, goal_of, row_numbers
 from dcoreset._jobs.job import Job
 from dcoreset._result.coreset import Coreset, deliver
-from dcoreset._selection.goal import Goal
+from dcoreset._selection.candidates import Goal
 from dcoreset._system.notices import warn_of
 from dcoreset._tree.forests import Pass, Roots
 from dcoreset._tree.objective import AnyObjective, describe

@@ -38,8 +38,7 @@ from dcoreset._moments.truncation import (
 )
 from dcoreset._system.heartbeat import beat
 
-# Dense rows of a wide table are truncated in slabs, since the cost grows with the square of a slab.
-_SLAB_ROWS, _SLABS_AT_ONCE = 1024, 8
+_SLABS_AT_ONCE = 8  # whose truncated factors are held before they are summed
 _MEDIAN_OF = 63  # rows: enough to land inside the bulk of a column
 _SAFE_SQUARES = 1e200  # up to here, and down to its inverse, sums of squares need no rescaling
 _FAR_OUT = 0.99  # of a second moment: beyond it, subtracting the squared mean costs two digits
@@ -71,7 +70,7 @@ class Moments:
 
     def to_arrays(self) -> dict[str, Any]:
         """The names are those of the saved formats, and stay when fields are renamed."""
-        values: dict[str, Any] = {"total_weight": self.weight, "spread": self.spread}
+        values: dict[str, object] = {"total_weight": self.weight, "spread": self.spread}
         values |= {"origin": self.origin, "offset": self.offset}
         if scatter := self.scatter:
             values |= {"lost_variance": scatter.lost, "slack": scatter.slack}
@@ -270,7 +269,7 @@ def _truncated_block(block: Block, roots: Floats, moments: Moments, detail: Deta
     moments = replace(moments, origin=moments.origin[columns], offset=moments.offset[columns])
     n_values, scatter = rows.shape[0] * len(columns), None
     lossless = detail.allowance == 0 and n_values <= LOSSLESS_VALUES
-    if rows.shape[0] > _SLAB_ROWS // 2 and not lossless:
+    if rows.shape[0] > detail.slab_rows // 2 and not lossless:
         scatter = truncated_sparse(moments.centred(rows, moments.spread), roots, detail)
     return replace(scatter or _truncated_slabs(Held(rows), roots, moments, detail), columns=columns)
 
@@ -283,7 +282,7 @@ def _truncated_slabs(block: Block, roots: Floats, moments: Moments, detail: Deta
         values *= factors
         return values
 
-    mean, n_slabs = moments.mean / moments.spread, -(-len(roots) // _SLAB_ROWS)
+    mean, n_slabs = moments.mean / moments.spread, -(-len(roots) // detail.slab_rows)
     parts: list[Scatter] = []
     for span in spans(len(roots), -(-len(roots) // n_slabs)):
         if len(parts) == _SLABS_AT_ONCE:

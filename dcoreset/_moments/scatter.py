@@ -42,6 +42,8 @@ class Detail:
     allowance: float | None = None  # the aim for rank · slack / tail; None keeps all of it
     insist: bool = False  # on the allowance, even where a larger factor buys little
     diagonal: bool = False  # only the columns' variances: the factor is one line of deviations
+    slab_rows: int = 1024  # dense rows that are truncated at once, at a cost of their square
+    few_directions: int = 64  # beyond `rank`: so few are all kept, which makes the error exact
 
 
 def covariance_factor(

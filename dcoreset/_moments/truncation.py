@@ -21,7 +21,6 @@ FACTOR_VALUES = 2**23  # a truncated factor is kept to this, as far as its rank 
 LOSSLESS_VALUES = 2**26  # and the whole factor of a short table: 512 MiB
 _STRIP_VALUES = 2**19  # 4 MiB, which stay in the last cache
 _PLATEAU = 1.25  # eigenvalues within this factor of the last affordable one are not worth keeping
-_FEW_DIRECTIONS = 64  # beyond the subspace's own: they cost little, and the error is then exact
 _GRADED = 1e-6  # a Gram matrix resolves eigenvalues down to this share of its largest
 _GRAM_ROUNDING = 4e-15  # and those below this share are its own rounding
 _ROUGH_ROUNDING = 5e-6  # well above the relative error of eigenvalues and vectors in float32
@@ -119,7 +118,7 @@ def _rank(values: Reals, tail: float, slack: float, detail: Detail, width: int) 
 def _small_rank(values: Reals, detail: Detail) -> int:
     """The rank, if the rows span so few directions that all are worth keeping; else zero."""
     rank = int(np.sum(values > _GRADED * values.max(initial=0)))
-    return rank if rank <= detail.rank + _FEW_DIRECTIONS else 0
+    return rank if rank <= detail.rank + detail.few_directions else 0
 
 
 def _stacked(parts: Sequence[Scatter], columns: Ints, span: slice) -> Floats:

@@ -11,8 +11,7 @@ from dcoreset._blocks.block import Block, Chosen, Floats, Ints
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._objectives.shared.nearest import BATCH, Search, nearest
 from dcoreset._objectives.shared.scaling import Scalable
-from dcoreset._selection.candidates import Candidates, Kept, Outcome, Selector, Verdict
-from dcoreset._selection.goal import Place
+from dcoreset._selection.candidates import Candidates, Kept, Outcome, Place, Selector, Verdict
 from dcoreset._solver.geometry import Choice
 from dcoreset._system.heartbeat import beat
 from dcoreset._tree.node import Node

@@ -11,8 +11,7 @@ from dcoreset._balance.costs import coordinates
 from dcoreset._balance.tally import Marks, Tallies, Tally, add, columns_of, count
 from dcoreset._blocks.block import Block, Floats
 from dcoreset._blocks.matrix import Matrix
-from dcoreset._selection.candidates import Candidates, Kept, Outcome, Verdict
-from dcoreset._selection.goal import Place
+from dcoreset._selection.candidates import Candidates, Kept, Outcome, Place, Verdict
 from dcoreset._solver.geometry import Choice
 from dcoreset._tree.node import Node
 from dcoreset._tree.objective import Need, Objective

@@ -16,9 +16,8 @@ from dcoreset._blocks.matrix import Matrix, as_csr, as_floats, differing_rows
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives.shared.by_moments import Measured, choosing
 from dcoreset._objectives.shared.scaling import Scalable
-from dcoreset._selection.candidates import Candidates, Selector
+from dcoreset._selection.candidates import Candidates, Place, Selector
 from dcoreset._selection.fitting import sampled_for
-from dcoreset._selection.goal import Place
 from dcoreset._selection.thinning import Thinning
 from dcoreset._solver.caratheodory import distinct
 from dcoreset._solver.geometry import Geometry, Kernel

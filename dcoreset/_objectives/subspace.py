@@ -13,7 +13,13 @@ from dcoreset._blocks.centred import Centred, computes_sparse
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._moments.moments import Moments
 from dcoreset._moments.scatter import PLAIN_TAIL, Detail, Scatter, leading_axes
-from dcoreset._objectives.least_squares import LeastSquaresGeometry, second_moment_summands
+from dcoreset._objectives.least_squares import (
+    MOST_COLUMNS,
+    LeastSquaresGeometry,
+    Whitening,
+    second_moment_factor,
+    second_moment_summands,
+)
 from dcoreset._objectives.shared.by_moments import MomentObjective, within
 from dcoreset._objectives.shared.polynomial import quadratic_size
 from dcoreset._objectives.shared.scaling import Scalable
@@ -23,9 +29,7 @@ from dcoreset._objectives.shared.subspace_geometry import (
     SubspaceGeometry,
     n_head_axes,
 )
-from dcoreset._objectives.shared.whitening import MOST_COLUMNS, Whitening, second_moment_factor
-from dcoreset._selection.candidates import Verdict
-from dcoreset._selection.goal import Place
+from dcoreset._selection.candidates import Place, Verdict
 from dcoreset._solver.geometry import Geometry, Summands
 from dcoreset._system.heartbeat import stoppable
 from dcoreset._tree.objective import Survey
@@ -80,6 +84,7 @@ class WhitenedGeometry(SubspaceGeometry):
 class _Subspaces(Scalable[Moments], MomentObjective):
     k: int
     _affine: ClassVar[bool]
+    _most_columns: ClassVar[int] = MOST_COLUMNS  # beyond them, the scatter is truncated
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -110,12 +115,12 @@ class _Subspaces(Scalable[Moments], MomentObjective):
 
     def _explain(self, verdict: Verdict, state: Moments) -> str | None:
         sentence = super()._explain(verdict, state)
-        if sentence and len(state.origin) > MOST_COLUMNS and not verdict.is_bound:
+        if sentence and len(state.origin) > self._most_columns and not verdict.is_bound:
             sentence += " The error is exact here, though on larger tables it is an upper bound."
         return sentence
 
     def _detail(self, n_features: int, place: Place) -> Detail:
-        if n_features <= MOST_COLUMNS:
+        if n_features <= self._most_columns:
             return Detail(self.k)
         short = _SHORT_SPARSE_ROWS if place.is_sparse else _SHORT_ROWS
         if place.table_rows is not None and place.table_rows <= short:
@@ -140,7 +145,7 @@ class _Subspaces(Scalable[Moments], MomentObjective):
             geometry = SubspaceGeometry(
                 lambda rows, unit: about.centred(rows, size * unit),
                 scatter,
-                _head_axes(factor, n_head_axes(self.k)),
+                self._head_axes(factor, n_head_axes(self.k)),
                 self.k,
                 self._affine,
             )
@@ -155,7 +160,7 @@ class _Subspaces(Scalable[Moments], MomentObjective):
     def _summands(self, moments: Moments) -> Summands | None:
         scatter = moments.scatter
         assert scatter is not None
-        dear = len(moments.origin) > MOST_COLUMNS and len(scatter.factor) > _MOST_EXACT_RANK
+        dear = len(moments.origin) > self._most_columns and len(scatter.factor) > _MOST_EXACT_RANK
         if dear or scatter.lost or scatter.columns is not None:
             return None
         return second_moment_summands(moments, self._affine)
@@ -169,7 +174,7 @@ class _Subspaces(Scalable[Moments], MomentObjective):
         assert scatter is not None
         if scatter.lost and np.sum(scatter.factor[: self.k] ** 2) < 1 - _PLAIN_SCORES:
             return super()._scores(block, moments, distances)  # its first lines are the axes
-        axes = _head_axes(scatter.factor, self.k)
+        axes = self._head_axes(scatter.factor, self.k)
         variances = squared_norms((scatter.factor @ axes).T)
         tail = max(1 - variances.sum(), 1e-13)
         if tail > _PLAIN_SCORES:
@@ -196,11 +201,9 @@ class _Subspaces(Scalable[Moments], MomentObjective):
             own += 1
         return scores
 
-
-def _head_axes(factor: Floats, count: int) -> Floats:
-    """Orthonormal columns near the leading principal axes."""
-    # The lines of a truncated factor are along the axes already.
-    return leading_axes(factor, count, steps=2 if factor.shape[1] <= MOST_COLUMNS else 0)[0]
+    def _head_axes(self, factor: Floats, count: int) -> Floats:
+        """Orthonormal columns near the leading axes. A truncated factor's lines are so already."""
+        return leading_axes(factor, count, steps=2 * (factor.shape[1] <= self._most_columns))[0]
 
 
 @dataclass(frozen=True, eq=False, repr=False)

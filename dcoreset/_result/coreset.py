@@ -20,7 +20,7 @@ from dcoreset._objectives.subspace import SVD
 from dcoreset._result import assigning, display, formats, saving
 from dcoreset._result.formats import Contents
 from dcoreset._result.pca import PrincipalAxes, principal_axes, weighted_mean
-from dcoreset._selection.goal import Goal
+from dcoreset._selection.candidates import Goal
 from dcoreset._system.extras import require
 from dcoreset._system.notices import warn
 from dcoreset._table import taking

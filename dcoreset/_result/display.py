@@ -13,8 +13,7 @@ from dcoreset._formats.header import Labels
 from dcoreset._io.errors import listing
 from dcoreset._objectives.shared.scaling import divisors_of
 from dcoreset._result.pca import principal_axes
-from dcoreset._selection.candidates import Verdict
-from dcoreset._selection.goal import Goal
+from dcoreset._selection.candidates import Goal, Verdict
 from dcoreset._system.extras import require
 from dcoreset._tree.arrays import key_to_json
 from dcoreset._tree.forests import Roots

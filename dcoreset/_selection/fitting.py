@@ -16,8 +16,7 @@ from dcoreset._blocks.block import Block, Chosen, Floats, Ints
 from dcoreset._blocks.matrix import Matrix, n_bytes
 from dcoreset._blocks.sampling import fewer_if_wide, spaced, systematic
 from dcoreset._moments.moments import Moments
-from dcoreset._selection.candidates import Candidates, Kept, Outcome, Verdict
-from dcoreset._selection.goal import Goal, Place
+from dcoreset._selection.candidates import Candidates, Goal, Kept, Outcome, Place, Verdict
 from dcoreset._solver.caratheodory import MOST_SUMMANDS, distinct, drop_dependent, recombine
 from dcoreset._solver.finishing import redrawn, with_kept
 from dcoreset._solver.geometry import ROUNDING, Choice, Geometry, Summands, union

@@ -14,8 +14,7 @@ import numpy as np
 from dcoreset._blocks.block import Block, Floats, Ints
 from dcoreset._blocks.matrix import Matrix, as_floats, column_variances, take_columns
 from dcoreset._blocks.sampling import fewer_if_wide, spaced
-from dcoreset._selection.candidates import Candidates, Kept, Outcome, Verdict
-from dcoreset._selection.goal import Goal
+from dcoreset._selection.candidates import Candidates, Goal, Kept, Outcome, Verdict
 from dcoreset._solver.caratheodory import distinct
 from dcoreset._solver.finishing import redrawn, with_kept
 from dcoreset._solver.geometry import Choice, Geometry, union

@@ -12,7 +12,7 @@ from dcoreset._execution.settings import Settings
 from dcoreset._formats.header import Header
 from dcoreset._moments.moments import Moments
 from dcoreset._result.formats import Contents, Upgrade, check_version, saved_objective, upgraded
-from dcoreset._selection.goal import Goal
+from dcoreset._selection.candidates import Goal
 from dcoreset._stream.tree import Batch, Buffer, GrowingTree
 from dcoreset._tree.arrays import forest_from_arrays, forest_to_arrays, node_from_arrays
 from dcoreset._tree.forests import Pass

@@ -12,8 +12,7 @@ import numpy as np
 
 from dcoreset._blocks.block import Block, Floats, Held, Ints
 from dcoreset._blocks.screening import BadValue, find_usable_rows
-from dcoreset._selection.candidates import Verdict
-from dcoreset._selection.goal import Goal, Place
+from dcoreset._selection.candidates import Goal, Place, Verdict
 from dcoreset._system.threads import tuned_process
 from dcoreset._tree import steps
 from dcoreset._tree.node import ALL, Forest, Node, Rows

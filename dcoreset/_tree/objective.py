@@ -10,8 +10,7 @@ import numpy as np
 
 from dcoreset._blocks.block import Block, Floats, Held, Ints
 from dcoreset._blocks.matrix import Matrix
-from dcoreset._selection.candidates import Candidates, Selector, Verdict
-from dcoreset._selection.goal import Place
+from dcoreset._selection.candidates import Candidates, Place, Selector, Verdict
 from dcoreset._tree.node import AnyNode, Node
 
 Contents = dict[str, Any]  # arrays and plain values by name, as they come from a file

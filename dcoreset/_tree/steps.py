@@ -11,8 +11,7 @@ from dcoreset._blocks.block import Block, Chosen, Floats, Held, Ints
 from dcoreset._blocks.screening import BadValue, check_weights, find_usable_rows
 from dcoreset._moments.moments import moments_of
 from dcoreset._moments.scatter import Detail
-from dcoreset._selection.candidates import Candidates, Verdict
-from dcoreset._selection.goal import Place
+from dcoreset._selection.candidates import Candidates, Place, Verdict
 from dcoreset._solver.geometry import union
 from dcoreset._tree.node import Node, Rows
 from dcoreset._tree.objective import AnyObjective
@@ -151,7 +150,7 @@ def _leaf(
     return replace(node, rows=rows, bound=bound)
 
 
-def _candidates(node: AnyNode, objective: AnyObjective, place: Place) -> Candidates[Any]:
+def _candidates(node: AnyNode, objective: AnyObjective, place: Place) -> Candidates[object]:
     if (rows := node.rows) is None:  # the pass only measured
         return Candidates(node.state, place, Held(np.empty((0, 0))), None, None)
     mixed = _FROM_SAMPLES * rows.sample_weights + _FROM_CORESETS * rows.weights
@@ -160,7 +159,7 @@ def _candidates(node: AnyNode, objective: AnyObjective, place: Place) -> Candida
 
 
 def _choose(
-    candidates: Candidates[Any], objective: AnyObjective, weight: float
+    candidates: Candidates[object], objective: AnyObjective, weight: float
 ) -> tuple[Ints, Floats, Floats, float] | None:
     """The rows that a node of this weight passes up, their two sets of weights, and its bound."""
     if (kept := objective._selector(candidates).inner()) is None:
@@ -175,7 +174,7 @@ def _choose(
 
 def _with_picked(
     node: AnyNode, objective: AnyObjective, place: Place
-) -> tuple[AnyNode, Candidates[Any]]:
+) -> tuple[AnyNode, Candidates[object]]:
     """The node with its picked rows among the others, and candidates that must keep them."""
     assert node.rows is not None and node.picked is not None
     picked = replace(node.picked, weights=0 * node.picked.weights)

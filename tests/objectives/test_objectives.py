@@ -14,7 +14,7 @@ from small_limits import SmallKDE, SmallPCA
 from support import counting, write_store
 
 import dcoreset as dc
-from dcoreset._objectives.shared import whitening
+from dcoreset._objectives import least_squares
 
 
 def regression(kind):
@@ -163,8 +163,8 @@ def test_a_bad_loss_is_named(deep_tree, loss, message):
 
 
 def test_the_root_of_least_squares_whitens_once_and_keeps_nothing(monkeypatch):
-    calls, svd = [], whitening.svd
-    monkeypatch.setattr(whitening, "svd", lambda *a, **k: calls.append(1) or svd(*a, **k))
+    calls, svd = [], least_squares.svd
+    monkeypatch.setattr(least_squares, "svd", lambda *a, **k: calls.append(1) or svd(*a, **k))
     rows = np.random.default_rng(0).normal(size=(300, 4))
     part = dc.summarize(rows, dc.LeastSquares(), eps=0)
     gc.collect()
@@ -173,4 +173,4 @@ def test_the_root_of_least_squares_whitens_once_and_keeps_nothing(monkeypatch):
     assert merged.error < 1e-9
     assert len(calls) == 1
     gc.collect()
-    assert (id(merged._nodes[0].state), True) not in whitening._in_use
+    assert (id(merged._nodes[0].state), True) not in least_squares._in_use

@@ -1,35 +1,22 @@
 """The path of wide tables, forced on small ones, where the exact error is known."""
 
-from contextlib import contextmanager
-from unittest.mock import patch
-
 import dask
 import numpy as np
 import pytest
 from oracles import assert_not_below_truth, assert_same_bits
 from scipy import sparse
-from small_limits import FrugalMean
+from small_limits import FrugalMean, WidePCA, WideSVD
 from support import counting, write_store
 
 import dcoreset as dc
-from dcoreset._moments import moments, truncation
-from dcoreset._objectives import subspace
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Column .* holds over 99%")
 N, D = 1200, 90
 
 
-@contextmanager
-def as_wide(leaf_rows=N):
-    """Truncate every scatter, that of sparse rows by Lanczos."""
+def in_leaves(leaf_rows):
     shape = {"dcoreset.leaf-size": 8 * D * leaf_rows, "dcoreset.fan-in": 3}
-    with (
-        patch.multiple(subspace, MOST_COLUMNS=2, _SHORT_ROWS=0, _SHORT_SPARSE_ROWS=0),
-        patch.object(moments, "_SLAB_ROWS", 400),
-        patch.object(truncation, "_FEW_DIRECTIONS", 4),
-        dask.config.set(shape, scheduler="sync"),
-    ):
-        yield
+    return dask.config.set(shape, scheduler="sync")
 
 
 def hard_tables():
@@ -66,23 +53,24 @@ TABLES = hard_tables()
 
 def exact_error(table, coreset, weights=None):
     """By the whole covariance, which test_contract.py holds against exact arithmetic."""
-    return dc.certify(table, coreset.objective, (coreset.indices, coreset.weights), weights=weights)
+    plain = (dc.PCA if isinstance(coreset.objective, dc.PCA) else dc.SVD)(coreset.objective.k)
+    return dc.certify(table, plain, (coreset.indices, coreset.weights), weights=weights)
 
 
 @pytest.mark.parametrize("name", TABLES)
 @pytest.mark.parametrize(
     ("form", "objective", "goal", "leaf_rows"),
     [
-        (np.asarray, dc.PCA(3), {"size": 40}, N),
-        (np.asarray, dc.SVD(3), {"eps": 0.2}, 100),
-        (sparse.csr_array, dc.PCA(3), {"eps": 0.2}, N),
-        (sparse.csr_array, dc.SVD(3), {"size": 40}, 100),
+        (np.asarray, WidePCA(3), {"size": 40}, N),
+        (np.asarray, WideSVD(3), {"eps": 0.2}, 100),
+        (sparse.csr_array, WidePCA(3), {"eps": 0.2}, N),
+        (sparse.csr_array, WideSVD(3), {"size": 40}, 100),
     ],
     ids=["dense", "dense leaves", "sparse", "sparse leaves"],
 )
 def test_the_bound_is_just_above_the_truth(name, form, objective, goal, leaf_rows):
     table = TABLES[name]
-    with as_wide(leaf_rows):
+    with in_leaves(leaf_rows):
         coreset = dc.summarize(form(table), objective, **goal)
     assert np.array_equal(coreset.points, table[coreset.indices])
     assert coreset.weights.min() > 0
@@ -97,8 +85,8 @@ def test_the_bound_is_just_above_the_truth(name, form, objective, goal, leaf_row
 def test_a_truncated_bound_holds_in_exact_arithmetic(form):
     table = TABLES["counts"][:, :24]
     weights = np.random.default_rng(1).lognormal(size=N)
-    with as_wide(80):
-        coreset = dc.summarize(form(table), dc.PCA(2), size=6, weights=weights)
+    with in_leaves(80):
+        coreset = dc.summarize(form(table), WidePCA(2), size=6, weights=weights)
     assert coreset.error > 1.001 * exact_error(table, coreset, weights)  # something was left out
     assert_not_below_truth(coreset, table, weights)
 
@@ -107,15 +95,15 @@ def test_a_truncated_bound_holds_in_exact_arithmetic(form):
 @pytest.mark.parametrize("eps", [0.02, 0])
 def test_a_small_eps_is_met_whatever_must_be_kept(form, eps):
     table = TABLES["one value a row"] + TABLES["counts"]
-    with as_wide(300):
-        coreset = dc.summarize(form(table), dc.PCA(3), eps=eps)
+    with in_leaves(300):
+        coreset = dc.summarize(form(table), WidePCA(3), eps=eps)
     assert coreset.error <= max(eps, 1e-8)
     assert exact_error(table, coreset) <= coreset.error + 1e-8
 
 
 def test_merged_and_streamed_bounds_hold():
-    table, objective = TABLES["drifting"], dc.PCA(3)
-    with as_wide(200):
+    table, objective = TABLES["drifting"], WidePCA(3)
+    with in_leaves(200):
         halves = [dc.summarize(half, objective, eps=0.1) for half in np.split(table, 2)]
         stream = dc.Stream(objective, eps=0.2)
         for batch in np.split(table, 12):
@@ -166,3 +154,12 @@ def test_a_table_is_read_again_only_if_its_samples_cannot_meet_eps(tmp_path, eps
             assert_same_bits(coreset, dc.summarize(array, FrugalMean(), eps=eps**2))
     shift = np.average(coreset.points, axis=0, weights=coreset.weights) - table.mean(axis=0)
     assert shift @ shift / table.var(axis=0).sum() <= eps**2
+
+
+@pytest.mark.parametrize("eps", [0.2, 0.003, 0])
+def test_a_truncated_bound_holds_with_kept_rows(eps):
+    table, keep = TABLES["counts"], np.arange(5, N, 100)
+    with in_leaves(300):
+        coreset = dc.summarize(table, WidePCA(3), eps=eps, keep=keep)
+    assert set(keep) <= set(coreset.indices)
+    assert exact_error(table, coreset) - 1e-8 <= coreset.error <= max(eps, 1e-8)

@@ -10,9 +10,8 @@ import numpy as np
 from dcoreset._blocks.block import Block, Floats
 from dcoreset._moments.moments import Moments, merge_moments, moments_of
 from dcoreset._moments.scatter import Detail
-from dcoreset._selection.candidates import Candidates, Selector, Verdict
+from dcoreset._selection.candidates import Candidates, Place, Selector, Verdict
 from dcoreset._selection.fitting import Fitting, sampled_for
-from dcoreset._selection.goal import Place
 from dcoreset._solver.geometry import Geometry, Summands
 from dcoreset._tree.node import Node
 from dcoreset._tree.objective import Need, Objective

@@ -164,7 +164,7 @@ def _deviations(surveyed: Node[Moments], columns: Labels | None) -> Floats:
     return np.asarray(deviations)
 
 
-def _checked(scale: Any) -> Floats:
+def _checked(scale: object) -> Floats:
     divisors = np.array(scale)
     if divisors.dtype.kind not in "iuf" or divisors.ndim != 1 or not divisors.size:
         raise TypeError(
