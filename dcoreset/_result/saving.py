@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._io.remote import Address, at_once
+from dcoreset._io.remote import Address
 from dcoreset._result import formats, places
 from dcoreset._result.formats import Contents, Schema
 from dcoreset._result.places import SEAL, UNFINISHED, OutputExists, Place
@@ -31,7 +31,7 @@ _CHUNK_BYTES = 2**25  # large enough to compress well, small enough to read in l
 # a million column names, are compressed in an array instead.
 _LONG, _LONG_BYTES = "long_attributes", 2**18
 _DAMAGED = "The saved coreset {} is damaged: {}. Restore a copy, or summarize again."
-# The limits, which docs/format.md states.
+# The limits, which docs/limits.md states.
 _MOST_EXPANSION = 2**31  # the bytes that the arrays may take beyond the size of their files
 _MOST_JSON_BYTES = 2**26  # a million column names take a third of this
 _MOST_CHUNK_BYTES = 2**28  # `save` writes chunks of 32 MiB, or of one row
@@ -99,7 +99,7 @@ def write(path: Place, values: Contents, *, overwrite: bool) -> None:
     # Padding to whole chunks at most doubles an array, so what is saved stays within the limit.
     compress = 2 * sum(array.nbytes for array in arrays.values()) <= _MOST_EXPANSION
     with places.writing_folder(target, overwrite=overwrite) as draft:
-        group = zarr.create_group(draft.path, zarr_format=3, attributes=header | attributes)
+        group = zarr.create_group(Path(draft.path), zarr_format=3, attributes=header | attributes)
         for name, array in arrays.items():
             height = min(len(array), _CHUNK_BYTES // max(array[:1].nbytes, 1))
             group.create_array(
@@ -116,7 +116,7 @@ def write(path: Place, values: Contents, *, overwrite: bool) -> None:
             raise ValueError(f"Cannot save at {target}: {error}. Use fewer columns.") from None
         with warnings.catch_warnings():  # xarray warns without it, and Zarr with it
             warnings.filterwarnings("ignore", "Consolidated metadata")
-            zarr.consolidate_metadata(draft.path)
+            zarr.consolidate_metadata(group.store)
 
 
 def read(path: Place) -> Contents:
@@ -168,13 +168,14 @@ def blaming(source: object) -> Iterator[None]:
 
 def _open_arrays(source: Address, schema: Schema) -> "dict[str, _StoredArray]":
     """The arrays that are there, if their metadata is within the limits and agrees."""
-
-    def opened(name: str) -> _StoredArray | None:
-        is_there = name in schema.required_arrays or places.file_at(source.child(f"{name}/{SEAL}"))
-        return _StoredArray.open(source.child(name)) if is_there else None
-
-    found = at_once(opened, [*schema.arrays, _LONG])
-    arrays = {array.folder.name: array for array in found if array}
+    # A web server cannot be listed, and a bucket may forbid it.
+    listed = None if source.is_local else _read_metadata(source).get("consolidated_metadata")
+    present = {
+        *schema.required_arrays,
+        *(listed["metadata"] if listed else places.members(source) or ()),
+    }
+    names = [name for name in (*schema.arrays, _LONG) if name in present]
+    arrays = {name: _StoredArray.open(source.child(name)) for name in names}
     _check_sizes(arrays)
     lengths: dict[str, int] = {}
     for name, array in arrays.items():

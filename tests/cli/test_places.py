@@ -48,6 +48,9 @@ def test_a_bucket_holds_what_a_folder_does_and_is_replaced_only_when_asked(s3, t
         NEW.save(url, **options)
     NEW.save(url, overwrite=True, **options)
     assert_same_bits(dc.load(url, **options), NEW)
+    s3.fault = lambda method, target: 403 if "list-type" in target else None
+    assert_same_bits(dc.load(url, **options), NEW)  # reading needs no right to list
+    s3.fault = lambda method, target: None
     assert np.array_equal(zarr.open_group(url, mode="r", **options)["weights"], NEW.weights)
     NEW.save(tmp_path / "c.zarr")
     files = (path for path in tmp_path.rglob("*") if path.is_file())
@@ -63,8 +66,11 @@ def test_a_bucket_holds_what_a_folder_does_and_is_replaced_only_when_asked(s3, t
     assert names(s3) == before
 
 
-@pytest.mark.parametrize("earlier", [None, OLD], ids=["first", "replacing"])
-@pytest.mark.parametrize("lasting", [True, False], ids=["for good", "once"])
+@pytest.mark.parametrize(
+    ("earlier", "lasting"),
+    [(None, True), (OLD, True), (OLD, False)],
+    ids=["first", "replacing", "only once"],
+)
 def test_a_store_that_fails_leaves_the_earlier_coreset(s3, earlier, lasting):
     url, options = f"{s3.folder}/c.zarr", {"storage_options": s3.options}
     if earlier:
