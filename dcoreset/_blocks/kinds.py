@@ -53,7 +53,7 @@ def as_numbers(column: "pa.Array | pa.ChunkedArray", name: str = "") -> NDArray[
     """A column of the kind "number" in its own type, or as floats with NaN if any is missing."""
     from pyarrow import types
 
-    if kind_of(column.type) != "number":
+    if not types.is_floating(column.type) and kind_of(column.type) != "number":
         raise TypeError(f"The column {name!r} is not numeric: it holds {column.type}.")
     column = decoded(column)
     if types.is_decimal(column.type):

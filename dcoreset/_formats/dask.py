@@ -50,6 +50,7 @@ class Collection(Chunked):
     def keys(self, chunk: int) -> list[Key]:
         """The keys that hold the chosen columns of a row chunk, left to right."""
 
+    @cached_property
     @abstractmethod
     def tasks(self) -> Mapping[Key, object]:
         """The graph, not yet fused."""
@@ -81,7 +82,7 @@ class Collection(Chunked):
         """Let the tasks of `graph` use its keys."""
         if (key := f"tasks-{self.token}") not in graph:
             is_remote = any(location.is_remote for location in self.stores)
-            graph[key] = Borrowed(self.tasks(), self.all_keys(), is_remote)
+            graph[key] = Borrowed(self.tasks, self.all_keys(), is_remote)
 
     def all_keys(self) -> list[Key]:
         filled = (chunk for chunk in range(self.n_chunks) if self.length(chunk) != 0)
@@ -99,7 +100,7 @@ class Collection(Chunked):
             return []
         from dcoreset._formats.zarr.in_graph import find_needed
 
-        return find_needed(self.tasks(), self.all_keys())
+        return find_needed(self.tasks, self.all_keys())
 
     def offsets(self) -> Sequence[int]:
         assert self.starts is not None, "lengths are computed first"
@@ -142,7 +143,7 @@ class Collection(Chunked):
             return []
         from dcoreset._formats.zarr.in_graph import find_locations
 
-        return find_locations(self.tasks())
+        return find_locations(self.tasks)
 
 
 def misdeclared(label: str, found: object, declared: object) -> ValueError:
@@ -206,6 +207,7 @@ class DaskArray(Collection):
     def keys(self, chunk: int) -> list[Key]:
         return [(self.array.name, chunk, *stripe.index) for stripe in self.stripes]
 
+    @cached_property
     def tasks(self) -> Mapping[Key, object]:
         graph: Mapping[Key, object] = self.array.__dask_graph__()
         return graph
@@ -302,6 +304,7 @@ class DaskFrame(Collection, Labelling):
     def keys(self, chunk: int) -> list[Key]:
         return [self.partitions[chunk]]
 
+    @cached_property
     def tasks(self) -> Mapping[Key, object]:
         graph: Mapping[Key, object] = self.lowered.__dask_graph__()
         return graph

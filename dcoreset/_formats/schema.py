@@ -158,15 +158,13 @@ class Schema:
 
 def require_readable(label: str, wanted: Iterable[Wanted]) -> None:
     """Refuse the columns that cannot be read in the way that they are wanted."""
-    refuse_columns(
-        label,
-        [
-            (one.column.name, one.column.words)
-            for one in wanted
-            if one.column.kind not in ("number", "list")
-            and (one.column.kind == "other" or not one.typed)
-        ],
-    )
+    unfit = [one for one in wanted if one.column.kind not in ("number", "list")]
+    refuse_columns(label, [(one.column.name, one.column.words) for one in unfit if not one.typed])
+    if column := next((one.column for one in unfit if one.column.kind == "other"), None):
+        raise TypeError(
+            f"The column {column.name!r} of {label} holds {column.words}, and not numbers, times, "
+            "text or categories. Convert it, or choose another."
+        )
 
 
 def block_of(

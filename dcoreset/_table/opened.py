@@ -199,7 +199,7 @@ class Opened:
         keys: Collection[int] = {key for key in self.keys if isinstance(key, int)}
         return select_among(self.sources, self.read, range(self.width) if self.typed else keys)
 
-    @property
+    @cached_property
     def readers(self) -> tuple[Source, ...]:
         """`data`, and then the weights and keys that are inputs of their own."""
         return (*self.data, *(one for one in (self.weights, *self.keys) if isinstance(one, Source)))

@@ -151,9 +151,11 @@ def _with_weights(opened: Opened, weights: object) -> Opened:
 
 
 def _with_keys(opened: Opened, by: object) -> Opened:
-    if isinstance(by, Integral) and not isinstance(by, bool):
-        position = int(positions_of([by], opened.names, opened.sources)[0])
-        by = opened.names[position] if opened.names else str(position)
+    # Integers are positions, unless there is one for each row, or more than there can be keys.
+    listed = by if isinstance(by, list | tuple) and len(by) != opened.n_rows else [by]
+    if 0 < len(listed) <= _MOST_KEYS and all(type(one) is int or isinstance(one, np.integer) for one in listed):
+        positions = positions_of(listed, opened.names, opened.sources)
+        by = list(map(str, opened.labels(positions) or ()))
     names = _as_names(by)
     roles = [role for name in names if (role := _named(opened, name, is_key=True)) is not None]
     # As many strings as there are rows are their labels, unless they are all different columns.

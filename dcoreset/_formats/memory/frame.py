@@ -11,6 +11,7 @@ from functools import partial
 from importlib.util import find_spec
 from itertools import groupby
 from numbers import Number, Real
+from uuid import UUID
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -45,7 +46,7 @@ _INFERRED: dict[str, Kind] = {
     **dict.fromkeys(["floating", "integer", "mixed-integer-float", "decimal", "boolean"], "number"),
     **dict.fromkeys(["datetime64", "datetime", "date", "time", "period"], "time"),
     **dict.fromkeys(["timedelta64", "timedelta"], "duration"),
-    "string": "text",
+    **dict.fromkeys(["string", "interval"], "text"),
 }
 _POLARS_NUMBER = re.compile(r"(U?Int|Float)\d+|Boolean")
 
@@ -113,7 +114,7 @@ def frame_block(
         span = slice(positions[0], positions[-1] + 1)
         part = frame if len(positions) == len(wanted) else frame.iloc[:, span]
         if way == "real":
-            blocks.append(_real_block(part))
+            blocks.append(_real_block(part, dtypes[span]))
             continue
         pairs = list(zip((column for _, column in part.items()), wanted[span], strict=True))
         if way == "lists":
@@ -155,7 +156,7 @@ def _described(name: str, dtype: "DtypeObj", values: "Callable[[], pd.Series]") 
     if _is_numbers(next((cell for cell in lists if len(cell)), ())):
         return replace(column, kind="list").of_lengths(map(len, lists))
     types = set(map(type, cells))
-    is_text = all(issubclass(one, str | Number) for one in types)
+    is_text = all(issubclass(one, str | Number | UUID) for one in types)
     has_numbers = any(issubclass(one, Number) for one in types)
     return replace(column, kind="text" if is_text else "other", optional=not has_numbers)
 
@@ -165,7 +166,7 @@ def _first(column: "pd.Series") -> list[Given]:
 
 
 def _is_list(cell: object) -> bool:
-    return isinstance(cell, list | tuple) or (isinstance(cell, np.ndarray) and cell.ndim == 1)
+    return cell.ndim == 1 if isinstance(cell, np.ndarray) else isinstance(cell, list | tuple)
 
 
 def _is_numbers(cell: Sequence[object]) -> bool:
@@ -183,10 +184,9 @@ class _Extension:
         return np.asarray(self.array[index].to_numpy(dtype=np.float64, na_value=np.nan))
 
 
-def _real_block(frame: "pd.DataFrame") -> Block:
+def _real_block(frame: "pd.DataFrame", dtypes: "Sequence[DtypeObj]") -> Block:
     """A block over the frame's own memory."""
-    dtypes = set(frame.dtypes)
-    if len(dtypes) == 1 and isinstance(dtypes.pop(), np.dtype):
+    if len(set(dtypes)) == 1 and isinstance(dtypes[0], np.dtype):
         # Columns that pandas keeps in one array come out as a view, and others would be copied.
         first = frame.iloc[:1].to_numpy()
         if np.may_share_memory(first, frame.iloc[:1, 0].to_numpy()):
@@ -201,7 +201,8 @@ def _real_block(frame: "pd.DataFrame") -> Block:
 def _list_block(column: "pd.Series", wanted: Wanted, row_words: Callable[[int], str]) -> Block:
     """A missing list is a row of missing values."""
     missing = np.full(wanted.column.length or 0, np.nan, np.float32)
-    cells = [missing if gap else cell for cell, gap in zip(column, column.isna(), strict=True)]
+    pairs = zip(column.to_numpy(), column.isna().to_numpy(), strict=True)
+    cells = [missing if gap else cell for cell, gap in pairs]
     lengths = np.array([len(cell) if _is_list(cell) else 0 for cell in cells], np.int64)
     require_length(wanted.column, lengths, row_words)
     table: Array = np.array(cells).reshape(len(cells), len(missing))
@@ -211,6 +212,8 @@ def _list_block(column: "pd.Series", wanted: Wanted, row_words: Callable[[int], 
 
 
 def _as_arrow(column: "pd.Series", wanted: Wanted) -> "pa.Array | pa.ChunkedArray":
+    from pandas.api.types import infer_dtype
+
     pa = require("pyarrow", "dataframe", f"Reading the column {wanted.column.name!r}")
     if hasattr(column, "sparse"):
         column = column.sparse.to_dense()
@@ -219,12 +222,17 @@ def _as_arrow(column: "pd.Series", wanted: Wanted) -> "pa.Array | pa.ChunkedArra
     elif wanted.column.kind == "text" and hasattr(column, "cat"):
         if not all(isinstance(category, str) for category in column.cat.categories):
             column = column.cat.rename_categories(str)
-    elif wanted.column.kind == "text" and wanted.column.optional is False:  # numbers among text
-        column = column.map(str, na_action="ignore")
+    elif wanted.column.kind == "text" and wanted.column.dtype != "arrow":
+        if infer_dtype(column) != "string":  # such as numbers among text, or UUIDs
+            column = column.astype(object).map(_text, na_action="ignore")
     try:
         return pa.array(column, from_pandas=True)
-    except (pa.ArrowException, OverflowError):  # such as integers of more than 64 bits
-        return pa.array(column.map(str if wanted.typed else float, "ignore"), from_pandas=True)
+    except (pa.ArrowException, OverflowError, UnicodeError):  # such as integers beyond 64 bits
+        return pa.array(column.map(_text if wanted.typed else float, "ignore"), from_pandas=True)
+
+
+def _text(cell: object) -> str:
+    return str(cell).encode(errors="backslashreplace").decode()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -2,6 +2,7 @@
 
 import datetime
 import decimal
+import uuid
 import warnings
 from collections import Counter
 
@@ -132,6 +133,8 @@ DAY = datetime.datetime(2020, 1, 2)
             ["2020-01", "2020-02", "2020-03"],
         ),
         (pd.Series(map(decimal.Decimal, ["1.0", "0.10", "0.1"])), [1, 0.1, 0.1]),
+        (pd.Series([uuid.UUID(int=0), None, "\udc80"]), [str(uuid.UUID(int=0)), None, "\\udc80"]),
+        (pd.Series(pd.interval_range(0, 3)), ["(0, 1]", "(1, 2]", "(2, 3]"]),
         ([("a", 1), ("a", 2), ("b", 1)], [("a", 1), ("a", 2), ("b", 1)]),
         ([np.array(list("aab")), pd.Series([1, 2, 1])], [("a", 1), ("a", 2), ("b", 1)]),
     ],
@@ -144,6 +147,7 @@ def test_keys_are_plain_values(labels, keys):
 def test_keys_that_are_no_columns(tmp_path):
     assert keys_of(opened(NUMBERS.set_index(pd.Index(CITIES, name="k")), by="k")) == list(CITIES)
     assert keys_of(opened(np.c_[TABLE, IDS % 4], by=6)) == list(IDS % 4)
+    assert keys_of(opened(FRAME, by=[6, -1])) == list(zip(KEYS, IDS.tolist(), strict=True))
     FRAME.assign(city=CITIES).drop(columns="id").to_parquet(tmp_path / "t", partition_cols=["city"])
     assert keys_of(opened(tmp_path / "t", by="city")) == sorted(CITIES)
 
@@ -210,6 +214,7 @@ def test_a_path_comes_before_a_column_for_weights(tmp_path, monkeypatch):
     [
         ({"by": "town"}, ValueError, "by holds 'town', which is no column .* 'city'"),
         ({"by": ["city", "town"]}, ValueError, "by holds 'town', which"),
+        ({"by": pd.Series([b"a"] * 230)}, TypeError, "holds object, and not numbers, times"),
         ({"by": []}, ValueError, "by is empty"),
         ({"by": CITIES[1:]}, ValueError, "229 labels in by for the 230 rows"),
         ({"by": list(CITIES[1:])}, ValueError, "229 labels in by for the 230 rows"),
