@@ -49,6 +49,16 @@ def decoded(column: "pa.Array | pa.ChunkedArray") -> "pa.Array | pa.ChunkedArray
     return column if plain == column.type else column.cast(plain)
 
 
+def without_views(table: "pa.Table | pa.RecordBatch") -> "pa.Table | pa.RecordBatch":
+    """With plain strings and bytes for views of them, which Arrow can neither take nor compare."""
+    import pyarrow as pa
+
+    plain = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+    fields = [field.with_type(plain.get(str(field.type), field.type)) for field in table.schema]
+    schema = pa.schema(fields, table.schema.metadata)
+    return table if schema == table.schema else table.cast(schema)
+
+
 def as_numbers(column: "pa.Array | pa.ChunkedArray", name: str = "") -> NDArray[Any]:
     """A column of the kind "number" in its own type, or as floats with NaN if any is missing."""
     from pyarrow import types

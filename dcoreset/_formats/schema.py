@@ -231,9 +231,8 @@ def _records(
     for array, one in pairs:
         name, length = one.column.name, one.column.length
         if length is None:
-            # Arrow can neither take from views of strings nor compare them.
-            arrays.append(array.cast("large_string") if array.type == pa.string_view() else array)
-            fields.append(pa.field(name, arrays[-1].type, metadata={DTYPE: one.column.dtype}))
+            arrays.append(array)
+            fields.append(pa.field(name, array.type, metadata={DTYPE: one.column.dtype}))
             continue
         flat, present = _flattened(array, one.column, row_words)
         starts = (np.cumsum(present) - 1) * length

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 
 import numpy as np
@@ -43,8 +43,7 @@ def open_table(
     """Open every source, and read its metadata only. `asked` are columns to be chosen later."""
     several = len(list(bare_sources(data))) > 1
     labels = (f"part {number} of the data" if several else "the data" for number in count())
-    names = [*_as_names(weights), *_as_names(by)]
-    opened = _open(data, Options(asked=_asked(asked or columns)), labels, names)
+    opened = _open(data, Options(asked=_asked(asked or columns)), labels)
     if not opened.sources:
         raise ValueError("The data is an empty tuple, so it has no columns. Pass a table.")
     if not opened.width:
@@ -95,16 +94,14 @@ def _requests(data: object, options: Options) -> Iterator[Request]:
         yield Request(data, None, options)
 
 
-def _open(data: object, options: Options, labels: Iterator[str], names: list[str]) -> Opened:
-    """`names` are those of weights and keys, which may be read beside the columns asked for."""
+def _open(data: object, options: Options, labels: Iterator[str]) -> Opened:
     if isinstance(data, Request):
         options = replace(data._options.over(options), asked=_asked(data._columns) or options.asked)
-        return _open(data._source, options, labels, names).choose(data._columns)
+        return _open(data._source, options, labels).choose(data._columns)
     if isinstance(data, tuple):
         options = replace(options, asked=None)  # positions count on through all parts
-        return Opened.beside([_open(part, options, labels, names) for part in data])
-    asked = options.asked and (*options.asked, *names)
-    source = open_source(data, next(labels), replace(options, asked=asked) if names else options)
+        return Opened.beside([_open(part, options, labels) for part in data])
+    source = open_source(data, next(labels), options)
     sizes = ("rows", source.n_rows or 0, _MOST_ROWS), ("columns", source.width, _MOST_COLUMNS)
     for what, found, limit in sizes:
         if found > limit:
@@ -137,7 +134,7 @@ def _with_weights(opened: Opened, weights: object) -> Opened:
     if is_name and (role := _named(opened, names[0], is_key=False)) is not None:
         return _noting(replace(opened, weights=role), "weights", names[0])
     try:
-        found = _open(weights, Options(), ("the weights" for _ in count()), [])
+        found = _open(weights, Options(), ("the weights" for _ in count()))
     except FileNotFoundError as error:
         raise _unknown(opened, "weights", names, error) if is_name else error from None
     roles = _beside(opened, found, is_key=False) if found.sources else []
@@ -153,7 +150,9 @@ def _with_weights(opened: Opened, weights: object) -> Opened:
 def _with_keys(opened: Opened, by: object) -> Opened:
     # Integers are positions, unless there is one for each row, or more than there can be keys.
     listed = by if isinstance(by, list | tuple) and len(by) != opened.n_rows else [by]
-    if 0 < len(listed) <= _MOST_KEYS and all(type(one) is int or isinstance(one, np.integer) for one in listed):
+    if 0 < len(listed) <= _MOST_KEYS and all(
+        type(one) is int or isinstance(one, np.integer) for one in listed
+    ):
         positions = positions_of(listed, opened.names, opened.sources)
         by = list(map(str, opened.labels(positions) or ()))
     names = _as_names(by)
@@ -180,7 +179,7 @@ def _with_keys(opened: Opened, by: object) -> Opened:
     elif is_instance(by, "pyarrow", "Array", "ChunkedArray"):
         by = sys.modules["pyarrow"].table({"by": by})
     try:
-        found = _open(by, Options(any_values=True), ("by" for _ in count()), [])
+        found = _open(by, Options(any_values=True), ("by" for _ in count()))
     except FileNotFoundError as error:
         unknown = [name for name in names if _named(opened, name, is_key=True) is None]
         raise _unknown(opened, "by", unknown, error) if names else error from None
@@ -199,7 +198,7 @@ def _named(opened: Opened, name: str, *, is_key: bool) -> Role | None:
     for source in opened.sources:
         if (values := source.labels.along_rows(name)) is not None:
             label = f"{name!r} of {source.label}"
-            found = _open(values, Options(any_values=is_key), iter([label]), [])
+            found = _open(values, Options(any_values=is_key), iter([label]))
             return _beside(Opened.of(source, Options()), found, is_key=is_key)[0]
     return None
 

@@ -11,13 +11,13 @@ from functools import partial
 from importlib.util import find_spec
 from itertools import groupby
 from numbers import Number, Real
-from uuid import UUID
 from typing import TYPE_CHECKING
+from uuid import UUID
 
 import numpy as np
 
 from dcoreset._blocks.block import Block, Floats, Held, Index, Ints
-from dcoreset._blocks.kinds import Kind
+from dcoreset._blocks.kinds import Kind, without_views
 from dcoreset._blocks.matrix import Array
 from dcoreset._blocks.records import Records, as_records
 from dcoreset._blocks.views import Columns, beside
@@ -219,12 +219,13 @@ def _as_arrow(column: "pd.Series", wanted: Wanted) -> "pa.Array | pa.ChunkedArra
         column = column.sparse.to_dense()
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":  # only as Arrow has them
         column = column.to_numpy(f"{column.dtype.kind}{min(column.dtype.itemsize, 8)}")
-    elif wanted.column.kind == "text" and hasattr(column, "cat"):
-        if not all(isinstance(category, str) for category in column.cat.categories):
+    elif hasattr(column, "cat"):
+        inferred = infer_dtype(column.cat.categories)
+        if inferred == "interval" or inferred not in _INFERRED:
             column = column.cat.rename_categories(str)
-    elif wanted.column.kind == "text" and wanted.column.dtype != "arrow":
-        if infer_dtype(column) != "string":  # such as numbers among text, or UUIDs
-            column = column.astype(object).map(_text, na_action="ignore")
+    elif wanted.column.kind == "text":
+        is_text = wanted.column.dtype == "arrow" or infer_dtype(column) == "string"
+        column = column if is_text else column.astype(object).map(_text, na_action="ignore")
     try:
         return pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError, UnicodeError):  # such as integers beyond 64 bits
@@ -249,19 +250,15 @@ class ArrowTable(InMemory):
     def whole_rows(self, rows: Ints) -> object:
         if hasattr(self.given, "to_arrow"):
             return self.given[rows]
-        if hasattr(self.given, "to_batches"):
-            return self.table.take(rows).cast(self.given.schema)
-        return self.given.take(rows)
+        taken = without_views(self.given).take(rows)
+        return taken if taken.schema == self.given.schema else taken.cast(self.given.schema)
 
 
 def open_arrow(data: Given, label: str, options: Options) -> ArrowTable:
     """A pyarrow Table or RecordBatch."""
     import pyarrow as pa
 
-    table = pa.table(data)
-    for position, field in enumerate(table.schema):
-        if field.type == pa.string_view():  # from which Arrow cannot take rows
-            table = table.set_column(position, field.name, table[position].cast("large_string"))
+    table = without_views(pa.table(data))
     stored = [
         Column.of(field.name, field.type, partial(first_lengths, column))
         for field, column in zip(table.schema, table.columns, strict=True)

@@ -17,6 +17,7 @@ from typing import IO, TYPE_CHECKING, Any
 import numpy as np
 
 from dcoreset._blocks.block import Block, Held, Index
+from dcoreset._blocks.kinds import without_views
 from dcoreset._blocks.matrix import Array, Matrix
 from dcoreset._blocks.views import beside, stack
 from dcoreset._formats.dividing import RowNumbers, bundled, divided
@@ -68,7 +69,7 @@ def read_table(run: Run, names: Sequence[str], *, coded: bool = False) -> "pa.Ta
         table = pa.Table.from_batches(list(batches))
         columns |= {name: table[name] for name in band}
         metadata = table.schema.metadata
-    return pa.table(columns, metadata=metadata)
+    return without_views(pa.table(columns, metadata=metadata))
 
 
 def bands(
@@ -122,7 +123,8 @@ def _wanted_rows(
         read = partial(_next, batches, group.length - done)
         batch = read_or_explain(label, group.origin + done, group.origin + stop, read)
         for _, rows in divided(group.rows, [done, done + len(batch)]):
-            yield batch[rows.start : rows.stop] if isinstance(rows, range) else batch.take(rows)
+            is_run = isinstance(rows, range)
+            yield batch[rows[0] : rows[-1] + 1] if is_run else without_views(batch).take(rows)
         done += len(batch)
 
 

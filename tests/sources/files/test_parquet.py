@@ -116,7 +116,7 @@ def test_the_size_of_row_groups_changes_no_value(tmp_path, group_rows):
 
 
 def test_a_large_row_group_is_not_held_in_memory(tmp_path):
-    values = np.random.default_rng(0).normal(size=(20_000, 8))
+    values = np.random.default_rng(0).normal(size=(100_000, 8))
     pd.DataFrame(values).to_parquet(tmp_path / "t")
     (part,) = opened(limited(tmp_path / "t", held_bytes=0)).parts
     part.read()  # imports what it needs

@@ -210,6 +210,17 @@ def test_rows_of_a_series_without_weights_are_a_series(form):
     assert taken.name == data.name
 
 
+@pytest.mark.skipif(int(pa.__version__.split(".")[0]) < 21, reason="Parquet stores no views")
+def test_views_of_strings_are_text(tmp_path):
+    names = [f"a long name, number {step}" for step in STEPS]
+    table = pa.table({"name": pa.array(names, pa.string_view())})
+    pq.write_table(table, tmp_path / "t")
+    for data in table, table.to_batches()[0], tmp_path / "t":
+        points, header = typed_rows(data)
+        taken = pa.table(take(data, ROWS, points[ROWS], N, header))
+        assert taken["name"].to_pylist() == [names[row] for row in ROWS]
+
+
 def test_whole_rows_of_parquet_keep_nested_values(tmp_path):
     nested = {
         "record": pa.array([{"id": LONG + 1}, {"id": None}]),

@@ -189,10 +189,10 @@ def test_keys_cost_no_second_reading(tmp_path):
         seen[partition.index[0]] += 1
         return partition
 
-    frame = dd.from_pandas(FRAME, 4)
+    frame = dd.from_pandas(FRAME, 4).astype({"id": "category"})  # whose categories are unknown
     frame = frame.map_partitions(noted, meta=frame)
     with dask.config.set(scheduler="sync"):
-        leaves(opened(frame, by=["city", "id"], weights="a"))
+        assert keys_of(opened(frame, by="id", weights="a", columns="b")) == IDS.tolist()
         leaves(opened(frame, by=frame.city, columns=["a", "b"]))
     assert list(seen.values()) == [2] * 4
     counting = CountingStore(zarr.storage.LocalStore(store(tmp_path / "t")))
