@@ -180,12 +180,15 @@ def _dtype(field: "pa.Field") -> str:
 
 def _series(field: "pa.Field", column: "pa.ChunkedArray") -> "pd.Series":
     import pandas as pd
+    import pyarrow as pa
     from pyarrow import types
 
     dtype = _dtype(field)
     if dtype == "arrow":
         return pd.Series(pd.arrays.ArrowExtensionArray(column))
     if dtype == "category":
+        if types.is_dictionary(kind := column.type):  # older Arrow gives pandas only signed codes
+            column = column.cast(pa.dictionary(pa.int32(), kind.value_type, kind.ordered))
         return column.to_pandas().astype(dtype)
     column = decoded(column) if types.is_dictionary(column.type) else column
     if types.is_integer(column.type) and (column.null_count or dtype.startswith(("Int", "UInt"))):
