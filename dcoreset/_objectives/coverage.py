@@ -129,12 +129,15 @@ class Covering:
 
     def _room_for(self, needed: int) -> int:
         """How many rows the node passes up, if its goal takes `needed`."""
-        place, level = self.candidates.place, self.candidates.place.address[0]
-        count = max(_SPARE * needed, min(place.sample_size, _LEAST_ROWS))
-        if self.candidates.block.shape[1] <= _FEW_COLUMNS:
+        place, (n_rows, width) = self.candidates.place, self.candidates.block.shape
+        count, level = max(_SPARE * needed, min(place.sample_size, _LEAST_ROWS)), place.address[0]
+        if width <= _FEW_COLUMNS:
             count *= 4 if level else 2
-        # Where the bound is the error, higher nodes keep more: they are few, and so add less to it.
-        return count if place.goal.hopeful else count * (level + 1)
+        if not place.goal.hopeful:  # higher nodes are few, so they can add less to the bound
+            return count * (level + 1)
+        # More rows fill the gaps between leaves. A lone leaf has none, and a short one small ones.
+        useful = count if level else n_rows // 6 * (place.n_peers > 1)
+        return max(_SPARE * needed, min(count, useful))
 
 
 @dataclass(frozen=True)
