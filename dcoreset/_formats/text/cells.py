@@ -69,6 +69,7 @@ _ZONED = pa.timestamp("us", "UTC"), pa.timestamp("ns", "UTC")
 _FAMILIES = _NUMERIC, _TIMES, _ZONED, (pa.bool_(),), (pa.duration("ns"),), (pa.string(),)
 TYPES = tuple(one for family in _FAMILIES for one in family)
 _LONG = re.compile(rb"^-?\d{16,}$")  # an integer that a float may round
+_NANOSECOND_YEAR = re.compile(rb"^(16[89]|1[7-9]\d|2[01]\d|22[0-5])")  # 1680 to 2259
 _SECONDS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1}
 _NO_CELL = pa.nulls(1, pa.binary())[0]
 
@@ -223,7 +224,8 @@ def narrowest(cells: pa.ChunkedArray, notation: Notation) -> pa.ChunkedArray | N
     with suppress(pa.ArrowInvalid):
         texts = pc.ascii_trim_whitespace(cells.cast("string"))
         zoned = pc.replace_substring(texts, " UTC", "Z") if b"UTC" in first else texts
-        return _first_cast(zoned, _TIMES + _ZONED)
+        is_far = first_among(texts, _NANOSECOND_YEAR, False)  # older Arrow would overflow unsaid
+        return _first_cast(zoned, _TIMES[:-1] + _ZONED[:-1] if is_far else _TIMES + _ZONED)
     return None
 
 
@@ -232,7 +234,9 @@ def fitting_types(values: pa.ChunkedArray | None) -> frozenset[pa.DataType]:
     if values is None or values.null_count == len(values):
         return frozenset([pa.string()] if values is None else TYPES)
     family = next(family for family in _FAMILIES if values.type in family)
-    found = {one for one in family[family.index(values.type) :] if _first_cast(values, [one])}
+    # Older releases of Arrow notice an overflow of nanoseconds only if they start from times.
+    exact = values.cast(_TIMES[1]) if values.type == _TIMES[0] else values
+    found = {one for one in family[family.index(values.type) :] if _first_cast(exact, [one])}
     if pa.types.is_integer(values.type) and pc.max(pc.abs(values)).as_py() >= 10**15:
         found.discard(pa.float64())  # as `_LONG` has it, so that the cuts do not matter
     return frozenset([*found, pa.string()])

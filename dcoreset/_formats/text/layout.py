@@ -4,9 +4,9 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from itertools import dropwhile, islice, pairwise
 
-from dcoreset._formats.options import Options
 from dcoreset._formats.text.cells import (
     Kind,
     Notation,
@@ -16,8 +16,8 @@ from dcoreset._formats.text.cells import (
     is_word,
     kind_of,
 )
-from dcoreset._formats.text.rows import Dialect, Row
-from dcoreset._system.notices import Notice, warn
+from dcoreset._io.delimited import Dialect, Row
+from dcoreset._system.notices import Notice
 
 Name = str | int  # of a column: its position if the file has no names
 Cells = Sequence[bytes]
@@ -57,22 +57,31 @@ class Layout:
         return isinstance(next(iter(self.places)), str)
 
 
-def detect_layout(head: bytes, label: str, options: Options, *, is_whole: bool) -> Layout | None:
+@lru_cache(2, typed=True)  # a job opens its file several times; header_row=0 is not False
+def detect_layout(
+    head: bytes,
+    is_whole: bool,
+    label: str,
+    given_sep: str | None,
+    decimal: str | None,
+    quoting: str | None,
+    header_row: int | bool | None,
+) -> Layout | None:
     """The layout of a file that begins with `head`, or None if the file has no data rows."""
     head += b"\n" * is_whole
-    sep = options.sep.encode() if options.sep else _separator(head, options.quoting)
-    dialect = Dialect.detect(head, sep, options.quoting)
-    given = None if isinstance(options.header_row, bool) else options.header_row
+    sep = given_sep.encode() if given_sep else _separator(head, quoting)
+    dialect = Dialect.detect(head, sep, quoting)
+    given = None if isinstance(header_row, bool) else header_row
     found_rows = (row for row in dialect.rows(head) if row.n_filled)
     rows = list(islice(found_rows, (given or 0) + _FIRST_ROWS))
     rows += islice(found_rows, min(_SAMPLE_ROWS, _SAMPLE_CELLS // _width(rows)))
     header, notices = None, list[Notice]()
     if rows and given is not None:
-        header = _given_header(rows, given, label)
-    elif rows and options.header_row is not False:
-        header = _header(rows, label, bool(options.header_row), notices)
+        header = _given_header(rows, given, label, notices)
+    elif rows and header_row is not False:
+        header = _header(rows, label, bool(header_row), notices)
     body = [row for row in rows if header is None or row.line > header.line]
-    if header is None and options.header_row is None:  # leave out a title
+    if header is None and header_row is None:  # leave out a title
         width = _width(rows)
         body = list(dropwhile(lambda row: len(row.cells) != width, body))
     if not body:
@@ -91,7 +100,7 @@ def detect_layout(head: bytes, label: str, options: Options, *, is_whole: bool) 
     columns = _columns(body)
     kinds = [kind_of(column) for column in columns]
     numbers = {cell for i, kind in enumerate(kinds) if kind.is_numeric for cell in columns[i]}
-    notation = Notation(options.decimal, True) if options.decimal else Notation.detect(numbers, sep)
+    notation = Notation(decimal, True) if decimal else Notation.detect(numbers, sep)
     places: dict[Name, int] = {i: i for i in range(len(columns) - (not _is_used(columns[-1])))}
     is_shifted = is_from_r = False
     if header is not None:
@@ -105,7 +114,7 @@ def detect_layout(head: bytes, label: str, options: Options, *, is_whole: bool) 
     sizes = [b - a for a, b in pairwise([start, *(row.end for row in body)])]
     return Layout(
         dialect=dialect,
-        quoting_given=options.quoting is not None,
+        quoting_given=quoting is not None,
         notation=notation,
         preamble=head[:start],
         width=len(columns),
@@ -158,12 +167,12 @@ def _is_used(column: Cells) -> bool:
     return any(map(bytes.strip, column))
 
 
-def _given_header(rows: Sequence[Row], line: int, label: str) -> Row:
+def _given_header(rows: Sequence[Row], line: int, label: str, notices: list[Notice]) -> Row:
     for above, row in zip([None, *rows], rows, strict=False):
         if row.line == line:
             if above and above.n_filled >= row.n_filled and any(map(is_number, row.cells)):
                 message = f"header_row={line} takes line {line + 1} of {label}, which holds numbers"
-                warn(f"{message}, as the names. It counts from 0.")
+                notices.append(Notice(f"{message}, as the names. It counts from 0."))
             return row
     raise ValueError(
         f"header_row={line} is line {line + 1} of {label}, which is empty. {HEADER_FIX}"

@@ -15,8 +15,8 @@ from dcoreset._formats.plan import Widened
 from dcoreset._formats.text import cells
 from dcoreset._formats.text.cells import MISSING, TRUTH, Kind, Notation, is_number
 from dcoreset._formats.text.layout import HEADER_FIX, Name
-from dcoreset._formats.text.rows import count_lines
 from dcoreset._formats.text.segments import QUOTE_FIX, Segment
+from dcoreset._io.delimited import count_lines
 from dcoreset._io.errors import changed
 from dcoreset._io.keys import key_column
 from dcoreset._system.notices import Notice

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache, partial
 from itertools import accumulate
 from numbers import Integral
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -22,8 +22,8 @@ from dcoreset._formats.source import Chunked
 from dcoreset._formats.text.cells import TYPES, Kind, Notation
 from dcoreset._formats.text.layout import HEADER_FIX, Name
 from dcoreset._formats.text.parsing import GUESSES, Fitting, Forms, Parser, Types
-from dcoreset._formats.text.rows import QUOTINGS
 from dcoreset._formats.text.segments import SEGMENT_BYTES, Segment, TextFile, open_file
+from dcoreset._io.delimited import QUOTINGS
 from dcoreset._io.discovery import Found
 from dcoreset._io.errors import changed
 from dcoreset._io.file import require_columns
@@ -39,6 +39,7 @@ _SEGMENT_CELLS = 1 << 23  # where no size of leaves is given: 64 MiB as float64
 _PARSING_COPIES = 4  # the text, Arrow's copy of it, its offsets, and the numbers
 _PLAIN = pa.int64(), pa.uint64(), pa.float64(), pa.bool_()  # the types that whole rows keep
 _AS_TEXT = Kind.TEXT, Kind.CODE
+_MAY_BE_TEXT = *_AS_TEXT, Kind.EMPTY, Kind.INTEGER
 
 
 class Survey(NamedTuple):
@@ -65,8 +66,9 @@ class Text(Chunked):
             return replace(self, chosen=chosen, typed=typed)
         survey = self._surveyed()
         for name in (names[column.position] for column in wanted):
-            is_mixed = survey.types[name] == pa.string() and self.kinds[name] not in _AS_TEXT
-            if is_mixed and (self.kinds[name] is not Kind.INTEGER or name in survey.strays):
+            # It is ordinary for blanks to be followed by text, and digits by codes.
+            is_odd = name in survey.strays or self.kinds[name] not in _MAY_BE_TEXT
+            if is_odd and survey.types[name] == pa.string():
                 warn(
                     f"The column {name!r} of {self.label} holds {self.kinds[name]} and other "
                     f"cells, so it is read as text.{survey.strays.get(name, '')} Correct or empty "
@@ -80,7 +82,7 @@ class Text(Chunked):
         leaves = bundled(segments, lambda segment: segment.n_bytes, room)  # small files share one
         return [self._piece(leaf, None) for leaf in leaves] if alone else []
 
-    def counted(self, results: Sequence[Any]) -> Self:
+    def counted(self, results: Sequence[object]) -> Self:
         survey = self._surveyed()
         return replace(self, n_rows=survey.starts[-1], survey=survey)
 

@@ -182,6 +182,11 @@ def test_a_column_that_is_empty_at_first_is_judged_by_its_values(saved, last, na
     assert numbers(saved("x,late\n" + "1,\n" * MANY + f"1,{last}\n"), 70)[1] == names
 
 
+def test_a_chosen_column_may_be_empty_at_first(saved):
+    path = saved("x,late\n" + "1,\n" * MANY + "1,so\n")
+    assert typed(path, 70, columns=["late"])["late"].to_pylist() == [None] * MANY + ["so"]
+
+
 def test_a_late_code_among_numbers_is_pointed_out(saved):
     with pytest.warns(UserWarning, match="Line 1502 .* '00501' in column 'zip', like a code"):
         assert numbers(saved("zip\n" + "10001\n" * MANY + "00501\n"), 70)[0][-1] == 501
@@ -223,6 +228,7 @@ def test_every_leaf_has_the_type_that_all_rows_need(saved, first, last, kind, le
         ("1", '"1,234"', "Line 1502 .* '1,234'"),
         ("2020-01-01", "2020-02-30", ""),
         ("2020-01-01T00:00Z", "2020-01-01T00:00", ""),
+        ("2020-01-01", "9999-12-31 23:59:59.9999999", ""),
         ("9999-12-31", "2020-01-01T05:00:00.000000001", ""),
     ],
 )

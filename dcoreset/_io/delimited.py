@@ -1,4 +1,4 @@
-"""Where rows and cells begin and end, by the rules of Arrow's parser.
+"""Where the rows and cells of delimited text begin and end, by the rules of Arrow's parser.
 
 A quote opens a cell only at the cell's start, and the cell may then hold separators and line
 breaks. Arrow parses the bulk; these patterns read the first rows, cut a file and locate faults.
