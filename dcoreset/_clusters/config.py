@@ -23,7 +23,7 @@ from distributed import Scheduler
 from dcoreset._clusters.launch import uninterrupted
 from dcoreset._system.extras import require
 
-Schema = Mapping[str, Any]
+Section = dict[str, Any]  # of a YAML file or of a schema, whose values may be of any type
 Keys = tuple[str | int, ...]
 
 # A real cluster file has a few kB, a few hundred values and a dozen levels. These keep the parser
@@ -48,7 +48,7 @@ _TYPES: dict[Any, Callable[[object, object], bool]] = {
 _LEAST_MEMORY = 200 * 10**6  # Python, Dask and SciPy alone take about half of this
 _COUNT = {"type": ["integer", "null"], "minimum": 1}
 # The settings of dask-jobqueue whose type does not show in their default.
-_JOB_SETTINGS: dict[str, Schema] = {
+_JOB_SETTINGS: dict[str, Section] = {
     **dict.fromkeys(["cores", "processes", "job-cpu", "ncpus", "mem"], _COUNT),
     **{old: {"type": ["array", "object", "null"]} for old in ["extra", "env-extra", "job-extra"]},
     "death-timeout": {"type": ["number", "string", "null"]},
@@ -66,7 +66,7 @@ class ClusterFile:
             loader = _Loader(text, path)
             top = loader.get_single_node()
             self.lines = {} if top is None else _lines(top, (), path)
-            self.content: Any = top and loader.construct_document(top)
+            self.content = cast(Section, top and loader.construct_document(top))
         except yaml.MarkedYAMLError as error:
             marks = [mark.line + 1 for mark in (error.context_mark, error.problem_mark) if mark]
             context = f"{error.context} from line {marks[0]}, " if error.context else ""
@@ -103,7 +103,7 @@ class ClusterFile:
         place = f", line {self.lines[keys]}" if keys else ""
         return ValueError(f"{self.path}{place}: {problem}")
 
-    def check(self, schema: Schema, *, dask_config: bool = False) -> None:
+    def check(self, schema: Section, *, dask_config: bool = False) -> None:
         """Raise `ValueError` at the first unknown key or unfit value.
 
         Unlike in JSON Schema, a key that is not listed is an error. In a `dask_config` no key is
@@ -122,10 +122,8 @@ class ClusterFile:
         ]
         if faults:  # a missing key comes last, as it may only be misspelt
             fault = min(faults, key=lambda one: one.validator == "required")
-            keys = tuple(fault.path)
-            raise self.error(
-                keys, _explain(str(fault.validator), keys, fault.instance, fault.schema)
-            )
+            keys, unmet = tuple(fault.path), cast(Section, fault.schema)
+            raise self.error(keys, _explain(str(fault.validator), keys, fault.instance, unmet))
 
 
 def read_cluster_file(name: str) -> ClusterFile:
@@ -178,19 +176,19 @@ def import_jobqueue() -> ModuleType:
         return require("dask_jobqueue", "jobqueue", "A cluster file with a jobqueue section")
 
 
-def _packaged_yaml(package: str, name: str) -> Any:
+def _packaged_yaml(package: str, name: str) -> Section:
     loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)  # a CRD has 5,000 lines
-    return yaml.load(files(package).joinpath(name).read_bytes(), loader)
+    return dict(yaml.load(files(package).joinpath(name).read_bytes(), loader))
 
 
-def _config_schema(with_jobqueue: bool) -> Schema:
-    sections: dict[str, Schema] = {"logging": {"type": "object"}}
+def _config_schema(with_jobqueue: bool) -> Section:
+    sections: dict[str, Section] = {"logging": {"type": "object"}}
     for package in ("dask", "distributed"):
         sections |= _packaged_yaml(package, f"{package}-schema.yaml")["properties"]
     return _section(sections | {"jobqueue": _jobqueue_schema() if with_jobqueue else {}})
 
 
-def _jobqueue_schema() -> Schema:
+def _jobqueue_schema() -> Section:
     """dask-jobqueue ships no schema, so make one from its defaults."""
     import_jobqueue()
     names = inspect.signature(Scheduler).parameters.keys() - {"kwargs"}
@@ -206,11 +204,11 @@ def _jobqueue_schema() -> Schema:
     )
 
 
-def _section(properties: Mapping[str, Schema]) -> Schema:
+def _section(properties: Mapping[str, Section]) -> Section:
     return {"type": "object", "properties": properties}
 
 
-def _like(default: object) -> Schema:
+def _like(default: object) -> Section:
     if isinstance(default, list):
         return {"type": "array", "items": {"type": "string"}}
     if isinstance(default, dict | bool):
@@ -351,7 +349,7 @@ def _lines(node: yaml.Node, keys: Keys, path: Path) -> dict[Keys, int]:
 
 
 def _check_section(
-    dask_config: bool, validator: Any, known: Schema, section: object, schema: Schema
+    dask_config: bool, validator: Any, known: Section, section: object, schema: Section
 ) -> Iterator[jsonschema.ValidationError]:
     for key, value in section.items() if isinstance(section, dict) else ():
         name = str(key).replace("_", "-") if dask_config and key not in known else key
@@ -361,7 +359,7 @@ def _check_section(
             yield jsonschema.ValidationError("unknown key", path=[key])
 
 
-def _explain(keyword: str, keys: Keys, value: Any, schema: Any) -> str:
+def _explain(keyword: str, keys: Keys, value: Any, schema: Section) -> str:
     """Why `value` fails a keyword of its schema, in the words of someone who writes YAML."""
     if keyword == "properties":
         return _unknown(keys[-1], keys[:-1], list(schema["properties"]))
@@ -373,7 +371,7 @@ def _explain(keyword: str, keys: Keys, value: Any, schema: Any) -> str:
     return f"{_dotted(keys) or 'the file'} must be {wanted}, but is {shown}.{fix}"
 
 
-def _describe(schema: Schema) -> str:
+def _describe(schema: Section) -> str:
     if options := schema.get("oneOf", schema.get("anyOf")):
         return " or ".join(map(_describe, options))
     if "enum" in schema:

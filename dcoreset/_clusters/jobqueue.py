@@ -8,10 +8,10 @@ from contextlib import ExitStack
 from typing import Any
 
 import dask
-from distributed import Security
+from distributed import Security, SpecCluster
 from distributed.core import Status
 
-from dcoreset._clusters.config import ClusterFile, import_jobqueue, parse_memory
+from dcoreset._clusters.config import ClusterFile, Section, import_jobqueue, parse_memory
 from dcoreset._clusters.launch import Launch, count, first_cause, say, uninterrupted
 
 _SECONDS_TO_RELEASE = 60  # a busy queue is slow to cancel; after this, the user is told how to
@@ -63,7 +63,7 @@ def start(
     )
 
 
-def _options(file: ClusterFile, memory_limit: int | None) -> dict[str, Any]:
+def _options(file: ClusterFile, memory_limit: int | None) -> Section:
     """The arguments for dask-jobqueue in which we depart from its defaults."""
     (queue,) = file.content["jobqueue"]
     settings = dask.config.get(f"jobqueue.{queue}")
@@ -124,7 +124,7 @@ def _reporting(job_class: Any, submit: str, failures: list[Exception]) -> type:
     return Job
 
 
-def _release(cluster: Any, cancel: str) -> None:
+def _release(cluster: SpecCluster, cancel: str) -> None:
     try:
         cluster.close(timeout=_SECONDS_TO_RELEASE)
     except OSError as error:

@@ -13,7 +13,7 @@ import uuid
 from collections.abc import Mapping
 from contextlib import ExitStack, suppress
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 import dask
 import kr8s
@@ -22,7 +22,7 @@ from dask_kubernetes.operator.networking import get_external_address_for_schedul
 from kr8s.objects import APIObject, Event, Pod, Service, new_class
 
 from dcoreset._clusters import launch
-from dcoreset._clusters.config import ClusterFile
+from dcoreset._clusters.config import ClusterFile, Section
 from dcoreset._clusters.launch import Launch, say
 
 _ADVICE = "Check that the Dask operator runs and Pods start (kubectl get pods), or raise --wait."
@@ -55,9 +55,9 @@ def start(stack: ExitStack, file: ClusterFile, workers: int | None, wait: float)
     return Launch(address, manifest["spec"]["worker"]["replicas"], _ADVICE)
 
 
-def _for_one_run(file: ClusterFile, workers: int | None) -> dict[str, Any]:
+def _for_one_run(file: ClusterFile, workers: int | None) -> Section:
     """The manifest under a fresh name, so that no run takes over or deletes another's cluster."""
-    manifest: dict[str, Any] = copy.deepcopy(file.content)
+    manifest = copy.deepcopy(file.content)
     suffix = f"-{uuid.uuid4().hex[:6]}"
     name = manifest["metadata"]["name"][: MAX_CLUSTER_NAME_LEN - len(suffix)] + suffix
     if not VALID_CLUSTER_NAME.match(name):
@@ -82,7 +82,7 @@ def _for_one_run(file: ClusterFile, workers: int | None) -> dict[str, Any]:
     return manifest
 
 
-def _create(stack: ExitStack, manifest: dict[str, Any]) -> APIObject:
+def _create(stack: ExitStack, manifest: Section) -> APIObject:
     api, namespace = kr8s.api(), manifest["metadata"].get("namespace")
     api.timeout = _SECONDS_TO_ANSWER
     if not namespace and not api.auth.active_context:  # in any Pod, kr8s would say "default"
