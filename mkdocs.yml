@@ -6,6 +6,9 @@ theme:
 nav:
   - Start: index.md
   - Guides:
+      - extracts.md
+      - evaluation.md
+      - shap.md
       - tables.md
       - cells.md
       - climate.md
@@ -22,13 +25,18 @@ nav:
       - command-line.md
       - inputs.md
       - text-files.md
+      - labelled-data.md
       - limits.md
       - format.md
   - Background:
       - performance.md
       - how-it-works.md
+      - how-sampling-works.md
       - paper.md
+      - changelog.md
       - contributing.md
+      - architecture.md
+      - adding-a-format.md
 
 # With --strict, each of these fails the build.
 validation:

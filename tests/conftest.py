@@ -1,3 +1,4 @@
+import gc
 import os
 
 import dask
@@ -16,6 +17,10 @@ settings.register_profile(
     "thorough", settings.get_profile("seeded"), max_examples=3000, derandomize=False
 )
 settings.load_profile(os.environ.get("HYPOTHESIS_PROFILE", "seeded"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # the imported libraries stay, so no collection of garbage need walk them again
 
 
 @pytest.fixture
