@@ -49,8 +49,8 @@ def doubts(roots: Roots, goal: Goal, columns: Labels) -> Iterator[str]:
         cause = (
             f"size={size} allows no better; raise it"
             if node.rows and len(node.rows.indices) == size
-            else "the rows at hand allow no better in float64; if they came from other coresets, "
-            "make those with a smaller eps"
+            else "the rows at hand allow no better; if they came from other coresets, make those "
+            "with a smaller eps"
         )
         where = "" if key == ALL else f" in {len(missed):,} group(s), most in {key!r}"
         reached = f"the error reached is {node.bound:.3g}"
