@@ -105,3 +105,7 @@ def served(folder):
     """The URL of a server that sends ETags, and refuses to list folders."""
     with web_server(folder, folder_status=403, etags=True) as traffic:
         yield traffic.url
+
+
+def keys_of(plan):
+    return [leaf.groups.keys[code] for leaf in leaves(plan) for code in leaf.groups.codes]

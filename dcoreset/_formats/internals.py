@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import DTypeLike, NDArray
 
 if TYPE_CHECKING:
     import dask.dataframe as dd
@@ -59,6 +59,18 @@ def wrapped_arrays(wrapper: object) -> list[object]:
     return [getattr(wrapper, name, None) for name in ("array", "_array")]
 
 
+def paths_behind(variable: "xr.Variable") -> set[str]:
+    """The NetCDF files from which a variable in Dask chunks is still to be read."""
+    layers = getattr(variable.__dask_graph__(), "layers", {})
+    held = [one for name in layers if "original-" in str(name) for one in layers[name].values()]
+    paths = set()
+    while held:
+        if type(wrapper := held.pop()).__module__.startswith("xarray."):
+            paths.add(getattr(getattr(wrapper, "datastore", None), "_filename", None))
+            held += wrapped_arrays(wrapper)
+    return {path for path in paths if isinstance(path, str)}
+
+
 def pending_selections(wrapper: Any) -> list[object]:
     """The selection that a lazy wrapper of xarray has yet to make: None if it is point by point."""
     if not hasattr(wrapper, "key"):
@@ -66,8 +78,13 @@ def pending_selections(wrapper: Any) -> list[object]:
     return [None if type(wrapper.key).__name__ == "VectorizedIndexer" else wrapper.key.tuple]
 
 
-def viewed(adata: "AnnData") -> tuple[Any, Any, Any]:
+def viewed(adata: "AnnData") -> "tuple[AnnData, NDArray[np.int64], NDArray[np.int64]]":
     """The AnnData that this one is a view of, or else itself, and which cells and genes it has."""
     if not adata.is_view:
-        return adata, slice(None), slice(None)
-    return adata._adata_ref, adata._oidx, adata._vidx
+        return adata, np.arange(adata.n_obs), np.arange(adata.n_vars)
+    whole = adata._adata_ref
+    cells, genes = (
+        np.arange(length)[index if isinstance(index, slice) else np.asarray(index)]
+        for length, index in zip(whole.shape, (adata._oidx, adata._vidx), strict=True)
+    )
+    return whole, cells, genes

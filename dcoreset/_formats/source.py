@@ -7,7 +7,7 @@ stored in chunks of rows.
 import uuid
 from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Literal, Self
@@ -159,6 +159,12 @@ class Source(ABC):
         return max(int(entries), min(self.n_columns, _LEAST_SPARSE_ROW))
 
 
+class NoTable(ValueError):
+    """An input's usual table is missing or cannot be read, as an AnnData's X may be."""
+
+    alternatives: Iterable[Source] = ()  # which still give its whole rows
+
+
 class Labelling:
     """The second protocol, for a source whose rows or axes have labels. No method is needed."""
 
@@ -188,6 +194,10 @@ class Labelling:
 
     def on_axes(self, values: Floats) -> object | None:
         """`values`, whose last axis has all its columns, on its own axes and coordinates."""
+        return None
+
+    def table_in(self, whole: Any) -> object | None:
+        """Its own columns within its `whole_rows`, as any kind of input, if they are a part."""
         return None
 
     def alternatives(self) -> Iterator[Source]:

@@ -1,18 +1,20 @@
 """From a Zarr array, group or store to the one table that it holds."""
 
 import warnings
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import zarr
 from zarr.abc.store import Store
 from zarr.storage import StorePath
 
-from dcoreset._formats.anndata.in_zarr import is_anndata_group, open_anndata_node
+from dcoreset._formats.anndata.elements import BY_CELL, is_anndata, is_sparse
+from dcoreset._formats.anndata.files import Container, open_cells, open_matrix
 from dcoreset._formats.options import Options
 from dcoreset._formats.source import Source
-from dcoreset._formats.xarray.data import open_dataset, open_xarray
+from dcoreset._formats.xarray.data import open_xarray
+from dcoreset._formats.xarray.netcdf import decoded
 from dcoreset._formats.zarr.array import ZarrArray, open_zarr_array
 from dcoreset._formats.zarr.conventions import dimensions_of
 from dcoreset._formats.zarr.grid import check_grid
@@ -42,7 +44,7 @@ def open_zarr_object(data: Any, options: Options) -> Source:
 def open_zarr(location: Location, options: Options, labels: Labels = "array") -> Source:
     """The array at `location`, the only data array beneath it, or the variables of a Dataset."""
     node = location.node()
-    if cells := open_anndata_node(location, node, options):
+    if cells := _open_anndata(location, node, options):
         return cells
     if isinstance(node, zarr.Array):
         location = replace(location, zarr_format=node.metadata.zarr_format)
@@ -69,6 +71,43 @@ def open_zarr(location: Location, options: Options, labels: Labels = "array") ->
             f"Choose one, as in {location.child(names[0])}."
         )
     return open_zarr(location.child(names[0]), options, "dataset")
+
+
+def _holds_cells(node: object) -> bool:
+    """Whether it is a whole AnnData, or a sparse matrix as AnnData stores it."""
+    with suppress(OSError, ValueError):  # the members of other groups need not be readable
+        return isinstance(node, zarr.Group) and (is_anndata(node) or is_sparse(node))
+    return False
+
+
+def _open_anndata(location: Location, node: Any, options: Options) -> Source | None:
+    """None unless `node` is an AnnData, a member of one, or a sparse matrix."""
+    if node is None:
+        return None
+    location = replace(location, zarr_format=node.metadata.zarr_format)
+    root, member = location.parent(), location.name
+    if root and root.name in BY_CELL[1:]:
+        member, root = f"{root.name}/{member}", root.parent()
+    group = None
+    if root and member.partition("/")[0] in BY_CELL:
+        with suppress(OSError, ValueError):  # the folders above need not be readable
+            group = root.node()
+    if root and _holds_cells(group):
+        return open_cells([_container(root, group)], member, options)
+    if not _holds_cells(node):
+        return None
+    if is_anndata(node):
+        return open_cells([_container(location, node)], "", options)
+    options.refuse(label := f"the store {location}", "sample_dims")
+    return open_matrix(_container(location, node), "", node, label)
+
+
+def _container(root: Location, group: object) -> Container:
+    def array(path: str, may_be_blank: bool) -> Source:
+        location = root.child(path.strip("/"))
+        return open_zarr_array(location, location.node(), may_be_blank=may_be_blank)
+
+    return Container(f"the store {root}", lambda: nullcontext(group), array)
 
 
 def _is_variable(name: str, node: "Array | zarr.Group") -> bool:
@@ -110,18 +149,23 @@ def _with_labels(source: ZarrArray, labels: Labels) -> Source:
 
 def _dataset(location: Location, group: zarr.Group, arrays: "dict[str, Array]") -> "xr.Dataset":
     """The group as xarray opens it, of which `arrays` are wanted."""
+    import xarray as xr
+
     listed = group.metadata.consolidated_metadata
     lengths = (zip(dimensions_of(array), array.shape, strict=True) for array in arrays.values())
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they concern values, which it will not read for us
-        dataset = open_dataset(
-            location.store(),
+        stored = xr.open_dataset(
+            cast(Any, location.store()),
+            cache=False,
+            decode_cf=False,
             engine="zarr",
             group=location.path or None,
             consolidated=listed is not None and location.folder is None,
             zarr_format=group.metadata.zarr_format,
             drop_variables=[str(dim) for pairs in lengths for dim, n in pairs if n > _MOST_LABELS],
         )
+        (dataset,) = decoded([stored])
     if any(name in dataset and dataset[name].shape != one.shape for name, one in arrays.items()):
         raise ValueError(
             f"The consolidated metadata of {location} is out of date. "
@@ -143,7 +187,7 @@ def _nodes_beneath(
     nodes = {}
     for name in sorted(names):
         node = location.child(name).node()
-        if isinstance(node, zarr.Array) or is_anndata_group(node):
+        if isinstance(node, zarr.Array) or _holds_cells(node):
             nodes[name] = node
         elif node is not None or depth > 1:
             if node is not None and group is not None and group.metadata.consolidated_metadata:

@@ -4,6 +4,7 @@ We read them as xarray does, and warn. This serves NetCDF files and xarray objec
 """
 
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -22,8 +23,10 @@ _DEFAULT_FILLS = {
     **{"i2": 1 - 2**15, "i4": 1 - 2**31, "i8": 2 - 2**63},
     **{"u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2},
 }
+UNMASKED = "stand for a _FillValue or missing_value that xarray does not apply"
 _ROUNDING = 2.0**-22  # limits and values may each have passed through float32
 
+Values = NDArray[Any]
 Range = tuple[float, float]  # of decoded values, with room for their rounding
 
 
@@ -33,36 +36,29 @@ class Validity:
 
     label: str
     valid: Range | None = None
-    unwritten: Range | None = None  # netCDF's default fill value
     markers: tuple[float, ...] = ()  # the stored values that were decoded as missing
-    unmasked: tuple[float, ...] = ()  # the values that were meant to be, but that xarray misses
+    suspects: tuple[tuple[Range, str], ...] = ()  # values that mean something else, and why
 
     def notices(self, block: Block) -> list[Notice]:
-        return [] if block.is_sparse else [*self._suspects(block), *self._masked(block)]
+        return [] if block.is_sparse else [*self._invalid(block), *self._masked(block)]
 
-    def _suspects(self, block: Block) -> Iterator[Notice]:
-        if not (self.valid or self.unwritten or self.unmasked):
-            return
-        for values in _tiles(block):
+    def _invalid(self, block: Block) -> Iterator[Notice]:
+        for values in _tiles(block) if self.valid or self.suspects else ():
             if self.valid:
                 low, high = np.array(self.valid)
                 if _reach(values, low, upward=False) or _reach(values, high, upward=True):
                     outside = values[(values < low) | (values > high)]
                     yield self._found(outside, "lie outside its valid_range (valid_min, valid_max)")
-            if self.unwritten:
-                low, high = np.array(self.unwritten)
+            for limits, fault in self.suspects:
+                low, high = np.array(limits)
                 if _reach(values, low if low > 0 else high, upward=low > 0):
-                    unwritten = values[(values >= low) & (values <= high)]
-                    yield self._found(unwritten, "equal netCDF's default fill value")
-            if self.unmasked:
-                fault = "stand for a _FillValue or missing_value that xarray does not apply"
-                yield self._found(values[np.isin(values, self.unmasked)], fault)
+                    yield self._found(values[(values >= low) & (values <= high)], fault)
 
-    def _found(self, values: NDArray[Any], fault: str) -> Notice:
+    def _found(self, values: Values, fault: str) -> Notice:
         return Notice(
             f"<count> value(s) of {self.label} {fault}, the first being <first>. They were read "
-            "as numbers, as xarray reads them. If they are missing values, open the data in "
-            "xarray and mask them with where().",
+            "as numbers, as xarray reads them. If they mean something else, open the data in "
+            "xarray and correct them with where().",
             len(values),
             f"{values[0]:g}" if len(values) else "",
         )
@@ -80,22 +76,24 @@ class Validity:
             )
 
 
-def _tiles(block: Block) -> Iterator[NDArray[Any]]:
+def _tiles(block: Block) -> Iterator[Values]:
     return map(block.stored, spans(block.shape[0], tile_rows(block.shape[1])))
 
 
-def _reach(values: NDArray[Any], limit: float, upward: bool) -> bool:
+def _reach(values: Values, limit: float, upward: bool) -> bool:
     """Whether any value is at or beyond the limit: one quick pass, which skips NaN."""
     if upward:
         return bool(np.fmax.reduce(values, axis=None) >= limit)
     return bool(np.fmin.reduce(values, axis=None) <= limit)
 
 
-def validity_of(label: str, attributes: Mapping[Any, Any], dtype: "DTypeLike") -> Validity | None:
+def validity_of(
+    label: str, attributes: Mapping[Any, object], dtype: "DTypeLike"
+) -> Validity | None:
     """The check of a variable stored as `dtype`. Of xarray's, pass `attrs | encoding`."""
     dtype = np.dtype(dtype)
     scale, offset = (
-        float(next(iter(_numbers(attributes, name)), default))
+        float(next(iter(numbers_in(attributes, name)), default))
         for name, default in (("scale_factor", 1), ("add_offset", 0))
     )
     unsigned = dtype.kind == "i" and attributes.get("_Unsigned") == "true"
@@ -107,8 +105,8 @@ def validity_of(label: str, attributes: Mapping[Any, Any], dtype: "DTypeLike") -
         low, high = sorted((low * scale + offset, high * scale + offset))
         return low, high
 
-    lows = _numbers(attributes, "valid_range")[:1] or _numbers(attributes, "valid_min")
-    highs = _numbers(attributes, "valid_range")[1:] or _numbers(attributes, "valid_max")
+    lows = numbers_in(attributes, "valid_range")[:1] or numbers_in(attributes, "valid_min")
+    highs = numbers_in(attributes, "valid_range")[1:] or numbers_in(attributes, "valid_max")
     valid = None
     if lows or highs:
         low, high = (lows or [-np.inf])[0], (highs or [np.inf])[0]
@@ -118,16 +116,33 @@ def validity_of(label: str, attributes: Mapping[Any, Any], dtype: "DTypeLike") -
         else:
             valid = decoded(low, high)
 
-    fills = _numbers(attributes, "_FillValue")
-    markers = tuple(dict.fromkeys(fills + _numbers(attributes, "missing_value")))
+    fills, others = numbers_in(attributes, "_FillValue"), numbers_in(attributes, "missing_value")
+    suspects = []
     # A fill value of its own replaces the default. But xarray gives one to floats that had none.
     default = None if fills and dtype.kind != "f" else _DEFAULT_FILLS.get(dtype.str[1:])
-    unwritten = None if default is None or unsigned else decoded(default, default)
-    return Validity(label, valid, unwritten, markers) if valid or unwritten or markers else None
+    if default is not None and not unsigned:
+        suspects.append((decoded(default, default), "equal netCDF's default fill value"))
+    for name, markers in (("_FillValue", fills), ("missing_value", others)):
+        # xarray compares them as they are: text, or a signed one with unsigned values.
+        is_text, is_signed = isinstance(attributes.get(name), str), name == "missing_value"
+        missed = (one for one in markers if is_text or (unsigned and is_signed and one < 0))
+        suspects += [(decoded(one, one), UNMASKED) for one in missed]
+    if dtype.kind == "i" and not unsigned and str(attributes.get("_Unsigned")).lower() == "true":
+        fault = "are negative, as xarray applies _Unsigned only if it is 'true' in lower case"
+        suspects.append((decoded(-np.inf, -1), fault))
+    markers = list(dict.fromkeys(fills + others))
+    found = Validity(label, valid, tuple(markers), tuple(suspects))
+    return None if found == Validity(label) else found
 
 
-def _numbers(attributes: Mapping[Any, Any], name: str) -> list[float]:
-    values = np.ravel(attributes.get(name, ()))
+def numbers_in(attributes: Mapping[Any, object], name: str) -> list[float]:
+    """Those that an attribute holds, but for NaN. Some writers give them as text."""
+    given: Any = attributes.get(name, ())
+    if isinstance(given, str):
+        with suppress(ValueError):
+            words = [word.rstrip("fF") for word in given.replace(",", " ").split()]
+            given = [int(word) if word.lstrip("-").isdecimal() else float(word) for word in words]
+    values = np.ravel(given)
     return list(values[~np.isnan(values)].tolist()) if values.dtype.kind in "iuf" else []
 
 

@@ -6,7 +6,7 @@ the way starts with "_" or "."; and folders named key=value give columns. The or
 
 import glob
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import unquote
@@ -14,7 +14,7 @@ from urllib.parse import unquote
 from dcoreset._io.errors import listing
 from dcoreset._io.file import File, described, stat
 from dcoreset._io.lakes import refuse_lakes
-from dcoreset._io.remote import Address, at_once
+from dcoreset._io.remote import Address, address_of, at_once
 from dcoreset._system.files import is_litter
 from dcoreset._system.notices import warn
 
@@ -27,6 +27,7 @@ _NOTES = re.compile(
     re.IGNORECASE,
 )
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
+_MEMBER = re.compile(r"(.*\.(?:h5ad|h5mu|h5|nc[34]?|cdf))[/\\]([^?]+?)/?(\?.*)?", re.IGNORECASE)
 _WILDCARD = re.compile(r"[*?\[]")
 
 
@@ -37,6 +38,7 @@ class Found:
     label: str  # the path, URL or pattern, without secrets
     kind: str | None  # a key of `_SUFFIXES`; None if no file is of a known format
     files: Sequence[File]
+    member: str = ""  # what the path names within each, as in `cells.h5ad/layers/counts`
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,22 @@ def find_files(addresses: Sequence[Address], *, is_list: bool = False) -> Found:
                 "Move it away, or choose the files with a pattern, such as 'folder/part-*'."
             )
     return Found(label, kind, files)
+
+
+def find_member(paths: Sequence[str], storage_options: Mapping[str, object]) -> Found | None:
+    """None unless every path leads into a NetCDF or AnnData file, and to the same member of it."""
+    matches = [match for path in paths if (match := _MEMBER.fullmatch(path))]
+    if len(matches) < len(paths) or len({match[2] for match in matches}) != 1:
+        return None
+    files = [address_of(match[1] + (match[3] or ""), storage_options) for match in matches]
+    try:
+        if not is_pattern(files[0]) and stat(files[0]) is None:
+            return None  # a folder with such a name
+        found = find_files(files, is_list=len(files) > 1)
+    except OSError:  # a web server need not show its folders
+        return None
+    member = matches[0][2].replace("\\", "/")
+    return replace(found, member=member) if found.kind in ("NetCDF", "AnnData") else None
 
 
 def kind_by_name(name: str) -> str | None:

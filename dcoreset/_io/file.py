@@ -176,7 +176,7 @@ def described(address: Address, info: Mapping[str, Any]) -> File | None:
     return File(address, int(info["size"]), tuple(remote_version(info)))
 
 
-def require_columns(file: File, wanted: Iterable[object], present: Container[object]) -> None:
+def require_columns(file: File | str, wanted: Iterable[object], present: Container[object]) -> None:
     if missing := [repr(name) for name in wanted if name not in present]:
         raise ValueError(
             f"The file {file} lacks the columns {listing(missing)}, which other files have. Move "

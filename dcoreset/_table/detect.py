@@ -14,9 +14,9 @@ from typing import Literal
 
 import numpy as np
 
-from dcoreset._formats.anndata.objects import open_anndata, open_backed
+from dcoreset._formats.anndata.files import holds_anndata, open_h5ad
+from dcoreset._formats.anndata.objects import open_anndata, open_group
 from dcoreset._formats.dask import open_dask_array, open_dask_frame
-from dcoreset._formats.labelled_paths import open_labelled, open_member
 from dcoreset._formats.memory.array import open_array, open_sparse
 from dcoreset._formats.memory.frame import open_arrow, open_frame, open_polars
 from dcoreset._formats.memory.sliced import can_be_sliced, open_sliced
@@ -26,11 +26,13 @@ from dcoreset._formats.parquet.source import open_parquet
 from dcoreset._formats.source import Source
 from dcoreset._formats.text import open_text
 from dcoreset._formats.xarray.data import open_xarray
+from dcoreset._formats.xarray.netcdf import open_netcdf
 from dcoreset._io.discovery import (
     ZARR_METADATA,
     Found,
     add_kind,
     find_files,
+    find_member,
     is_pattern,
     kind_by_name,
 )
@@ -58,6 +60,15 @@ def _open_zarr_object(data: object, label: str, options: Options) -> Source:
     return open_zarr_object(data, options)
 
 
+def _open_anndata(data: object, label: str, options: Options) -> Source:
+    return open_anndata(data, label, options, open_source)
+
+
+def _open_netcdf_or_hdf5(found: Found, options: Options) -> Source:
+    is_cells = not kind_by_name(found.files[0].address.name) and holds_anndata(found)
+    return (open_h5ad if is_cells else open_netcdf)(found, options)
+
+
 # Classes by their modules and names, so that no library is imported to ask.
 _OBJECTS: dict[str, ObjectOpener] = {
     "pandas DataFrame Series": open_frame,
@@ -67,9 +78,10 @@ _OBJECTS: dict[str, ObjectOpener] = {
     "dask.array Array": _open_dask_array,
     "dask_array Array": _open_dask_array,
     "xarray DataArray Dataset": open_xarray,
-    "anndata AnnData Raw": lambda data, label, how: open_anndata(data, label, how, open_source),
+    "anndata AnnData Raw": _open_anndata,
+    "anndata.experimental AnnCollection": _open_anndata,
     "anndata.abc CSRDataset CSCDataset": lambda data, *rest: open_source(data.group, *rest),
-    "h5py Group": lambda group, _, options: open_backed(group, options),
+    "h5py Group": open_group,
     "scipy.sparse sparray spmatrix": open_sparse,
     "zarr Array Group": _open_zarr_object,
     "zarr.abc.store Store": _open_zarr_object,
@@ -89,8 +101,8 @@ _OUTER_CODECS = r"(\.(gz|gzip|bz2|xz|zst|zstd|lz4))?"
 _register_files("Parquet", open_parquet, rf"\.(parquet|parq|pq|pqt){_INNER_CODECS}", b"PAR1")
 _register_files(".npy", open_npy, r"\.npy", b"\x93NUM")
 _register_files("text", open_text, rf"\.(csv|tsv|tab|psv|txt|dat){_OUTER_CODECS}")
-_register_files("NetCDF", open_labelled, r"\.(nc|nc3|nc4|cdf|netcdf)", b"CDF", b"\x89HDF")
-_register_files("AnnData", open_labelled, r"\.h5ad")
+_register_files("NetCDF", _open_netcdf_or_hdf5, r"\.(nc|nc3|nc4|cdf|netcdf)", b"CDF", b"\x89HDF")
+_register_files("AnnData", open_h5ad, r"\.h5ad")
 
 
 def open_source(data: Given, label: str, options: Options) -> Source:
@@ -125,8 +137,8 @@ def _opener_of(data: object, label: str) -> ObjectOpener:
 
 def open_path(paths: str | Sequence[str], options: Options) -> Source:
     """Open a file, folder, glob or Zarr store, by path or URL, or a list of files."""
-    if labelled := open_member([paths] if isinstance(paths, str) else paths, options):
-        return labelled
+    if found := find_member([paths] if isinstance(paths, str) else paths, options.storage_options):
+        return _open_files(found, options)
     if not isinstance(paths, str):
         addresses = [address_of(path, options.storage_options) for path in paths]
         return _open_files(find_files(addresses, is_list=True), options)

@@ -3,7 +3,7 @@
 Columns are found by name if both sides have names, and else by position.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -17,7 +17,7 @@ from dcoreset._blocks.records import Records
 from dcoreset._formats.header import Header, free_name, warn_if_shuffled
 from dcoreset._formats.options import Given, Options
 from dcoreset._formats.plan import Loaded
-from dcoreset._formats.source import Source, count_rows
+from dcoreset._formats.source import NoTable, Source, count_rows
 from dcoreset._io.errors import listing
 from dcoreset._system.extras import is_instance
 from dcoreset._table.detect import open_source
@@ -75,8 +75,7 @@ class _Search:
     def in_parts(self, data: object) -> dict[Source, object]:
         """A tuple may end with parts that were not summarized, such as the texts of embeddings."""
         try:
-            request = as_summarized(data, self.header.recipe)
-            return self._in_any_table(open_table(request, asked=self.header.columns))
+            return self._in_any_table(as_summarized(data, self.header.recipe))
         except ValueError as error:
             if not isinstance(data, tuple) or len(data) < 2:
                 raise
@@ -87,25 +86,39 @@ class _Search:
         last = count_rows(open_table(data[-1]).sources)
         return first | {source: self._whole_rows(source) for source in last}
 
-    def _in_any_table(self, opened: Opened) -> dict[Source, object]:
+    def _in_any_table(self, data: object) -> dict[Source, object]:
         """The table may have been a layer of this AnnData, or a variable of this Dataset."""
+        fetched: dict[int, object] = {}  # the whole rows of each source, which are the same for all
+        others: Iterable[Source] = ()
         try:
-            return self._checked(opened)
-        except ValueError:
-            for other in () if opened.sources[1:] else opened.sources[0].labels.alternatives():
+            opened = open_table(data, asked=self.header.columns)
+            others = opened.sources[0].labels.alternatives()
+            return self._checked(opened, fetched)
+        except ValueError as error:
+            others = error.alternatives if isinstance(error, NoTable) else others
+            for other in others if len(list(bare_sources(data))) == 1 else ():
                 with suppress(ValueError):
-                    return self._checked(Opened.of(other, opened.options[0]))
+                    return self._checked(Opened.of(other, Options()), fetched)
             raise
 
-    def _checked(self, opened: Opened) -> dict[Source, object]:
+    def _checked(self, opened: Opened, fetched: dict[int, object]) -> dict[Source, object]:
         checks = [check for source in opened.sources for check in source.watch()]
         opened = replace(opened, typed=self.header.typed)
         opened = match_columns(opened, self.header, is_source=True).counted()
-        whole = {source: self._whole_rows(source) for source in count_rows(opened.sources)}
+        whole = {}
+        for number, source in enumerate(count_rows(opened.sources)):
+            if number not in fetched:
+                fetched[number] = self._whole_rows(source)
+            whole[source] = fetched[number]
         by_token = {source.token: rows for source, rows in whole.items()}
-        held = [_held_in(by_token[source.token], source) for source in opened.data]
+        tables = [source.labels.table_in(by_token[source.token]) for source in opened.data]
+        held = [
+            _held_in(by_token[source.token] if table is None else table, source)
+            for source, table in zip(opened.data, tables, strict=True)
+        ]
         changed = self._differing(opened, held)
-        if len(changed) and any(held):  # perhaps only in how the whole rows hold their values
+        # They may differ only in how whole rows hold their values, unless these are a part of them.
+        if len(changed) and any(b and t is None for b, t in zip(held, tables, strict=True)):
             changed = self._differing(opened, [None] * len(held))
         if len(changed):
             raise ValueError(

@@ -23,6 +23,7 @@ from dcoreset._formats.source import Graph, Piece, Source, Span
 from dcoreset._io.digest import content, file_version
 from dcoreset._io.errors import changed, check_array, read_or_explain, unseen
 from dcoreset._io.file import stat, watch_files
+from dcoreset._io.hdf5 import open_hdf5
 from dcoreset._io.remote import address_of
 from dcoreset._system.extras import is_instance
 from dcoreset._system.notices import warn
@@ -200,15 +201,6 @@ def _netcdf_file(variable: Given) -> InFile | None:
     name = f"{group.path}/{variable.name}".lstrip("/")
     read = partial(_read_netcdf, name, bool(variable.mask), bool(variable.scale))
     return InFile(str(Path(group.filepath()).resolve()), read)
-
-
-def open_hdf5(target: object) -> "h5py.File":
-    import h5py
-
-    try:
-        return h5py.File(target, "r")
-    except OSError:  # the caller has it open for writing, and has flushed it
-        return h5py.File(target, "r", locking=False)
 
 
 def _read_hdf5(name: str, path: str, index: tuple[slice, ...]) -> Given:

@@ -3,7 +3,9 @@
 import math
 import re
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import accumulate, pairwise
 from typing import TYPE_CHECKING, Any, Self
 
@@ -13,13 +15,15 @@ from dcoreset._blocks.block import Floats, Ints
 from dcoreset._formats.dask import open_dask_array
 from dcoreset._formats.grid import layout_of
 from dcoreset._formats.header import free_name
-from dcoreset._formats.internals import is_loaded
+from dcoreset._formats.internals import is_loaded, paths_behind
+from dcoreset._formats.labelled import Check, Labelled
 from dcoreset._formats.memory.array import open_array
 from dcoreset._formats.options import TEXT_OPTIONS, Options, samples_first
 from dcoreset._formats.source import Source, Span
 from dcoreset._formats.validity import validity_of
-from dcoreset._formats.xarray.wrapper import Check, Labelled
 from dcoreset._io.errors import check_array, listing
+from dcoreset._io.file import File, stat, watch_files
+from dcoreset._io.remote import address_of
 from dcoreset._system.notices import Notice
 
 if TYPE_CHECKING:
@@ -42,6 +46,26 @@ class Gridded(Labelled):
     sample_dims: Dims
     by_label: bool  # whether labels that disagree are an error, and not only a warning
     left: tuple[str, ...]  # the variables that are no columns
+
+    @cached_property
+    def _opened_files(self) -> list[File]:
+        """The local NetCDF files that its user has opened, and that are still to be read."""
+        paths = set[str]().union(*(paths_behind(field.variable) for field in self.fields))
+        found = []
+        for path in sorted(path for path in paths if "://" not in path and not self.files):
+            with suppress(OSError):  # an open file may have been deleted
+                found.append(stat(address_of(path)))
+        return list(filter(None, found))
+
+    def identity(self) -> Iterator[object]:
+        yield from super().identity()
+        yield from self._opened_files
+
+    def watch(self) -> list[Callable[[], None]]:
+        return [
+            *super().watch(),
+            *([watch_files(self._opened_files)] if self._opened_files else []),
+        ]
 
     def notices(self) -> tuple[Notice, ...]:
         dims, notices = self.sample_dims, []
@@ -215,16 +239,6 @@ def open_xarray(
         sample_dims=dims,
         by_label=by_label,
     )
-
-
-def open_dataset(target: Any, **settings: Any) -> "xr.Dataset":
-    """xarray's, with nothing loaded or kept. Times that it cannot decode stay numbers."""
-    import xarray as xr
-
-    try:
-        return xr.open_dataset(target, cache=False, **settings)
-    except (ValueError, OverflowError):  # such as hours since the year 0
-        return xr.open_dataset(target, cache=False, decode_times=False, **settings)
 
 
 def sample_dims_of(data: Any, label: str, options: Options) -> Dims:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Index
-from dcoreset._formats.validity import Validity, validity_of
+from dcoreset._formats.validity import UNMASKED, Validity, validity_of
 from dcoreset._formats.zarr.internals import Array
 
 _DATE_UNITS = re.compile(r"\s*\w+ since\s+-?\d")
@@ -103,10 +103,13 @@ def conventions_of(array: Array, label: str) -> tuple[Encoding | None, Validity 
     keeps_type = for_xarray and is_float and any(packing) and bool(missing) and not markers
     encoding = Encoding(sign, markers, scale, offset, meant == "bool", keeps_type)
 
-    validity = validity_of(label, attributes | numbers | {"_FillValue": fills}, array.dtype)
+    # Which markers are missed is known better here, so `missing_value` is left out.
+    attributes |= numbers | {"_FillValue": fills, "missing_value": []}
+    attributes["_Unsigned"] = unsigned.lower() if sign else unsigned
+    validity = validity_of(label, attributes, array.dtype) or Validity(label)
     missed = [value for value in _distinct(declared) if value not in markers]  # by xarray too
-    unmasked = tuple(encoding.decode(np.array(missed)).tolist())
-    validity = replace(validity or Validity(label), markers=markers, unmasked=unmasked)
+    unmasked = [((value, value), UNMASKED) for value in encoding.decode(np.array(missed)).tolist()]
+    validity = replace(validity, markers=markers, suspects=(*validity.suspects, *unmasked))
     return None if encoding == Encoding() else encoding, validity
 
 

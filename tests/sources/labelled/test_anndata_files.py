@@ -1,15 +1,28 @@
 """AnnData on disk, written here as its specification says, so that anndata is not needed."""
 
+import io
+import os
 import pickle
 import shutil
+from itertools import pairwise
 
 import h5py
 import numpy as np
 import pandas as pd
 import pytest
 import zarr
+from remote_support import web_server
 from scipy.sparse import csc_array, csr_array, random_array
-from sources_support import TABLE, assert_reads, leaves, opened, rows_of, served
+from sources_support import (
+    TABLE,
+    assert_reads,
+    keys_of,
+    leaves,
+    opened,
+    rows_of,
+    served,
+    weights_of,
+)
 
 import dcoreset as dc
 
@@ -74,6 +87,7 @@ def cells(request, tmp_path_factory):
         ("/X", COUNTS, GENES),
         ("/layers/counts", 2 * COUNTS, GENES),
         ("/layers/dense", TABLE, GENES),
+        ("/layers/by_gene", COUNTS, GENES),
         ("/obsm/X_pca", TABLE[:, :2], None),
         ("/raw", COUNTS[:, :3], ("x", "y", "z")),
     ],
@@ -94,11 +108,15 @@ def test_sparse_rows_keep_their_type_and_a_mask_chooses_genes(cells):
     assert {(rows.format, rows.dtype.name) for rows in stored} == {("csr", "int16")}
 
 
-def test_csc_is_refused_before_any_work(cells):
-    with pytest.raises(ValueError, match=r"csc_matrix in .*by_gene.*tocsr"):
-        dc.Table(f"{cells}/layers/by_gene")
+def test_a_large_csc_matrix_is_refused_before_any_work(tmp_path):
+    path = write(tmp_path / "t.h5ad", csc_array(COUNTS))
+    with h5py.File(path, "r+") as file:
+        del file["X/data"]
+        file["X"].create_dataset("data", 2**27, "f4", chunks=(2**20,))
+    with pytest.raises(ValueError, match=r"csc_matrix of 134,217,728 values in .*X.*tocsr"):
+        dc.Table(path)
     with pytest.raises(ValueError, match="sample_dims is for arrays"):
-        dc.Table(cells, sample_dims=1)
+        dc.Table(path, sample_dims=1)
 
 
 def test_weights_for_cells_in_another_order_are_noticed(cells):
@@ -166,8 +184,9 @@ def test_faults_name_their_cause(tmp_path):
     for member in ("layers/typo", "layers", "varm/a"):
         with pytest.raises(ValueError, match=f"no matrix of numbers '{member}'.*X, layers/dense"):
             dc.Table(f"{path}/{member}")
-    with pytest.raises(ValueError, match="2 AnnData files.*concat_on_disk"):
-        dc.Table([path, shutil.copy(path, tmp_path / "u.h5ad")])
+    h5py.File(tmp_path / "bare.h5ad", "w").close()
+    with pytest.raises(ValueError, match="It has none"):
+        dc.Table(tmp_path / "bare.h5ad")
     with pytest.raises(ValueError, match="names in var are not one for each of the 6 columns"):
         dc.Table(write(tmp_path / "v.h5ad", TABLE, genes=GENES[:5]))
     with h5py.File(path, "r+") as file:
@@ -177,3 +196,138 @@ def test_faults_name_their_cause(tmp_path):
     path.write_bytes(path.read_bytes()[:5000])
     with pytest.raises(ValueError, match="as HDF5.*copied whole"):
         dc.Table(path)
+
+
+def numbered(group, kind, items):
+    """As anndata 0.14 writes a mapping or a data frame with compat="0.14"."""
+    is_frame = kind == "dataframe"
+    group.attrs.update(
+        {"encoding-type": kind, "encoding-version": "0.3.0" if is_frame else "0.2.0"}
+    )
+    group.attrs.update({"df:index": 0} if is_frame else {})
+    group["columns" if is_frame else "keys"] = list(items)
+    for number, values in enumerate(items.values()):
+        group[f"{'column' if is_frame else 'item'}_{number}"] = values
+
+
+def test_numbered_members_keep_their_names_and_later_layouts_are_refused(tmp_path):
+    with h5py.File(path := tmp_path / "t.h5ad", "w") as file:
+        file["X"] = TABLE
+        numbered(file.create_group("var"), "dataframe", {"": GENES})
+        numbered(file.create_group("obs"), "dataframe", {"": CELLS, "a/b": TABLE[:, 0]})
+        numbered(file.create_group("layers"), "dict", {"x": TABLE + 1, "item_0": TABLE + 2})
+    plan = opened(f"{path}/layers/item_0", weights="a/b")
+    assert (plan.columns, plan.row_labels(np.array([7]))) == (GENES, ["cell7"])
+    np.testing.assert_array_equal(rows_of(plan), TABLE + 2)
+    np.testing.assert_array_equal(weights_of(plan), TABLE[:, 0])
+    with h5py.File(path, "r+") as file:
+        file["var"].attrs["encoding-version"] = "0.4.0"
+    with pytest.raises(ValueError, match="/var has anndata's encoding version 0.4.0"):
+        dc.Table(path)
+
+
+def test_columns_of_obs_in_old_layouts_are_keys(tmp_path):
+    codes = (TABLE[:, 0] % 3).astype("i1") - 1
+    write(later := tmp_path / "7.h5ad", TABLE)
+    with h5py.File(later, "r+") as file, h5py.File(earlier := tmp_path / "6.h5ad", "w") as old:
+        file["obs/__categories/kind"] = old["uns/kind_categories"] = ["B", "T"]
+        file["obs/kind"], old["X"] = codes, TABLE
+        file["obs/kind"].attrs["categories"] = file["obs/__categories/kind"].ref
+        file["obs"].attrs["column-order"] = ["kind"]
+        old["obs"] = np.array(
+            list(zip(CELLS, codes, strict=True)), [("index", "S9"), ("kind", "i1")]
+        )
+    for path in (earlier, later):
+        assert keys_of(opened(path, by="kind")) == [["B", "T", None][code] for code in codes]
+
+
+def test_a_matrix_is_read_wherever_it_lies_in_a_file(tmp_path):
+    write(tmp_path / "t.h5ad", csr_array(COUNTS), layers__dense=TABLE)
+    with h5py.File(path := tmp_path / "m.h5mu", "w") as file, h5py.File(tmp_path / "t.h5ad") as one:
+        file.attrs["encoding-type"] = "MuData"
+        one.copy("/", file, "mod/rna")
+        one.copy("X", file, "any/where")
+    assert dc.Table(f"{path}/mod/rna").columns == GENES
+    assert_reads(f"{path}/mod/rna/layers/dense", TABLE)
+    assert_reads(f"{path}/any/where", COUNTS)
+    with pytest.raises(ValueError, match="Add one of these to its path: mod/rna"):
+        dc.Table(path)
+    for target in (path, io.BytesIO(path.read_bytes())):
+        with h5py.File(target) as file:
+            assert_reads(file["mod/rna"], COUNTS)
+            assert_reads(file["any/where"], COUNTS)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="Windows cannot replace an open file")
+def test_an_open_file_is_read_although_another_has_taken_its_path(tmp_path):
+    with h5py.File(write(tmp_path / "t.h5ad", TABLE)) as file:
+        write(tmp_path / "u.h5ad", TABLE + 1).replace(tmp_path / "t.h5ad")
+        assert_reads(file, TABLE)
+
+
+def test_a_missing_filter_names_the_package_that_has_it(tmp_path):
+    with h5py.File(write(tmp_path / "t.h5ad", TABLE), "r+") as file:
+        del file["X"]
+        unknown = {"compression": 32999, "allow_unknown_filter": True, "chunks": TABLE.shape}
+        matrix = file.create_dataset("X", TABLE.shape, "f8", **unknown)
+        matrix.id.write_direct_chunk((0, 0), b"packed")
+    with pytest.raises(ValueError, match="install hdf5plugin"):
+        dc.summarize(tmp_path / "t.h5ad", dc.Mean(), size=3)
+
+
+def write_parts(folder, dense, edges, random, forms):
+    """Each file has the genes in an order of its own, but for the first."""
+    for number, (start, stop) in enumerate(pairwise([0, *edges, len(dense)])):
+        order = random.permutation(6) if number else np.arange(6)
+        matrix = forms[number % len(forms)](dense[start:stop, order])
+        genes = [GENES[gene] for gene in order]
+        write(folder / f"part{9 + number}.h5ad", matrix, CELLS[start:stop], genes)
+    return f"{folder}/part*.h5ad"
+
+
+@pytest.mark.parametrize("forms", [[csr_array], [np.array], [np.array, csc_array, csr_array]])
+@pytest.mark.parametrize("seed", range(2))
+def test_files_follow_each_other_with_their_genes_matched_by_name(tmp_path, seed, forms):
+    random = np.random.default_rng(seed)
+    pattern = write_parts(tmp_path, COUNTS, np.sort(random.integers(1, 230, 3)), random, forms)
+    plan = opened(pattern, leaf_rows=int(random.integers(20, 90)))
+    np.testing.assert_array_equal(rows_of(plan), COUNTS)
+    assert plan.columns == GENES
+    assert plan.row_labels(np.array([0, 229])) == ["cell0", "cell229"]
+    assert {leaf.block.is_sparse for leaf in leaves(plan)} == {csr_array in forms}
+    assert_reads(f"{pattern}/X", COUNTS[:, [5, 0, 2]], columns=["f", "a", "c"])
+
+
+def test_files_with_other_genes_are_refused_unless_shared_ones_are_chosen(tmp_path):
+    paths = [
+        write(tmp_path / "a.h5ad", TABLE[:99, :5], CELLS[:99], GENES[:5], obsm__e=TABLE[:99]),
+        write(
+            tmp_path / "b.h5ad", TABLE[99:, :0:-1], CELLS[99:], GENES[:0:-1], obsm__e=TABLE[99:, 1:]
+        ),
+    ]
+    with pytest.raises(ValueError, match=r"a\.h5ad/X lacks the columns 'f'.*columns="):
+        dc.Table(paths)
+    with pytest.raises(ValueError, match=r"b\.h5ad/X lacks the columns 'a'"):
+        dc.Table(paths, ["b", "a"])
+    assert_reads(paths, TABLE[:, [3, 1]], columns=["d", "b"])
+    with pytest.raises(ValueError, match="Cannot match the 5 columns"):
+        dc.Table([f"{path}/obsm/e" for path in paths])
+    twice = [
+        write(tmp_path / f"{genes}.h5ad", TABLE[:, :3], genes=genes) for genes in ("aab", "aba")
+    ]
+    with pytest.raises(ValueError, match="names repeat"):
+        dc.Table(twice)
+    assert dc.Table(twice[:1] * 2).shape == (460, 3)
+
+
+def test_a_large_file_at_a_url_is_fetched_about_once_and_in_few_requests(tmp_path):
+    matrix = np.random.default_rng(0).random((3000, 1000), np.float32)
+    with h5py.File(path := tmp_path / "t.h5ad", "w") as file:
+        file.create_dataset("X", data=matrix, chunks=(10, 1000))
+        file["obsm/e"] = matrix[:, :2]
+    with web_server(tmp_path) as web:
+        assert_reads(f"{web.url}/t.h5ad", matrix.astype(float), leaf_rows=500)
+        assert sum(web.sizes) <= path.stat().st_size and len(web.sizes) < 60  # of 300 chunks
+        web.clear()
+        assert_reads(f"{web.url}/t.h5ad/obsm/e", matrix[:, :2].astype(float))
+        assert sum(web.sizes) < path.stat().st_size / 20

@@ -222,12 +222,12 @@ def test_files_are_joined_by_name_in_the_order_given(tmp_path):
 @pytest.mark.parametrize("kind", [*CLASSIC, "NETCDF4"])
 def test_a_truncated_file_is_no_field_of_zeros(tmp_path, kind, unlimited):
     (path,) = written(tmp_path, climate(), format=kind, unlimited_dims=unlimited)
-    path.write_bytes(path.read_bytes()[: -1000 if kind == "NETCDF3_64BIT_DATA" else -8])
+    path.write_bytes(path.read_bytes()[:-1])
     with pytest.raises(ValueError, match="Cannot read the file.*copied whole"):
         dc.Table(path)
 
 
-@pytest.mark.parametrize("kind", ["NETCDF3_CLASSIC", "NETCDF4"])
+@pytest.mark.parametrize("kind", [*CLASSIC, "NETCDF4"])
 def test_files_at_a_url(tmp_path, kind):
     data = climate()
     paths = written(tmp_path, *by_month(data), format=kind)
@@ -285,15 +285,6 @@ def test_another_grid_never_passes_silently(change):
             meet()
 
 
-def test_reordered_variables_are_matched_by_name_or_refused():
-    data = climate()
-    *refusing, transform = meetings(data, data[["v", "u"]])
-    for meet in refusing:
-        with pytest.raises(ValueError, match="not on the grid"):
-            meet()
-    np.testing.assert_allclose(transform(), meetings(data, data)[-1]())
-
-
 def test_a_flipped_curved_grid_is_refused():
     data = climate()
     curved = data.assign_coords(north=data.lat + data.lon / 99).drop_vars(["lat", "lon"])
@@ -336,3 +327,11 @@ def test_parts_of_a_tuple_have_the_same_rows():
     with pytest.raises(ValueError, match="run along.*Transpose one"):
         opened((bare.u, bare.v.T))
     assert_reads(dc.Table((bare.u, bare.v.T), sample_dims="time"), flat(data.u, data.v.T))
+
+
+def test_reordered_variables_are_matched_by_name():
+    data = climate()
+    (_, merge, certify, transform), same = meetings(data, data[["v", "u"]]), meetings(data, data)
+    np.testing.assert_allclose(merge().points, same[1]().points)
+    assert certify() == pytest.approx(same[2]())
+    np.testing.assert_allclose(transform(), same[3]())

@@ -17,22 +17,43 @@ Check = tuple[Span, Validity]  # holds for these rows of the part that has the v
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
-class Labelled(Source, Labelling):
-    """Sources side by side. A subclass knows what their rows and columns are called."""
+class Composed(Source):
+    """A source that is read through others."""
 
-    parts: tuple[Source, ...]
-    readers: tuple[Source, ...]  # the parts that hold a chosen column
-    checks: tuple[Check, ...] = ()
+    readers: tuple[Source, ...]
     member: str = ""  # what it is of its files, whose versions then identify it
 
+    def identity(self) -> Iterator[object]:
+        if self.files:
+            return iter((*self.files, self.member))
+        return (item for part in self.readers for item in part.identity())
+
+    def probes(self) -> list[Callable[[], None]]:
+        return super().probes() or [probe for part in self.readers for probe in part.probes()]
+
+    def watch(self) -> list[Callable[[], None]]:
+        return super().watch() or [check for part in self.readers for check in part.watch()]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Labelled(Composed, Labelling):
+    """Sources side by side. A subclass knows what their rows and columns are called."""
+
+    parts: tuple[Source, ...]  # of which the `readers` hold a chosen column
+    checks: tuple[Check, ...] = ()
+
     @classmethod
-    def around(cls, *parts: Source, described: Mapping[str, Any], **fields: Any) -> Self:
+    def around(
+        cls, *parts: Source, described: Mapping[str, Any] | None = None, **fields: Any
+    ) -> Self:
         """What `fields`, and `described` for its schema, do not say is as the parts have it."""
         first = parts[0]
         width, size = sum(part.width for part in parts), max(p.schema.value_bytes for p in parts)
         schema = Schema(width, value_bytes=size) if parts[1:] else first.schema
         own: dict[str, Any] = {"label": first.label, "n_rows": first.n_rows}
-        return cls(parts=parts, readers=parts, schema=replace(schema, **described), **own | fields)
+        return cls(
+            parts=parts, readers=parts, schema=replace(schema, **described or {}), **own | fields
+        )
 
     def select(self, chosen: Ints | None, typed: Collection[int] = ()) -> Self:
         readers = select_among(self.parts, chosen, typed)
@@ -72,19 +93,6 @@ class Labelled(Source, Labelling):
 
     def take(self, rows: Ints) -> Block:
         return beside([part.take(rows) for part in self.readers])
-
-    def identity(self) -> Iterator[object]:
-        if self.files:
-            yield from (*self.files, self.member)
-            return
-        for part in self.readers:
-            yield from part.identity()
-
-    def probes(self) -> list[Callable[[], None]]:
-        return super().probes() or [probe for part in self.readers for probe in part.probes()]
-
-    def watch(self) -> list[Callable[[], None]]:
-        return super().watch() or [check for part in self.readers for check in part.watch()]
 
 
 def _join(
