@@ -17,6 +17,7 @@ _MOST_CHOICE, _LEAST_CHOICE = 32, 6
 _POOL_ROWS, _POOL_VALUES = 2**17, 6_000_000
 _MOST_COLUMNS = 2048  # that are balanced; the error is about the others too
 _CLOSE = 0.06  # the search for the fewest rows ends when it knows them to this share
+ROUNDING = 1e-12  # of a gap
 _CELL_AXES = 24
 _BATCH_ROWS, _BATCH_VALUES = 4096, 800_000  # the most that one round prices
 _MOST_SWAPS = 32  # in one round
@@ -107,26 +108,29 @@ class Pool:
         chosen = options[:, 0].copy()
         repeats = np.delete(np.arange(n_cells), np.unique(chosen, return_index=True)[1])
         chosen[repeats] = rng.choice(free[~np.isin(free, chosen)], len(repeats), replace=False)
-        return np.union1d(keep, offered[_search(costs, options, chosen, rng)])
+        return np.union1d(keep, offered[_search(costs, options, chosen, size, rng)])
 
     def fewest(self, eps: float, size: int | None) -> Ints:
         """About the fewest rows that meet `eps`. Failing that, `size` rows or the best seen."""
         most = len(np.union1d(self.keep, np.flatnonzero(self.weights)))
         most = min(size or most, most)
         too_few, enough = max(len(self.keep), 1) - 1, most + 1
-        trial, best, least = likely_size(eps, len(self.tallies)) // 2, self.keep, math.inf
+        # Start where no row is too heavy to be one of equals: beyond that, more can be worse.
+        heaviest = self.weights.max() / self.weights.sum()
+        trial = min(likely_size(eps, len(self.tallies)) // 2, round(1 / heaviest))
+        best, least, eps = self.keep, math.inf, max(eps, ROUNDING)
         while enough - too_few > (1 if enough > most else max(1, _CLOSE * enough)):
             margin = 0 if enough > most else (enough - too_few) // 4  # so the range shrinks fast
             trial = min(max(trial, too_few + 1 + margin), enough - 1 - margin)
             rows = self.of_size(trial)
             error = errors(self.tallies, self.rows[rows], None)[1]
-            if not eps:
+            if error <= eps == ROUNDING:  # fewer rows would be exact only by luck
                 return rows
             if error <= eps or (least > eps and (size or error < least)):
                 best, least = rows, error
             too_few, enough = (too_few, trial) if error <= eps else (trial, enough)
             # The error falls a little more slowly than the rows grow. Aim just past eps.
-            trial = int(trial * min(error / eps, 8) ** (4 / 3) * (0.97 if error <= eps else 1.05))
+            trial = int(trial * min(error / eps, 3) ** (4 / 3) * (0.97 if error <= eps else 1.05))
         return best
 
 
@@ -160,7 +164,9 @@ def _cells(points: Singles, rows: Ints, n_cells: int, rng: np.random.Generator) 
     return rng.permuted(rng.permutation(rows.reshape(n_cells, width)), axis=1)
 
 
-def _search(costs: Sequence[Cost], options: Ints, chosen: Ints, rng: np.random.Generator) -> Ints:
+def _search(
+    costs: Sequence[Cost], options: Ints, chosen: Ints, size: int, rng: np.random.Generator
+) -> Ints:
     """The best rows seen. `options` has a line of rows for each place of `chosen`."""
     n_cells, width = options.shape
     n_values = sum(cost.pool.shape[1] for cost in costs)
@@ -173,7 +179,8 @@ def _search(costs: Sequence[Cost], options: Ints, chosen: Ints, rng: np.random.G
         cost.move(cost.pool[:0], cost.pool[chosen])
 
     best, least = chosen.copy(), np.inf
-    for number in range(min(n_cells // 2, _ROUNDS) + _SWEEPS * n_batches):
+    n_rounds = min(size // 2, _ROUNDS) + _SWEEPS * n_batches
+    for number in range(n_rounds * (1 if size == n_cells else 2)):  # kept rows leave less room
         beat()
         worst = max(cost.worst() for cost in costs)
         if worst <= 1.02 * least:  # of two that are about as good, the later has better moments

@@ -212,7 +212,7 @@ def count(column: Column, weights: Floats | None = None) -> Tally:
         zeros = column.n_zeros if weights is None else max(0, weights.sum() - own.sum() - missing)
         values, own = np.append(values, np.zeros(1, values.dtype)), np.append(own, zeros)
     keys = values.view(np.int64) if values.dtype.kind in "mM" else values  # these sort faster
-    order = None if own is None else np.argsort(keys, kind="stable")
+    order = None if own is None else np.argsort(keys)
     keys = np.sort(keys) if order is None else keys[order]
     last = np.flatnonzero(np.append(keys[1:] != keys[:-1], len(keys) > 0))  # of each run of equals
     marks = keys[last].view(values.dtype)
@@ -255,9 +255,13 @@ def _ordered(n_rows: int, values: Values, rows: Ints | slice, nulls: Ints = _NO_
 
 
 def _typed(field: "pa.Field", stored: "pa.ChunkedArray") -> Column:
-    n_rows, kind = len(stored), kind_of(field.type)
-    is_category = kind == "text" or (field.metadata or {}).get(DTYPE) == b"category"
-    if not is_category or not hasattr(field.type, "index_type"):
+    import pyarrow as pa
+
+    n_rows, held = len(stored), field.type
+    if pa.types.is_floating(held) or (pa.types.is_integer(held) and not stored.null_count):
+        return _ordered(n_rows, stored.to_numpy(), slice(None))  # quick, for many small groups
+    is_category = kind_of(held) == "text" or (field.metadata or {}).get(DTYPE) == b"category"
+    if not is_category or not hasattr(held, "index_type"):
         stored = decoded(stored)
     elif any(len(part.dictionary) > n_rows or part.dictionary.null_count for part in stored.chunks):
         stored = decoded(stored)  # a few rows of a long dictionary, or nulls hidden in one
@@ -269,8 +273,6 @@ def _typed(field: "pa.Field", stored: "pa.ChunkedArray") -> Column:
         is_null = stored.is_null().to_numpy()
         rows, nulls, stored = np.flatnonzero(~is_null), np.flatnonzero(is_null), stored.drop_null()
     if is_category or stored.type == "bool":
-        import pyarrow as pa
-
         encoded = stored.dictionary_encode()
         # The chunks' dictionaries together may be too long for the type of their indices.
         encoded = encoded.cast(pa.dictionary(pa.int32(), encoded.type.value_type)).combine_chunks()

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dcoreset._balance.tally import Tally, columns_of, count
 from dcoreset._execution.scheduling import Runner
-from dcoreset._jobs.arguments import row_numbers, weighted_rows
+from dcoreset._jobs.arguments import _count, row_numbers, weighted_rows
 from dcoreset._jobs.job import Job
 from dcoreset._jobs.summarize import SummaryJob
 from dcoreset._objectives.distribution import Distribution
@@ -78,8 +78,8 @@ def sample(
         text files give a DataFrame. Only with `by` is there a column `weight`: the number of the
         table's rows that each stands for.
     """
-    if n is None or isinstance(n, float):
-        raise TypeError(f"n must be a whole number of rows, not {n!r}.")
+    if by is None or not hasattr(n, "items"):
+        _count(n, "n")
     runner, objective = Runner.of(client, progress), Distribution(seed)
     with runner.as_current():
         job = SummaryJob.open(data, objective, None, n, columns=columns, by=by, keep=keep)
@@ -106,7 +106,7 @@ def compare(
     subset : Coreset or sequence of int
         A coreset of this table for any objective, whose weights count, or rows by position.
     weights : path, array or str, optional
-        The weights of the input rows, as in `summarize`.
+        The weights of the input rows, as in `summarize`. A coreset remembers them only by name.
     columns : sequence of str or int, or boolean mask, optional
         The columns to compare. By default they are all that `Distribution` can use.
     client : distributed.Client, optional
@@ -124,6 +124,7 @@ def compare(
         if isinstance(subset, Coreset):
             subset.take(data)  # which refuses another table
             data = as_summarized(data, subset._header.recipe)
+            weights = subset._header.weights if weights is None else weights
         job = Job.open(data, Distribution(), weights, columns, need_lengths=True)
     n_rows = job.plan.n_rows or 0
     if isinstance(subset, Coreset):

@@ -6,7 +6,7 @@ from numbers import Integral
 
 import numpy as np
 
-from dcoreset._balance.choosing import Pool, draw, errors, likely_size, pool_size
+from dcoreset._balance.choosing import ROUNDING, Pool, draw, errors, likely_size, pool_size
 from dcoreset._balance.costs import coordinates
 from dcoreset._balance.tally import Marks, Tallies, Tally, add, columns_of, count
 from dcoreset._blocks.block import Block, Floats
@@ -21,7 +21,6 @@ from dcoreset._tree.objective import Need, Objective
 _NODE_MARKS, _CORESET_MARKS = 16, 4
 _LEAST_MARKS, _ALL_MARKS = 2048, 2_000_000  # of a column in all groups, and of a group's columns
 _OTHER_CATEGORIES = 2**15  # that a second pass lists in all groups, beside those of the pool
-_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -146,8 +145,8 @@ class _Balancing:
         weights = None if (fractions == fractions[0]).all() else fractions
         least, most = errors(self.candidates.state.columns, rows, weights)
         if isinstance(self.objective, Counting):
-            return Verdict(least, most, _ROUNDING, is_bound=most > least + _ROUNDING)
-        return Verdict(0, most, _ROUNDING, is_bound=True)
+            return Verdict(least, most, ROUNDING, is_bound=most > least + ROUNDING)
+        return Verdict(0, most, ROUNDING, is_bound=True)
 
     def _pool(self) -> Choice:
         place, weights = self.candidates.place, self.candidates.weights

@@ -40,6 +40,11 @@ def test_the_weights_of_the_table_and_of_any_coreset_count():
     assert found.table_mean[["city", "when"]].isna().all()
 
 
+def test_a_coreset_remembers_its_column_of_weights():
+    coreset = dc.summarize(MIXED, dc.Distribution(), size=10, weights="price")
+    assert dc.compare(MIXED, coreset).to_dataframe().gap.max() == pytest.approx(coreset.error)
+
+
 @pytest.mark.parametrize("size", [50, 900])
 def test_the_random_gap_is_that_of_real_random_samples(size):
     table, random = HARD[["heavy", "answer", "unique", "late text"]], np.random.default_rng(0)

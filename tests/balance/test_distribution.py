@@ -121,6 +121,13 @@ def test_eps_takes_about_the_fewest_rows():
         assert len(summarize(MIXED, eps=0.001, size=20)) == 20
 
 
+def test_an_eps_that_equal_weights_cannot_meet_gives_the_best_rows_and_not_all():
+    table = MIXED[:400]
+    with pytest.warns(UserWarning, match="was missed"):
+        coreset = summarize(table, eps=0, weights=table.price.to_numpy())
+    assert len(coreset) < 200 and coreset.error < 0.1
+
+
 def test_another_seed_gives_other_rows():
     one, again, other = (dc.sample(MIXED, 50, seed=seed).index for seed in (0, 0, 1))
     assert one.equals(again) and len(one.intersection(other)) < 10
