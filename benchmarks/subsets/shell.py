@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from harness import against, heading, race, row
-
 from subsets import frames
 
 # Each command with its baseline, and the most that it may take beside that.

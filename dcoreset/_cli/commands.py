@@ -4,6 +4,7 @@ import json
 import re
 import sys
 from collections.abc import Callable, Sequence
+from functools import reduce
 from io import TextIOWrapper
 from typing import TYPE_CHECKING, Any
 
@@ -33,12 +34,8 @@ _OBJECTIVES = {
 
 
 def _together(*options: Callable[[Command], Command]) -> Callable[[Command], Command]:
-    def decorate(command: Command) -> Command:
-        for option in reversed(options):
-            command = option(command)
-        return command
-
-    return decorate
+    """Several options as one decorator."""
+    return lambda command: reduce(lambda inner, option: option(inner), reversed(options), command)
 
 
 def _names(text: str) -> list[str]:
@@ -84,9 +81,7 @@ _storage_option = click.option(
 _overwrite = click.option("--overwrite", is_flag=True, help="Replace an earlier output at OUT.")
 
 _choosing = _together(
-    click.option(
-        "--by", metavar="A,B", help="Choose rows for each group of these columns' values."
-    ),
+    click.option("--by", metavar="A,B", help="Choose rows for each group of these columns."),
     click.option(
         "--keep",
         metavar="ROWS|CORESET",
@@ -193,9 +188,7 @@ def sample(n: int, seed: int | None, **flags: object) -> None:
 @_out
 @click.option("--objective", type=click.Choice(_OBJECTIVES), required=True, help="What to keep.")
 @click.option("--k", type=int, metavar="K", help="The subspaces' dimension, for pca and svd.")
-@click.option(
-    "--bandwidth", type=float, metavar="H", help="For kde; by default it is chosen from the data."
-)
+@click.option("--bandwidth", type=float, metavar="H", help="For kde; by default from the data.")
 @click.option("--scale", is_flag=True, help="Divide each column by its standard deviation.")
 @click.option("--eps", type=float, metavar="E", help="The largest error allowed; 0 for exact.")
 @click.option("--size", type=int, metavar="M", help="The most rows allowed.")
@@ -210,9 +203,7 @@ def sample(n: int, seed: int | None, **flags: object) -> None:
 @_table_options
 @_storage_option
 @_cluster_options
-@click.option(
-    "--checkpoint", metavar="DIR", help="Keep finished blocks here, and resume from them."
-)
+@click.option("--checkpoint", metavar="DIR", help="Keep finished blocks here, to resume from.")
 @_overwrite
 @reported()
 def summarize(objective: str, eps: float | None, size: int | None, **flags: object) -> None:

@@ -159,15 +159,11 @@ class _Rows:
         if suffix == ".npy":
             return self._write_npy(path)
         if is_instance(whole := self.whole, "xarray", "DataArray", "Dataset"):
-            fields = (
-                whole
-                if hasattr(whole, "data_vars")
-                else whole.to_dataset(name=whole.name or "values")
-            )
-            stacked = [
-                dim for dim in whole.dims if getattr(whole.indexes.get(dim), "nlevels", 1) > 1
-            ]
-            self.whole = fields.reset_index(stacked)
+            # No format holds a stacked dimension, so its levels become plain coordinates.
+            stacked = {dim for dim, index in whole.indexes.items() if index.nlevels > 1}
+            self.whole = whole.reset_index(list(stacked.intersection(whole.dims)))
+            if not hasattr(whole, "data_vars"):
+                self.whole = self.whole.to_dataset(name=whole.name or "values")
             self.whole.encoding = whole.encoding
         elif isinstance(whole, np.ndarray) and whole.itemsize > 8:
             warn(f"The values are rounded from {whole.dtype} to float64. Use .npy.")
@@ -189,11 +185,11 @@ class _Rows:
 
         return Frame.of(self.whole, self.source, self.coreset.indices)
 
-    def _added(self, taken: Iterable[object]) -> dict[str, object]:
+    def _added(self, taken: Iterable[object]) -> dict[str, Iterable[object]]:
         """The columns that the source lacks, under free names: labels of groups, and weights."""
         if not self.weighted:
             return {}
-        names, added = set(taken), dict[str, object]()
+        names, added = set(taken), dict[str, Iterable[object]]()
         if self.coreset._reading.by == []:  # the groups were given beside the table
             keys = self.coreset._row_keys()
             words = np.array([None if key is None else str(key) for key in keys], object)
@@ -226,18 +222,14 @@ class _Rows:
         fields = self.whole.toarray() if issparse(self.whole) else self.whole
         if isinstance(fields, np.ndarray):
             dims = ["row", *(f"axis_{number}" for number in range(1, fields.ndim))]
-            names = (
-                {"axis_1": list(self.source.names)}
-                if self.source.names and fields.ndim == 2
-                else {}
-            )
-            fields = xr.Dataset({"values": (dims, fields)}, {"row": self.coreset.indices} | names)
+            fields = xr.Dataset({"values": (dims, fields)}, {"row": self.coreset.indices})
+            if self.source.names and len(dims) == 2:
+                fields.coords["axis_1"] = list(self.source.names)
         elif not isinstance(fields, xr.Dataset):
             fields = self._frame().to_dataset()
-        dim, added = (
-            fields.encoding.get("row_dim", "row"),
-            self._added([*fields.variables, *fields.dims]),
-        )
+        dim = fields.encoding.get("row_dim", "row")
+        added = self._added([*fields.variables, *fields.dims])
+        # NetCDF has no half floats.
         halves = {name: one.astype("f4") for name, one in fields.items() if one.dtype.char == "e"}
         fields = fields.assign(halves).assign_coords({n: (dim, one) for n, one in added.items()})
         # The encoding describes the source's shape and packing.
@@ -255,9 +247,7 @@ class _Rows:
             warn("A .npy file holds only the summarized numbers: no labels, and no other columns.")
         self.remark = " (without the weights, which .npy has no place for)" * self.weighted
         content, comment = io.BytesIO(), f" # {_MARK}".encode()
-        np.save(
-            content, np.ma.filled(values, np.nan) if np.ma.is_masked(values) else np.asarray(values)
-        )
+        np.save(content, np.ma.filled(values, np.nan if np.ma.is_masked(values) else None))
         content.seek(0)
         header = content.readline()  # a Python literal, padded with spaces
         path.write_bytes(header.replace(b" " * len(comment), comment, 1) + content.read())

@@ -69,7 +69,7 @@ class Frame:
     def names(self) -> list[str]:
         return [name for name, _ in self.columns + self.labels]
 
-    def add(self, columns: Mapping[str, object]) -> None:
+    def add(self, columns: Mapping[str, Iterable[object]]) -> None:
         self.columns += [(str(name), _arrow(values)) for name, values in columns.items()]
 
     def to_parquet(self, metadata: dict[str, str], *, numbered: bool) -> pa.Table:
@@ -213,7 +213,7 @@ def _of_fields(dataset: "xr.Dataset", dim: str) -> Iterator[Column]:
             yield f"{name}[{', '.join(point)}]" if point else str(name), _arrow(values)
 
 
-def _warn_of_other_parts(cells: Any) -> None:
+def _warn_of_other_parts(cells: "anndata.AnnData") -> None:
     matrices = ["X"] * (cells.X is not None) + ["raw"] * (cells.raw is not None)
     for folder in "layers", "obsm", "obsp":
         matrices += [f"{folder}/{name}" for name in getattr(cells, folder)]
@@ -221,7 +221,7 @@ def _warn_of_other_parts(cells: Any) -> None:
         warn(f"Of {listing(matrices)}, only the one that was summarized is written. Use .h5ad.")
 
 
-def _arrow(values: Any) -> pa.Array:
+def _arrow(values: Iterable[object]) -> pa.Array:
     if isinstance(values, np.ndarray) and not values.dtype.isnative:
         values = values.astype(values.dtype.newbyteorder("="))
     try:
@@ -230,7 +230,7 @@ def _arrow(values: Any) -> pa.Array:
         return pa.array([None if value is None else str(value) for value in values])
 
 
-def _exact_numbers(column: pa.Array, *, as_floats: bool = False) -> NDArray[Any] | None:
+def _exact_numbers(column: pa.Array, *, as_floats: bool = False) -> NDArray[np.generic] | None:
     """Its numbers, or its lists of one length as rows. None if NumPy cannot hold them exactly."""
     kind, column = kind_of(column.type), decoded(column)
     if kind == "list" and not column.null_count:

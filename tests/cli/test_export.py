@@ -172,6 +172,17 @@ def test_a_field_keeps_its_coordinates(cli):
     np.testing.assert_allclose(frame.iloc[:, 1:4], chosen.T)
 
 
+def test_rows_of_two_dimensions_keep_both_labels(cli):
+    labels = {"y": [1.5, 2.5], "x": [7, 8]}
+    field = xr.DataArray(RANDOM.normal(size=(2, 2, 3)), labels, ["y", "x", "band"], name="v")
+    field.to_netcdf("f.nc")
+    for out in "o.nc", "o.csv":
+        cli(f"summarize f.nc/v {out} --sample-dims y,x {SUMMARY}")
+    found, frame = xr.load_dataset("o.nc"), read_back("o.csv")
+    np.testing.assert_array_equal(found.v, field.sel(y=found.y, x=found.x))
+    np.testing.assert_array_equal(frame[["y", "x"]].T, [found.y, found.x])
+
+
 def test_dates_of_a_model_calendar_become_text_in_parquet(cli):
     pytest.importorskip("cftime")
     days = xr.date_range("2001-02-29", periods=2, calendar="360_day", use_cftime=True)
