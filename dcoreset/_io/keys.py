@@ -5,10 +5,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 if TYPE_CHECKING:
-    import pandas as pd
     import pyarrow as pa
 
 Keys = Mapping[str, str | None]  # of one file; None where the value is missing
@@ -45,7 +42,11 @@ def key_types(table: Sequence[Keys]) -> dict[str, str]:
         values = list(map(key_value, texts))
         found = {type(value) for value in values}
         is_long = any(isinstance(value, int) and abs(value) >= 2**63 for value in values)
-        if is_long or any(map(_CODE.fullmatch, texts)) or not (found <= {int, float} or found == {bool}):
+        if (
+            is_long
+            or any(map(_CODE.fullmatch, texts))
+            or not (found <= {int, float} or found == {bool})
+        ):
             types[name] = "string"
         else:
             types[name] = "bool" if bool in found else "double" if float in found else "int64"
@@ -58,22 +59,3 @@ def key_column(text: str | None, kind: str, n_rows: int) -> "pa.Array":
 
     value = text if kind == "string" else key_value(text)
     return pa.repeat(pa.scalar(value, pa.type_for_alias(kind)), n_rows)
-
-
-def add_keys(
-    frame: "pd.DataFrame", table: Sequence[Keys], parts: Sequence[tuple[Keys, int]]
-) -> None:
-    """Add a column for each key of the `table`'s files. One value of text makes them all text.
-
-    The frame's rows come from `parts`: each the keys of a file, and how many rows it gave.
-    """
-    import pandas as pd
-
-    owners = np.repeat(np.arange(len(parts)), [n_rows for _, n_rows in parts])
-    for name in dict.fromkeys(name for keys in table for name in keys):
-        as_text = any(is_text(k.get(name)) or _CODE.fullmatch(k.get(name) or "") for k in table)
-        texts = [keys.get(name) for keys, _ in parts]
-        values = pd.Series(texts if as_text else list(map(key_value, texts))).take(owners)
-        if name in frame:  # some files store it
-            values = values.where(values.notna(), frame[name].to_numpy())
-        frame[name] = values.array

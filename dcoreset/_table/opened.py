@@ -5,7 +5,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, combinations, permutations
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 _LEFTOVER_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__|Unnamed: 0")
 _LIKE_AN_ID = re.compile(r"(.*[_ .-])?(id|ID|Id)|.*[a-z](Id|ID)")
 
+T = TypeVar("T")
 Role = int | Source  # a column of the data by its position, or an input of its own, selected
 
 
@@ -62,9 +63,14 @@ class Opened:
 
     # All columns
 
+    @cached_property
+    def _firsts(self) -> list[int]:
+        """The position of each source's first column, and then `width`."""
+        return list(accumulate((source.width for source in self.sources), initial=0))
+
     @property
     def width(self) -> int:
-        return sum(source.width for source in self.sources)
+        return self._firsts[-1]
 
     @cached_property
     def names(self) -> tuple[str, ...] | None:
@@ -105,8 +111,7 @@ class Opened:
     @cached_property
     def _free(self) -> list[tuple[int, Source]]:
         """The sources that give their default columns, each with the position of its first."""
-        firsts = accumulate((source.width for source in self.sources), initial=0)
-        triples = zip(firsts, self.sources, self.is_free, strict=False)
+        triples = zip(self._firsts, self.sources, self.is_free, strict=False)
         return [(first, source) for first, source, is_free in triples if is_free]
 
     @cached_property
@@ -145,24 +150,17 @@ class Opened:
     @cached_property
     def header(self) -> Header:
         parts = [options.recipe() for options in self.options]
-        recipe: dict[str, Any] = parts[0] if all(p == parts[0] for p in parts) else {"parts": parts}
-        grid, units, first, read = list[Layout](), dict[str, str](), 0, self.read
-        schemas = [source.schema for source in self.sources]
-
-        def is_read(span: range) -> bool:
-            ends = first + span.start, first + span.stop
-            return read is None or bool(np.diff(read.searchsorted(ends)))
-
-        for schema in schemas:
-            if is_read(range(schema.width)):
+        recipe = parts[0] if all(p == parts[0] for p in parts) else {"parts": parts}
+        grid, units = list[Layout](), dict[str, str]()
+        for first, source in zip(self._firsts, self.sources, strict=False):
+            schema = source.schema
+            if self._reads(first, range(source.width)):
                 grid += schema.grid or ()
                 if len(schema.spans) < 2:  # a lone variable goes by "", which matches any name
                     units |= zip([""], schema.units.values(), strict=False)
                 else:
-                    units |= {
-                        n: unit for n, unit in schema.units.items() if is_read(schema.spans[n])
-                    }
-            first += schema.width
+                    stated = schema.units.items()
+                    units |= {n: unit for n, unit in stated if self._reads(first, schema.spans[n])}
         is_dataset = len(self.sources) == 1 and len(schema.spans) > 1 and not schema.is_frame
         facts = {
             # Without the width, positions would mean little.
@@ -187,11 +185,14 @@ class Opened:
         if not len(self.positions):
             raise ValueError("Beside its weights and keys the data has no columns. Pass some more.")
         is_read = np.zeros(self.width, bool)
-        is_read[self.positions] = True
-        is_read[[*self.empty, *(r for r in (self.weights, *self.keys) if isinstance(r, int))]] = (
-            True
-        )
+        roles = [role for role in (self.weights, *self.keys) if isinstance(role, int)]
+        is_read[self.positions] = is_read[[*self.empty, *roles]] = True
         return np.flatnonzero(is_read)
+
+    def _reads(self, first: int, span: range) -> bool:
+        """Whether any of these columns of the source that begins at `first` is read."""
+        ends = first + span.start, first + span.stop
+        return self.read is None or bool(np.diff(self.read.searchsorted(ends)))
 
     @cached_property
     def data(self) -> tuple[Source, ...]:
@@ -214,8 +215,8 @@ class Opened:
             return self
         counted = {one.token: one for one in count_rows(self.readers, with_index=with_index)}
 
-        def update(role: Any) -> Any:
-            return counted.get(role.token, role) if isinstance(role, Source) else role
+        def update(role: T) -> T:
+            return cast(T, counted.get(role.token, role)) if isinstance(role, Source) else role
 
         sources, keys = tuple(map(update, self.sources)), tuple(map(update, self.keys))
         opened = replace(self, sources=sources, weights=update(self.weights), keys=keys)
@@ -226,14 +227,10 @@ class Opened:
 
     def checked(self) -> "Opened":
         """Raise or warn of whatever the metadata shows to be wrong."""
-        self.require_same_lengths()
-        opened, readers = self, self.readers
         # A Dask frame that meets an index in memory is counted anyway, which can fetch its own.
-        if any(
-            one.n_rows is None and one.home == "tasks" and one.schema.is_frame for one in readers
-        ):
-            has_index = any(one.labels.row_index() is not None for one in readers)
-            opened = self.counted(with_index=True) if has_index else self
+        is_uncounted = any(one.n_rows is None for one in self.readers)
+        meets_index = is_uncounted and any(r.labels.row_index() is not None for r in self.readers)
+        opened = self.counted(with_index=True) if meets_index else self
         check_row_labels(opened.readers)
         used = list(map(str, self.header.columns or ())) if self.names else []
         is_default = self.chosen is None and not self.typed

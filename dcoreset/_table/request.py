@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import count
+from itertools import count, repeat
 from numbers import Real
 from pathlib import Path
 
@@ -118,11 +118,16 @@ def _asked(columns: object) -> tuple[object, ...] | None:
     return tuple(listed) if all(type(one) in (str, int) for one in listed) else None
 
 
-def _as_names(given: object) -> list[str]:
+def _is_listed(given: object) -> bool:
+    """Whether it is few enough items to be columns."""
+    return isinstance(given, list | tuple) and len(given) <= _MOST_KEYS
+
+
+def _as_names(given: Given) -> list[str]:
     """What weights or keys are called, if they may be names of columns."""
     if isinstance(given, Request) and given._columns is None:
         given = given._source
-    listed = given if isinstance(given, list | tuple) and len(given) <= _MOST_KEYS else [given]
+    listed = given if _is_listed(given) else [given]
     return list(map(str, listed)) if all(isinstance(one, str) for one in listed) else []
 
 
@@ -134,7 +139,7 @@ def _with_weights(opened: Opened, weights: object) -> Opened:
     if is_name and (role := _named(opened, names[0], is_key=False)) is not None:
         return _noting(replace(opened, weights=role), "weights", names[0])
     try:
-        found = _open(weights, Options(), ("the weights" for _ in count()))
+        found = _open(weights, Options(), repeat("the weights"))
     except FileNotFoundError as error:
         raise _unknown(opened, "weights", names, error) if is_name else error from None
     roles = _beside(opened, found, is_key=False) if found.sources else []
@@ -147,46 +152,43 @@ def _with_weights(opened: Opened, weights: object) -> Opened:
     return replace(opened, weights=roles[0])
 
 
-def _with_keys(opened: Opened, by: object) -> Opened:
-    # Integers are positions, unless there is one for each row, or more than there can be keys.
-    listed = by if isinstance(by, list | tuple) and len(by) != opened.n_rows else [by]
-    if 0 < len(listed) <= _MOST_KEYS and all(
-        type(one) is int or isinstance(one, np.integer) for one in listed
-    ):
-        positions = positions_of(listed, opened.names, opened.sources)
-        by = list(map(str, opened.labels(positions) or ()))
-    names = _as_names(by)
-    roles = [role for name in names if (role := _named(opened, name, is_key=True)) is not None]
-    # As many strings as there are rows are their labels, unless they are all different columns.
-    if names and len(roles) == len(names) == len(set(names)):
-        return _noting(replace(opened, keys=tuple(roles)), "by", names)
-    if isinstance(by, list | tuple) and not by:
+def _with_keys(opened: Opened, by: Given) -> Opened:
+    if _is_listed(by) and not by:
         raise ValueError("by is empty. Give it a column's name, or pass None for no groups.")
-    if isinstance(by, list | tuple) and all(isinstance(one, str | Real | None) for one in by):
-        are_paths = isinstance(by[0], str) and len(by) != opened.sources[0].n_rows
-        are_paths = are_paths and (bool(names) or "://" in by[0] or os.path.lexists(by[0]))
-        by = list(by) if are_paths else np.array(by, object)
-    elif (
-        isinstance(by, list)
-        and all(getattr(one, "ndim", 0) == 1 for one in by)
-        and len(by) <= _MOST_KEYS
-    ):
-        by = tuple(by)  # several keys, as pandas takes them
-    elif is_instance(by, "pandas", "Index") or is_instance(
-        by, "pandas.api.extensions", "ExtensionArray"
-    ):
-        by = sys.modules["pandas"].Series(by)  # as an array, long integers beside a gap are rounded
-    elif is_instance(by, "pyarrow", "Array", "ChunkedArray"):
-        by = sys.modules["pyarrow"].table({"by": by})
+    listed = by if _is_listed(by) and len(by) != opened.n_rows else [by]
+    if all(type(one) is int or isinstance(one, np.integer) for one in listed):
+        by = list(map(str, opened.labels(positions_of(listed, opened.names, opened.sources)) or ()))
+    names = _as_names(by)
+    roles = {name: _named(opened, name, is_key=True) for name in names}
+    known = tuple(role for role in roles.values() if role is not None)
+    # As many strings as there are rows are their labels, unless they are all different columns.
+    if names and len(known) == len(names):
+        return _noting(replace(opened, keys=known), "by", names)
     try:
-        found = _open(by, Options(any_values=True), ("by" for _ in count()))
+        found = _open(_as_input(by, opened.n_rows), Options(any_values=True), repeat("by"))
     except FileNotFoundError as error:
-        unknown = [name for name in names if _named(opened, name, is_key=True) is None]
+        unknown = [name for name, role in roles.items() if role is None]
         raise _unknown(opened, "by", unknown, error) if names else error from None
     keys = _beside(opened, found, is_key=True)
     if (n_columns := sum(one.n_columns for one in keys)) > _MOST_KEYS:
         raise ValueError(f"Found {n_columns:,} columns in by, but the limit is {_MOST_KEYS}.")
     return replace(opened, keys=tuple(keys))
+
+
+def _as_input(by: Given, n_rows: int | None) -> object:
+    """Labels in a form that is opened as labels, and not as paths, parts or floats."""
+    if isinstance(by, list | tuple) and all(isinstance(one, str | Real | None) for one in by):
+        is_path = isinstance(by[0], str) and ("://" in by[0] or os.path.lexists(by[0]))
+        are_paths = len(by) != n_rows and (is_path or _as_names(by))
+        return list(by) if are_paths else np.array(by, object)
+    if _is_listed(by) and all(getattr(one, "ndim", 0) == 1 for one in by):
+        return tuple(by)  # several keys, as pandas takes them
+    # NumPy would round the long integers of these if one is missing.
+    is_index = is_instance(by, "pandas", "Index")
+    if is_index or is_instance(by, "pandas.api.extensions", "ExtensionArray"):
+        return sys.modules["pandas"].Series(by)
+    is_arrow = is_instance(by, "pyarrow", "Array", "ChunkedArray")
+    return sys.modules["pyarrow"].table({"by": by}) if is_arrow else by
 
 
 def _named(opened: Opened, name: str, *, is_key: bool) -> Role | None:
@@ -198,7 +200,7 @@ def _named(opened: Opened, name: str, *, is_key: bool) -> Role | None:
     for source in opened.sources:
         if (values := source.labels.along_rows(name)) is not None:
             label = f"{name!r} of {source.label}"
-            found = _open(values, Options(any_values=is_key), iter([label]))
+            found = _open(values, Options(any_values=is_key), repeat(label))
             return _beside(Opened.of(source, Options()), found, is_key=is_key)[0]
     return None
 
@@ -219,12 +221,10 @@ def _noting(opened: Opened, argument: str, given: str | list[str]) -> Opened:
 
 def _unknown(opened: Opened, argument: str, names: list[str], error: OSError) -> Exception:
     """A string that is neither a column nor a path. It is taken for the one that it looks like."""
-    if any("/" in name or Path(name).suffix for name in names) or (
-        argument == "weights" and not opened.names
-    ):
+    is_path = any("/" in name or Path(name).suffix for name in names)
+    if is_path or (argument == "weights" and not opened.names):
         return error
-    known = f" The columns are {listing(map(repr, opened.names))}." if opened.names else ""
-    message = (
+    return (FileNotFoundError if argument == "weights" else ValueError)(
         f"{argument} holds {listing(map(repr, names))}, which is no column of the data and no path."
+        + (f" The columns are {listing(map(repr, opened.names))}." if opened.names else "")
     )
-    return (FileNotFoundError if argument == "weights" else ValueError)(message + known)

@@ -167,7 +167,7 @@ def _range(chunk: "pq.ColumnChunkMetaData") -> tuple[int, int]:
 
 
 def read_block(
-    run: Run, wanted: Sequence[Wanted], key_types: Mapping[str, str], may_spool: bool
+    wanted: Sequence[Wanted], key_types: Mapping[str, str], may_spool: bool, run: Run
 ) -> Block:
     if run.footer.file.address.is_local:  # a remote one fails by itself, and a probe is a request
         run.footer.file.probe()

@@ -84,9 +84,7 @@ class Parquet(Chunked, Labelling):
         return Piece(partial(_read, self._runs(rows), self._reader(may_spool)), (), held + passing)
 
     def _reader(self, may_spool: bool) -> Callable[[Run], Block]:
-        return partial(
-            read_block, wanted=self.wanted, key_types=self.key_types, may_spool=may_spool
-        )
+        return partial(read_block, self.wanted, self.key_types, may_spool)
 
     def _runs(self, rows: RowNumbers) -> list[Run]:
         return [
@@ -119,13 +117,9 @@ class Parquet(Chunked, Labelling):
         stored = "__index_level_0__" if name in (None, *table.column_names) else str(name)
         noted = table.schema.pandas_metadata
         level = {"name": name, "field_name": stored, "pandas_type": "int64", "numpy_type": "int64"}
-        noted |= {
-            "index_columns": [stored],
-            "columns": [*noted["columns"], level | {"metadata": None}],
-        }
-        return table.append_column(stored, [labels]).replace_schema_metadata(
-            {"pandas": json.dumps(noted)}
-        )
+        noted["columns"].append(level | {"metadata": None})
+        metadata = {"pandas": json.dumps(noted | {"index_columns": [stored]})}
+        return table.append_column(stored, [labels]).replace_schema_metadata(metadata)
 
     def _whole_tables(self, rows: Ints) -> "list[pa.Table]":
         """For each file, these rows with its own columns, its index and its folders' keys."""
@@ -209,11 +203,14 @@ def _column(layouts: Sequence[Layout], name: str) -> Column:
         found.append(Column(name, "text", f"text from a folder's name, {text!r}"))
     if keys and (holders or not text):
         found.append(Column(name, "number", "a folder's name", optional=not any(keys) or None))
-    column = min(
-        found, key=lambda one: (not one.length, one.is_left_out(False), bool(one.optional))
-    )
+    column = min(found, key=_rank)
     dtype = column.dtype or (holders[0].dtypes.get(name, "") if holders else "")
     return replace(column, dtype=dtype, value_bytes=max(one.value_bytes for one in found))
+
+
+def _rank(column: Column) -> tuple[bool, ...]:
+    """Lists come first, then other numbers, and last a column with no value."""
+    return not column.length, column.is_left_out(typed=False), bool(column.optional)
 
 
 def _list_lengths(layouts: Sequence[Layout], name: str) -> list[int]:
@@ -237,9 +234,8 @@ def _check(layout: Layout, wanted: Sequence[Wanted]) -> None:
         name, stored = one.column.name, layout.types.get(one.column.name)
         expected = one.column.kind if one.typed or one.column.length else "number"
         if name in layout.conflicts:
-            refused.append(
-                (name, f"other values than its folder's name, {layout.conflicts[name]!r}")
-            )
+            text = layout.conflicts[name]
+            refused.append((name, f"other values than its folder's name, {text!r}"))
         elif stored is None:
             if not one.typed and is_text(text := layout.keys[name]):
                 refused.append((name, f"text from a folder's name, {text!r}"))
