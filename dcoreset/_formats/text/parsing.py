@@ -262,7 +262,8 @@ class Parser:
         if not n_seps or self._text.count(b"\n" if b"\n" in self._text else b"\r") <= self.n_rows:
             return
         lines = [line for line in self._text.splitlines() if line]
-        if len(lines) > self.n_rows and all(line.count(sep) == n_seps for line in lines):
+        bare = (re.sub(b'"[^"]*"', b"", line) for line in lines)  # cells that close in their line
+        if len(lines) > self.n_rows and all(line.count(sep) == n_seps for line in bare):
             row = next(r for r in self._dialect.rows(self._text) if count_lines(b"".join(r.cells)))
             message = (
                 "Quotes make one row of lines that each look like a row, from line <first>. "

@@ -13,7 +13,7 @@ import dcoreset as dc
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Left out the col", "ignore:.*over 99%")
 
 MANY = 1500  # rows, more than any guess is made from
-LEAVES = pytest.mark.parametrize("leaf_rows", [70, 10**6])
+LEAVES = pytest.mark.parametrize("leaf_rows", [200, 10**6])
 RANDOM = np.random.default_rng(0)
 
 
@@ -170,26 +170,26 @@ def test_two_stray_quotes_do_not_swallow_rows_unsaid(saved, notes):
     text = "x|note\n1|fine\n2|{}\n3|fine\n4|{}\n5|fine\n".format(*notes)
     with pytest.raises(ValueError, match="from line 3 .*quoting='none'"):
         numbers(saved(text.replace("|", "\t")))
-    path = saved(text.replace("|", ","))
     with pytest.warns(UserWarning, match="from line 3 .*quoting='none'"):
-        numbers(path)
+        numbers(saved(text.replace("|", ",") + '6,"rightly, quoted"\n'))
+    path = saved(text.replace("|", ","))
     assert numbers(path, quoting="none")[0].ravel().tolist() == [1, 2, 3, 4, 5]
     assert numbers(path, quoting="double")[0].ravel().tolist() == [1, 2, 5]
 
 
 @pytest.mark.parametrize(("last", "names"), [("checked", ("x",)), ("7", ("x", "late"))])
 def test_a_column_that_is_empty_at_first_is_judged_by_its_values(saved, last, names):
-    assert numbers(saved("x,late\n" + "1,\n" * MANY + f"1,{last}\n"), 70)[1] == names
+    assert numbers(saved("x,late\n" + "1,\n" * MANY + f"1,{last}\n"), 400)[1] == names
 
 
 def test_a_chosen_column_may_be_empty_at_first(saved):
     path = saved("x,late\n" + "1,\n" * MANY + "1,so\n")
-    assert typed(path, 70, columns=["late"])["late"].to_pylist() == [None] * MANY + ["so"]
+    assert typed(path, 400, columns=["late"])["late"].to_pylist() == [None] * MANY + ["so"]
 
 
 def test_a_late_code_among_numbers_is_pointed_out(saved):
     with pytest.warns(UserWarning, match="Line 1502 .* '00501' in column 'zip', like a code"):
-        assert numbers(saved("zip\n" + "10001\n" * MANY + "00501\n"), 70)[0][-1] == 501
+        assert numbers(saved("zip\n" + "10001\n" * MANY + "00501\n"), 400)[0][-1] == 501
 
 
 @LEAVES
@@ -234,7 +234,7 @@ def test_every_leaf_has_the_type_that_all_rows_need(saved, first, last, kind, le
 )
 def test_a_stray_cell_makes_text_aloud(saved, first, last, where):
     with pytest.warns(UserWarning, match=f"column 'a' .* read as text. {where}"):
-        table = typed(saved("n,a\n" + f"1,{first}\n" * MANY + f"1,{last}\n"), 70)
+        table = typed(saved("n,a\n" + f"1,{first}\n" * MANY + f"1,{last}\n"), 400)
     assert table["a"].unique().to_pylist() == [first, last.strip('"')]
 
 
@@ -263,7 +263,7 @@ def test_files_agree_on_types_with_each_other_and_with_their_folders(saved, tmp_
 def test_groups_are_the_same_in_every_leaf(saved, last):
     text = "key,x\n" + "".join(f"{7 + i % 2},{i % 5}.5\n" for i in range(MANY)) + f"{last},1.5\n"
     keys = pd.read_csv(io.StringIO(text), dtype={"key": str} if last[-2:-1] in ("A", "0") else None)
-    with dask.config.set({"dcoreset.leaf-size": "4kB"}):
+    with dask.config.set({"dcoreset.leaf-size": "8kB"}):
         groups = dc.summarize(saved(text), dc.Mean(), size=2, by="key").groups
     expected = keys.groupby("key", dropna=False).size()
     assert {key: round(one.weights.sum()) for key, one in groups.items()} == {

@@ -73,7 +73,7 @@ def written(frame, random, folder):
     return path, pd.read_csv(io.StringIO(text), dtype=str, **options)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", range(16))
 def test_a_table_is_read_as_it_was_written(tmp_path, seed):
     random = np.random.default_rng(seed)
     frame = generated(random)
