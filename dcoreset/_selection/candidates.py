@@ -99,6 +99,7 @@ class Kept:
     coreset: Choice  # meets the node's goal
     sample: Choice  # for the nodes above to choose from
     bound: float  # on the coreset's error
+    state: object = None  # for the node to keep, if it depends on which rows were chosen
 
 
 @dataclass(frozen=True)

@@ -70,7 +70,7 @@ class Fitting:
         if self.node.place.measuring:  # the moments alone judge any rows
             return None
         if one := self._one_row():
-            one = redrawn(self.node.block, one, self.node.sample_weights)
+            one = self.redrawn(one)
             return Kept(one, one, 0.0)
         return _below_root(self, self.node.place)
 
@@ -79,8 +79,7 @@ class Fitting:
         found = (one, self.error(one)) if one else _at_root(self, goal)
         choice, error = self.given, np.inf  # these stand in until a second pass
         if found:
-            choice = redrawn(node.block, found[0], node.sample_weights, node.keep)
-            kept = Choice(node.keep, node.keep_fractions)
+            choice, kept = self.redrawn(found[0]), Choice(node.keep, node.keep_fractions)
             choice, error = with_kept(self.geometry, node.block, choice, found[1], kept, goal.eps)
         resolved = self.geometry.resolves(node.block)
         verdict = Verdict(0, error, self.geometry.rounding, self.is_truncated, resolved)
@@ -166,17 +165,18 @@ class Fitting:
             rows, fractions = drop_dependent(block, rows, fractions, summands)
         return Choice.of(rows, fractions)
 
-    def exact_from_all_over(self) -> Choice:
-        """For a node below the root, whose sample is too small to hold the twins of these rows."""
-        exact, weights = self.exact(minimal=False), self.node.sample_weights
+    def redrawn(self, choice: Choice) -> Choice:
+        """The same values and weights, on rows that are drawn from all that equal these."""
+        block, weights, keep = self.node.block, self.node.sample_weights, self.node.keep
+        if "_scores" not in vars(self) or len(keep):
+            return redrawn(block, choice, weights, keep)
         # Equal rows have equal scores, whose last bits rule out nearly all others at little cost.
         bits, is_chosen = self._scores.view(np.int64).astype(np.uint16), np.zeros(2**16, dtype=bool)
-        is_chosen[bits[exact.rows]] = True
-        if len(near := np.flatnonzero(is_chosen.take(bits))) == len(exact):
-            return exact
-        inside = Choice(near.searchsorted(exact.rows), exact.fractions)
-        weights = None if weights is None else weights[near]
-        inside = redrawn(Chosen(self.node.block, near), inside, weights)
+        is_chosen[bits[choice.rows]] = True
+        if len(near := np.flatnonzero(is_chosen.take(bits))) == len(choice):
+            return choice
+        inside = Choice(near.searchsorted(choice.rows), choice.fractions)
+        inside = redrawn(Chosen(block, near), inside, None if weights is None else weights[near])
         return Choice(near[inside.rows], inside.fractions)
 
     @cached_property
@@ -241,7 +241,8 @@ def _solved_to_eps(
 def _below_root(fitter: Fitting, place: Place) -> Kept:
     node, goal, n_peers = fitter.node, place.goal, place.n_peers
     if exact := _exact_if_sought(fitter, goal, alone=n_peers == 1):
-        return Kept(exact, fitter.sample(_CHEAP_EXACT), node.bound)
+        sample = fitter.sample(_CHEAP_EXACT)  # too few for the root to find twins of those rows in
+        return Kept(fitter.redrawn(exact), sample, node.bound)
     level_rows = fewer_if_wide(_LEVEL_ROWS, node.row_values // 64 + 1, least=1)
     least = max(_LEAST_SAMPLE, level_rows // n_peers)
     for_size = sampled_for(goal, fitter.exact_size, n_peers)
@@ -301,7 +302,7 @@ def _exact_if_sought(fitter: Fitting, goal: Goal, *, alone: bool) -> Choice | No
     is_dear = goal.eps is None and fitter.exact_size > (limit if alone else _CHEAP_EXACT)
     if not goal.seeks_exact or is_dear or fitter.exact_size > (goal.size or np.inf):
         return None
-    exact = fitter.exact_from_all_over()
+    exact = fitter.exact(minimal=False)
     if len(exact) > fitter.exact_size:
         raise ValueError(
             f"An exact coreset of this table needs up to {fitter.exact_size:,} rows, and "

@@ -89,7 +89,7 @@ def thin(node: AnyNode, objective: AnyObjective, place: Place) -> AnyNode:
         return node
     kept = _choose(_candidates(node, objective, place), objective, node.weight)
     assert kept is not None, "its children passed rows up"
-    return replace(node, rows=node.rows.subset(*kept[:3]), bound=kept[3])
+    return replace(node, rows=node.rows.subset(*kept[:3]), bound=kept[3], state=kept[4])
 
 
 def finish(node: AnyNode, objective: AnyObjective, place: Place, state: object) -> Summary:
@@ -144,10 +144,10 @@ def _leaf(
     node = replace(node, weight=weight, state=candidates.state)
     if (kept := _choose(candidates, objective, weight)) is None:
         return node
-    chosen, weights, sample_weights, bound = kept
+    chosen, weights, sample_weights, bound, state = kept
     mapped = features.take(chosen) if objective._maps_rows else None
     rows = Rows(chosen, block.stored(chosen), mapped, weights, sample_weights)
-    return replace(node, rows=rows, bound=bound)
+    return replace(node, rows=rows, bound=bound, state=state)
 
 
 def _candidates(node: AnyNode, objective: AnyObjective, place: Place) -> Candidates[object]:
@@ -160,8 +160,8 @@ def _candidates(node: AnyNode, objective: AnyObjective, place: Place) -> Candida
 
 def _choose(
     candidates: Candidates[object], objective: AnyObjective, weight: float
-) -> tuple[Ints, Floats, Floats, float] | None:
-    """The rows that a node of this weight passes up, their two sets of weights, and its bound."""
+) -> tuple[Ints, Floats, Floats, float, object] | None:
+    """The rows that a node passes up, their two sets of weights, and its bound and state."""
     if (kept := objective._selector(candidates).inner()) is None:
         return None
     fitted, sample = kept.coreset, kept.sample
@@ -169,7 +169,7 @@ def _choose(
     weights, sample_weights = np.zeros((2, len(rows)))
     weights[np.searchsorted(rows, fitted.rows)] = fitted.fractions * weight
     sample_weights[np.searchsorted(rows, sample.rows)] = sample.fractions * weight
-    return rows, weights, sample_weights, kept.bound
+    return rows, weights, sample_weights, kept.bound, kept.state or candidates.state
 
 
 def _with_picked(
