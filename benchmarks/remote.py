@@ -1,4 +1,4 @@
-"""Parquet and .npy files on a mock of S3 that delays every request, and large row groups."""
+"""Files on a mock of S3 that counts and delays every request, and large row groups."""
 
 import io
 import sys
@@ -15,6 +15,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from harness import against, heading, race, row, scheduler
 from scale import watch
+from scipy.sparse import random_array
 
 import dcoreset as dc
 
@@ -105,3 +106,37 @@ def row_groups(_: int) -> None:
                 pq.write_table(table, path, row_group_size=group_rows, use_dictionary=False)
                 seconds, _, worker, n_workers, _ = watch(command, folder)
             row(name, f"{group_rows:,}", f"{seconds:.0f}", f"{worker / 1e6:.0f}", n_workers - 1)
+
+
+def labelled_files(_: int) -> None:
+    """Counts requests and bytes, which do not vary from run to run."""
+    import anndata
+    import xarray as xr
+
+    random = np.random.default_rng(0)
+    counts = random_array((6000, 2000), density=0.3, format="csr", dtype="f4", rng=random)
+    field = random.normal(size=(365, 36, 72)).astype("f4")
+    days = xr.Dataset({"t": (("time", "lat", "lon"), field)})
+    writers = {
+        "sparse.h5ad": anndata.AnnData(counts).write_h5ad,
+        "dense.h5ad": partial(anndata.AnnData(counts.toarray()).write_h5ad, compression="gzip"),
+        "days.nc": partial(days.to_netcdf, unlimited_dims=["time"]),
+        "classic.nc": partial(days.to_netcdf, format="NETCDF3_CLASSIC"),
+    }
+    columns = "file", "MB", "job", "requests", "downloaded, over the file"
+    heading("AnnData and NetCDF files on a mock of S3", *columns)
+    with mock_s3() as s3, scheduler("threads"), tempfile.TemporaryDirectory() as folder:
+        for name, write in writers.items():
+            write(path := Path(folder, name))
+            s3.system.put_file(str(path), f"data/{name}")
+            # A Table would read the metadata once more, so the keys come from the environment.
+            url, size = f"s3://data/{name}", path.stat().st_size
+            coreset = dc.summarize(path, dc.Mean(), size=50)
+            jobs = {
+                "`Mean()`": partial(dc.summarize, url, dc.Mean(), size=50),
+                f"`take` of {len(coreset)} rows": partial(coreset.take, url),
+            }
+            for job, run in jobs.items():
+                requests, sent = _traffic(s3, run)
+                shown = against(requests, 4, "d") if name.endswith(".nc") else requests
+                row(name, f"{size / 1e6:.1f}", job, shown, against(sent / size, 2))

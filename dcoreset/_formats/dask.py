@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from dcoreset._formats.zarr.in_graph import Needed
-    from dcoreset._formats.zarr.location import Location
+    from dcoreset._io.zarr.location import Location
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)

@@ -10,7 +10,7 @@ from dcoreset._blocks.views import Window, beside
 from dcoreset._formats.plan import Loaded, read_together
 from dcoreset._formats.schema import Schema
 from dcoreset._formats.source import Graph, Home, Labelling, Piece, Source, Span, select_among
-from dcoreset._formats.validity import Validity
+from dcoreset._io.validity import Validity
 from dcoreset._system.notices import Notice, summed
 
 Check = tuple[Span, Validity]  # holds for these rows of the part that has the validity's label

@@ -9,23 +9,23 @@ import zarr
 from zarr.abc.store import Store
 from zarr.storage import StorePath
 
-from dcoreset._formats.anndata.elements import BY_CELL, is_anndata, is_sparse
 from dcoreset._formats.anndata.files import Container, open_cells, open_matrix
 from dcoreset._formats.options import Options
 from dcoreset._formats.source import Source
 from dcoreset._formats.xarray.data import open_xarray
 from dcoreset._formats.xarray.netcdf import decoded
 from dcoreset._formats.zarr.array import ZarrArray, open_zarr_array
-from dcoreset._formats.zarr.conventions import dimensions_of
-from dcoreset._formats.zarr.grid import check_grid
-from dcoreset._formats.zarr.location import Location, locate, locate_node
+from dcoreset._io.elements import BY_CELL, is_anndata, is_sparse
 from dcoreset._io.errors import listing
+from dcoreset._io.zarr.conventions import dimensions_of
+from dcoreset._io.zarr.grid import check_grid
+from dcoreset._io.zarr.location import Location, locate, locate_node
 from dcoreset._system.extras import require
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from dcoreset._formats.zarr.internals import Array
+    from dcoreset._io.zarr.internals import Array
 
 _IMPLICIT_DEPTH = 3  # folders without metadata that may lie above a node
 _MOST_LABELS = 2**24  # along one dimension; xarray would load a longer coordinate whole

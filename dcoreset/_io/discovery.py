@@ -6,14 +6,14 @@ the way starts with "_" or "."; and folders named key=value give columns. The or
 
 import glob
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from urllib.parse import unquote
 
 from dcoreset._io.errors import listing
 from dcoreset._io.file import File, described, stat
-from dcoreset._io.lakes import refuse_lakes
 from dcoreset._io.remote import Address, address_of, at_once
 from dcoreset._system.files import is_litter
 from dcoreset._system.notices import warn
@@ -29,6 +29,25 @@ _NOTES = re.compile(
 _NO_VALUE = "__HIVE_DEFAULT_PARTITION__"
 _MEMBER = re.compile(r"(.*\.(?:h5ad|h5mu|h5|nc[34]?|cdf))[/\\]([^?]+?)/?(\?.*)?", re.IGNORECASE)
 _WILDCARD = re.compile(r"[*?\[]")
+# In the table of a data lake, only its log tells which files count.
+_LOGS = {
+    "_delta_log": "a Delta",
+    ".hoodie": "a Hudi",
+    "metadata": "an Iceberg",
+    "_spark_metadata": "a Spark streaming",
+}
+_IN_A_LOG = re.compile(
+    r"(.*?)/((?:_delta_log|\.hoodie|_spark_metadata)(?=/|$)"
+    r"|metadata(?=/([^/]*\.metadata\.json(\.gz)?|version-hint\.text)$))"
+)
+# A web server lists nothing, so a log is known by a file in it. Its first bytes must fit too,
+# because some servers answer every path with the same page.
+_FILES_ON_THE_WEB = {
+    "_delta_log": {"00000000000000000000.json": rb'\s*\{\s*"', "_last_checkpoint": rb'\s*\{\s*"'},
+    ".hoodie": {"hoodie.properties": rb"#|hoodie"},
+    "metadata": {"version-hint.text": rb"\d", "v1.metadata.json": rb'\s*\{\s*"'},
+    "_spark_metadata": {"0": rb"v1\s"},
+}
 
 
 @dataclass(frozen=True)
@@ -238,3 +257,54 @@ def _natural(file: File) -> tuple[list[str | int], str]:
     """Sorts `part.2` before `part.10`."""
     runs = re.split(r"(\d+)", file.address.path)
     return [int(run) if i % 2 else run for i, run in enumerate(runs)], file.address.path
+
+
+def refuse_lakes(
+    members: Sequence[Address], starts: Iterable[Address], seen: Iterable[str]
+) -> None:
+    """Raise if one of `members` lies in a lake table.
+
+    Remote stores are asked only about the folders above `starts`, where their listings began.
+    The paths in those listings, which are `seen`, tell about the folders further down.
+    """
+    local = [member for member in members if member.is_local]
+    targets = [member.at(Path(member.path).resolve().as_posix()) for member in local]
+    places: dict[str, tuple[Address, str]] = {}
+    for start in (*starts, *local, *targets):
+        below = start
+        for folder in start.parents():
+            for log in _LOGS:
+                if log != "metadata" or folder.is_local or below.name == "data":
+                    places.setdefault(f"{folder.path}/{log}", (folder, log))
+            below = folder
+    candidates = list(places.values())
+    found = [place for place, has in zip(candidates, at_once(_has, candidates), strict=True) if has]
+    for root, log in {match.group(1, 2) for match in map(_IN_A_LOG.match, seen) if match}:
+        found += [(one.at(root), log) for one in members if one.path.startswith(f"{root}/")][:1]
+    if found:
+        table, log = found[0]
+        raise ValueError(
+            f"{table} is {_LOGS[log]} table, whose files may hold deleted or uncommitted rows, as "
+            f"only its {log} tells. Open it with {_LOGS[log]} reader and pass the DataFrame, or "
+            "export it as plain Parquet."
+        )
+
+
+def _has(place: tuple[Address, str]) -> bool:
+    folder, name = place
+    log = folder.child(name)
+    if log.on_web:
+        return any(_begins(log.child(key), start) for key, start in _FILES_ON_THE_WEB[name].items())
+    with suppress(FileNotFoundError, NotADirectoryError, PermissionError):
+        if name == "metadata":
+            listed: list[str] = log.request(lambda system, path: system.ls(path, detail=False))
+            return any(map(_IN_A_LOG.match, listed))
+        return stat(log) is None
+    return False
+
+
+def _begins(address: Address, pattern: bytes) -> bool:
+    with suppress(OSError):  # servers answer for an absent file with all kinds of errors
+        head = address.request(lambda system, path: system.cat_file(path, start=0, end=64))
+        return re.match(pattern, head) is not None
+    return False

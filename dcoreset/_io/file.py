@@ -190,15 +190,18 @@ def read_each(read: Callable[[T], R], items: Sequence[T], files: Sequence[File])
     return at_once(read, items, _BYTES_AT_ONCE // max(remote) if remote else 1)
 
 
-def probes_of(files: Sequence[File]) -> list[Callable[[], Any]]:
+def probes_of(files: Sequence[File]) -> list[Callable[[], None]]:
     """Picklable calls that show whether a worker sees these files."""
-    return [partial(at_once, File.probe, files[:: -(-len(files) // _PROBED_FILES)])]
+    return [partial(_for_each, File.probe, files[:: -(-len(files) // _PROBED_FILES)])]
 
 
-def watch_files(files: Sequence[File]) -> Callable[[], Any]:
+def watch_files(files: Sequence[File]) -> Callable[[], None]:
     """A call that raises if one of the files is no longer as it was opened."""
-    limit = 1 if files[0].address.is_local else len(files)
-    return partial(at_once, File.require_unchanged, files, limit)
+    return partial(_for_each, File.require_unchanged, files)
+
+
+def _for_each(check: Callable[[File], None], files: Sequence[File]) -> None:
+    at_once(check, files, 1 if files[0].address.is_local else len(files))
 
 
 def require_same(label: str, look: Callable[[], object], before: object, on_web: bool) -> None:

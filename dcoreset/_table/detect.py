@@ -35,9 +35,9 @@ from dcoreset._io.discovery import (
     find_member,
     is_pattern,
     kind_by_name,
+    refuse_lakes,
 )
 from dcoreset._io.file import stat
-from dcoreset._io.lakes import refuse_lakes
 from dcoreset._io.remote import Address, address_of, at_once
 from dcoreset._system.extras import is_instance
 
@@ -199,7 +199,7 @@ def _open_zarr(
     kind: Literal["folder", "zip", "url"], base: str, options: Options, path: str = ""
 ) -> Source:
     from dcoreset._formats.stores import open_zarr
-    from dcoreset._formats.zarr.location import Location
+    from dcoreset._io.zarr.location import Location
 
     place = address_of(base, options.storage_options) if kind == "url" else base
     return open_zarr(Location(kind, place, path), options)

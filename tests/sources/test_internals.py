@@ -17,7 +17,7 @@ from zarr.storage import FsspecStore, LocalStore, WrapperStore
 from dcoreset._formats import internals
 from dcoreset._formats.options import Options
 from dcoreset._formats.zarr import in_graph
-from dcoreset._formats.zarr import internals as zarr_internals
+from dcoreset._io.zarr import internals as zarr_internals
 
 ROWS = np.arange(1.0, 13.0).reshape(6, 2)
 

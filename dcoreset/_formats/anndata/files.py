@@ -12,8 +12,6 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from dcoreset._blocks.block import Ints
-from dcoreset._formats.anndata import elements
-from dcoreset._formats.anndata.elements import BY_CELL, Element, Node
 from dcoreset._formats.anndata.matrices import Stacked, StoredCsr
 from dcoreset._formats.labelled import Labelled
 from dcoreset._formats.memory.array import open_array, open_sparse
@@ -22,7 +20,9 @@ from dcoreset._formats.memory.sliced import open_sliced
 from dcoreset._formats.options import TEXT_OPTIONS, Options
 from dcoreset._formats.schema import Schema
 from dcoreset._formats.source import NoTable, Source, read_whole
+from dcoreset._io import elements
 from dcoreset._io.discovery import Found
+from dcoreset._io.elements import BY_CELL, Element, Node
 from dcoreset._io.errors import listing
 from dcoreset._io.file import File, require_columns, stat
 from dcoreset._io.hdf5 import Paged

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dcoreset._blocks.block import Ints, spans
-from dcoreset._formats.anndata.elements import Element, Node, rows_of, stored_path
 from dcoreset._formats.anndata.files import Cells, Hdf5, open_cells, open_hdf5_cells
 from dcoreset._formats.internals import viewed
 from dcoreset._formats.labelled import Labelled
@@ -17,6 +16,7 @@ from dcoreset._formats.options import Options
 from dcoreset._formats.source import NoTable, Source
 from dcoreset._io.digest import digest
 from dcoreset._io.discovery import find_files
+from dcoreset._io.elements import Element, Node, rows_of, stored_path
 from dcoreset._io.remote import address_of
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -18,12 +18,12 @@ from dcoreset._formats.header import free_name
 from dcoreset._formats.internals import is_loaded, paths_behind
 from dcoreset._formats.labelled import Check, Labelled
 from dcoreset._formats.memory.array import open_array
-from dcoreset._formats.options import TEXT_OPTIONS, Options, samples_first
+from dcoreset._formats.options import TEXT_OPTIONS, Given, Options, samples_first
 from dcoreset._formats.source import Source, Span
-from dcoreset._formats.validity import validity_of
 from dcoreset._io.errors import check_array, listing
 from dcoreset._io.file import File, stat, watch_files
 from dcoreset._io.remote import address_of
+from dcoreset._io.validity import validity_of
 from dcoreset._system.notices import Notice
 
 if TYPE_CHECKING:
@@ -31,7 +31,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
 Dims = tuple[Hashable, ...]
-Pieces = Sequence[tuple[int, Any]]  # a variable in each file, with its length along the rows
+Pieces = Sequence[
+    tuple[int, "xr.DataArray"]
+]  # a variable in each file, with its length along the rows
 
 _TASK_BYTES = 4 * 2**20  # read by one task from a file: enough to hide what a task costs
 _LEAST_TASKS = 8  # for a small file, so that its leaves can still be short
@@ -42,7 +44,7 @@ _BOUNDS = re.compile(r"(^|_)(bnds|bounds)$")  # what cell bounds are called wher
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Gridded(Labelled):
     data: "xr.DataArray | xr.Dataset"  # in memory or in Dask chunks
-    fields: tuple[Any, ...]  # the DataArrays in it that are columns
+    fields: "tuple[xr.DataArray, ...]"  # those in it that are columns
     sample_dims: Dims
     by_label: bool  # whether labels that disagree are an error, and not only a warning
     left: tuple[str, ...]  # the variables that are no columns
@@ -118,7 +120,7 @@ class Gridded(Labelled):
                 return None
         if any(size != sizes[dim] for dim, size in field.sizes.items()):
             return None
-        spread = xr.DataArray(field.variable.set_dims(sizes))
+        spread = xr.DataArray(field.variable.set_dims(sizes))  # type: ignore[no-untyped-call]
         return open_xarray(spread, other.label, Options(tuple(range(len(sizes))), any_values=True))
 
     def require_same_rows(self, other: Source) -> None:
@@ -151,7 +153,7 @@ class Gridded(Labelled):
         ]
         return [", ".join(labels) for labels in zip(*along, strict=True)]
 
-    def _positions(self, rows: Ints) -> dict[Hashable, Any]:
+    def _positions(self, rows: Ints) -> dict[Hashable, Ints]:
         shape = [self.data.sizes[dim] for dim in self.sample_dims]
         return dict(zip(self.sample_dims, np.unravel_index(rows, shape), strict=True))
 
@@ -191,7 +193,7 @@ class Gridded(Labelled):
 
 
 def open_xarray(
-    data: Any,
+    data: Given,
     label: str,
     options: Options,
     *,
@@ -211,7 +213,7 @@ def open_xarray(
     parts, checks = [], list[Check]()
     for field in fields:
         if open_values:
-            parts.append(open_values(field.name, Options(tuple(map(str, dims)))))
+            parts.append(open_values(str(field.name), Options(tuple(map(str, dims)))))
         else:
             own = f"{label} (variable {field.name!r})" if is_dataset else label
             parts.append(_values(field, own, dims, options.any_values))
@@ -241,7 +243,7 @@ def open_xarray(
     )
 
 
-def sample_dims_of(data: Any, label: str, options: Options) -> Dims:
+def sample_dims_of(data: Given, label: str, options: Options) -> Dims:
     """In a Dataset, axes are counted in the first of the variables with the most dimensions."""
     if not hasattr(data, "data_vars"):
         check_array(label, data.shape, data.dtype, options.any_values)
@@ -278,17 +280,17 @@ def _variables(dataset: "xr.Dataset") -> "list[xr.DataArray]":
     ] or found
 
 
-def _fields(dataset: "xr.Dataset", dims: Dims) -> list[Any]:
+def _fields(dataset: "xr.Dataset", dims: Dims) -> "list[xr.DataArray]":
     """The variables that give every row a number."""
     along = [one for one in _variables(dataset) if set(dims) <= set(one.dims)]
     return [one for one in along if one.dtype.kind not in "mMOSUT"] or along
 
 
-def in_chunks(data: Any, dims: Dims) -> Any:
+def in_chunks(data: Given, dims: Dims) -> Given:
     """The same, with whatever is still in its file left there, to be read some rows at a time."""
     if hasattr(data, "data_vars"):
         return data.assign({name: in_chunks(data[name].variable, dims) for name in data.data_vars})
-    variable = getattr(data, "variable", data)
+    variable: Given = getattr(data, "variable", data)
     if variable.chunks is not None or is_loaded(variable) or not variable.size:
         return data
     stored, row_dim = variable.encoding.get("preferred_chunks", {}), dims[0]

@@ -13,12 +13,12 @@ import numpy as np
 
 from dcoreset._formats.options import Options
 from dcoreset._formats.source import Source
-from dcoreset._formats.validity import numbers_in
 from dcoreset._formats.xarray.data import Pieces, in_chunks, open_xarray, sample_dims_of
 from dcoreset._io.discovery import Found
 from dcoreset._io.errors import listing
 from dcoreset._io.file import File, Ranges
 from dcoreset._io.hdf5 import Paged, load_filters
+from dcoreset._io.validity import numbers_in
 from dcoreset._system.extras import require
 from dcoreset._system.notices import warn
 

@@ -1,1 +1,1 @@
-"""Zarr arrays and groups."""
+"""Zarr arrays as tables, by their own paths or inside Dask graphs."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, Self
+from typing import Self
 
 import numcodecs
 import numpy as np
@@ -16,14 +16,14 @@ from dcoreset._formats.options import TEXT_OPTIONS, Options, samples_first
 from dcoreset._formats.plan import Loaded, add_data
 from dcoreset._formats.schema import Schema
 from dcoreset._formats.source import Chunked, Graph, Piece
-from dcoreset._formats.validity import Validity
-from dcoreset._formats.zarr.conventions import Decoded, Encoding, conventions_of, dimensions_of
-from dcoreset._formats.zarr.direct import DirectReader, direct_reader, stripes_of
-from dcoreset._formats.zarr.grid import Cell, Region, cells_in, check_grid, count_cells, report
-from dcoreset._formats.zarr.guard import Watched
-from dcoreset._formats.zarr.internals import Array, sync
-from dcoreset._formats.zarr.location import Location
 from dcoreset._io.errors import changed, check_array, read_or_explain, unseen
+from dcoreset._io.validity import Validity
+from dcoreset._io.zarr.conventions import Decoded, Encoding, conventions_of, dimensions_of
+from dcoreset._io.zarr.direct import DirectReader, direct_reader, stripes_of
+from dcoreset._io.zarr.grid import Cell, Region, cells_in, check_grid, count_cells, report
+from dcoreset._io.zarr.guard import Settings, Watched
+from dcoreset._io.zarr.internals import Array, sync
+from dcoreset._io.zarr.location import Location
 from dcoreset._system.notices import summed
 
 _LEAVES_IN_A_WHOLE_SHARD = 2  # a longer shard is cut between its chunks
@@ -106,7 +106,7 @@ class Stored:
         (region, places), store = self.region(start, stop), Watched(array)
         index = tuple(slice(at.start, at.stop) if isinstance(at, range) else at for at in region)
 
-        def read() -> tuple[Any, list[Cell]]:
+        def read() -> tuple[object, list[Cell]]:
             values = store.array().oindex[index]
             return values, sync(store.absent(list(cells_in(region, self.chunks))))
 
@@ -243,7 +243,7 @@ def open_zarr_array(
     )
 
 
-def _check_codecs(label: str, codecs: Sequence[dict[str, Any]]) -> None:
+def _check_codecs(label: str, codecs: Sequence[Settings]) -> None:
     """Zarr accepts some codecs of numcodecs by name, and misses them only at the first chunk."""
     for codec in codecs:
         name, settings = codec["name"], codec.get("configuration", {})

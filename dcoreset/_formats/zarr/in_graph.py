@@ -19,7 +19,7 @@ from dcoreset._formats.options import Options
 from dcoreset._formats.plan import Key
 from dcoreset._formats.source import Source
 from dcoreset._formats.zarr.array import open_zarr_array
-from dcoreset._formats.zarr.grid import (
+from dcoreset._io.zarr.grid import (
     Region,
     cells_in,
     forbids_absent,
@@ -27,13 +27,15 @@ from dcoreset._formats.zarr.grid import (
     is_regular,
     report,
 )
-from dcoreset._formats.zarr.guard import Watched
-from dcoreset._formats.zarr.internals import Array, sync
-from dcoreset._formats.zarr.location import Location, locate_node
+from dcoreset._io.zarr.guard import Watched
+from dcoreset._io.zarr.internals import Array, sync
+from dcoreset._io.zarr.location import Location, locate_node
 from dcoreset._system.notices import Notice
 
+Opaque = Any  # a Dask array or graph, or whatever that holds: only looking tells
 
-def open_untouched(array: Any, options: Options) -> Source | None:
+
+def open_untouched(array: Opaque, options: Options) -> Source | None:
     """The store behind a Dask array that only reads it, in its own chunks; else None.
 
     Going to the store is faster, needs none of Dask's tasks, and finds more kinds of damage.
@@ -66,9 +68,9 @@ def _layout(array: Array) -> tuple[object, ...]:
     return array.shape, array.chunks, array.shards, array.dtype
 
 
-def find_locations(graph: Any) -> list[Location]:
+def find_locations(graph: Opaque) -> list[Location]:
     """Those arrays that the graph holds as values, bare or inside xarray's lazy wrappers."""
-    values: list[Any] = []
+    values: list[Opaque] = []
     layers = getattr(graph, "layers", {"": graph})
     for name in sorted(layers, key=str):
         layer = layers[name]
@@ -86,7 +88,7 @@ def _location_of(array: Array) -> Location:
     return Location("store", array.store, array.path, array.metadata.zarr_format, strict)
 
 
-def _arrays_in(pending: list[Any], tasks: Mapping[Key, object]) -> Iterator[Array]:
+def _arrays_in(pending: list[Opaque], tasks: Mapping[Key, object]) -> Iterator[Array]:
     while pending:
         value = _value_of(pending.pop(), tasks)
         if isinstance(value, zarr.Array):
@@ -101,7 +103,7 @@ def _arrays_in(pending: list[Any], tasks: Mapping[Key, object]) -> Iterator[Arra
             pending += wrapped_arrays(value)
 
 
-def _value_of(argument: Any, tasks: Mapping[Key, object]) -> Any:
+def _value_of(argument: Opaque, tasks: Mapping[Key, object]) -> Opaque:
     """What a task's argument stands for, if that takes no computing."""
     if isinstance(argument, TaskRef | Alias):
         argument = tasks.get(argument.target if isinstance(argument, Alias) else argument.key)
@@ -136,7 +138,7 @@ class Needed:
         return report(f"the store {self.location}", array, absent, self.location.strict)
 
 
-def find_needed(graph: Any, keys: list[Key]) -> list[Needed]:
+def find_needed(graph: Opaque, keys: list[Key]) -> list[Needed]:
     """What these keys read of Zarr arrays: all of one, unless they slice it. Fusing hides that."""
     tasks = _task_per_layer(graph, keys) or needed_tasks(ensure_dict(graph), keys)
     arrays: dict[tuple[str, str], Array] = {}
@@ -156,7 +158,7 @@ def find_needed(graph: Any, keys: list[Key]) -> list[Needed]:
     return found
 
 
-def _task_per_layer(graph: Any, keys: list[Any]) -> dict[Key, object] | None:
+def _task_per_layer(graph: Opaque, keys: list[Opaque]) -> dict[Key, object] | None:
     """The graph as if each array were one chunk, which spares making a task for every chunk.
 
     That reads the same if all of the result is wanted, and every step works block by block.
@@ -185,7 +187,7 @@ def _whole(slices: object) -> tuple[slice, ...] | None:
     return tuple(slice(0, sum(lengths)) for lengths in slices.chunks)
 
 
-def _indexes_of(task: Task, tasks: Mapping[Key, object]) -> list[Any]:
+def _indexes_of(task: Task, tasks: Mapping[Key, object]) -> list[Opaque]:
     """The selections that a task makes of a Zarr array, one from the result of the other."""
     if not getattr(task.func, "__name__", "").startswith("getter") or len(task.args) < 2:
         return []
@@ -197,9 +199,9 @@ def _indexes_of(task: Task, tasks: Mapping[Key, object]) -> list[Any]:
     return indexes[::-1] if isinstance(held, zarr.Array) else []
 
 
-def _region(shape: Sequence[int], indexes: Sequence[Any]) -> Region:
+def _region(shape: Sequence[int], indexes: Sequence[Opaque]) -> Region:
     """What is left after these selections, as far as each takes along every axis by itself."""
-    region: list[Any] = [range(length) for length in shape]
+    region: list[Opaque] = [range(length) for length in shape]
     axes = list(range(len(shape)))
     for index in indexes:
         if not isinstance(index, tuple) or len(index) != len(axes) or any(i is None for i in index):

@@ -181,3 +181,19 @@ def test_file_uris(tmp_path, name):
         uri = path.as_uri()
         for source in (uri, uri.replace("//", "//localhost", 1), f"file://{path}"):
             assert_reads(source, TABLE)
+
+
+def test_the_litter_of_file_managers_is_no_data(tmp_path):
+    np.save(tmp_path / "t.npy", TABLE)
+    for name in ("desktop.ini", "Thumbs.db", "._t.npy"):
+        (tmp_path / name).write_bytes(b"litter")
+    for data in (tmp_path, tmp_path / "*", sorted(tmp_path.iterdir())):
+        assert_reads(data, TABLE)
+
+
+def test_the_output_of_a_spark_stream_is_refused(tmp_path):
+    (tmp_path / "_spark_metadata").mkdir()
+    (tmp_path / "_spark_metadata/0").write_text("v1\n")
+    pd.DataFrame({"a": [1]}).to_parquet(tmp_path / "part-0.parquet")
+    with pytest.raises(ValueError, match="Spark streaming table.*_spark_metadata"):
+        opened(tmp_path)

@@ -72,3 +72,31 @@ def test_a_damaged_header_gives_numpys_values_or_a_clear_error(tmp_path):
         else:
             if source.n_rows and source.width:
                 np.testing.assert_array_equal(source.whole_rows(np.arange(1)), np.load(path)[:1])
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_any_rows_of_any_layout_are_numpys(tmp_path, seed):
+    """The arrays are larger than what is read in one sweep."""
+    random = np.random.default_rng(seed)
+    shape = random.permutation([[3, 40, 9000], [2, 700, 300], [90, 100, 110]][seed % 3])
+    array = np.asarray(random.integers(0, 99, shape, "i2"), order="CF"[seed % 2])
+    axes = tuple(random.permutation(3)[: 1 + seed // 4].tolist())
+    np.save(path := tmp_path / "t.npy", array)
+    moved = np.moveaxis(array, axes, range(len(axes)))
+    expected = moved.reshape(np.prod(moved.shape[: len(axes)]), -1)
+    source = open_path(str(path), Options(sample_dims=axes))
+    rows = np.unique(random.integers(0, len(expected), 6))
+    np.testing.assert_array_equal(source.take(rows).stored(slice(None)), expected[rows])
+    spans = [(row, min(row + int(random.integers(1, 500)), len(expected))) for row in rows.tolist()]
+    for (start, stop), piece in zip(spans, source.pieces(spans, {}), strict=True):
+        np.testing.assert_array_equal(piece.read().block.stored(slice(None)), expected[start:stop])
+
+
+def test_rows_that_were_read_survive_their_file_and_later_ones_are_an_error(tmp_path):
+    np.save(path := tmp_path / "t.npy", np.tile(TABLE, (9, 1)))
+    first, second = opened(path, leaf_rows=1500).parts
+    block = first.read().block
+    path.write_bytes(b"")  # a map of the file would now kill the process
+    np.testing.assert_array_equal(block.tile(1150, 1380), TABLE)
+    with pytest.raises(ValueError, match="not what it was"):
+        second.read()

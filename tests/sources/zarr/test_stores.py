@@ -35,7 +35,7 @@ from zarr.codecs import (
 )
 from zarr.storage import LocalStore, ZipStore
 
-from dcoreset._formats.zarr.direct import direct_reader
+from dcoreset._io.zarr.direct import direct_reader
 from dcoreset._table.reading import read_rows, table_shape
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")

@@ -7,11 +7,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Index
-from dcoreset._formats.validity import UNMASKED, Validity, validity_of
-from dcoreset._formats.zarr.internals import Array
+from dcoreset._io.validity import UNMASKED, Validity, Values, validity_of
+from dcoreset._io.zarr.internals import Array
 
 _DATE_UNITS = re.compile(r"\s*\w+ since\s+-?\d")
 _NUMBERS = ("_FillValue", "missing_value", "scale_factor", "add_offset")
@@ -29,7 +28,7 @@ class Encoding:
     boolean: bool = False
     keeps_type: bool = False  # as xarray leaves packed floats whose only marker is NaN
 
-    def decode(self, stored: NDArray[Any]) -> NDArray[Any]:
+    def decode(self, stored: Values) -> Values:
         if self.sign:
             stored = stored.astype(f"{self.sign}{stored.itemsize}")
         packed = self.scale is not None or self.offset is not None
@@ -57,7 +56,7 @@ class Decoded(Block):
     def shape(self) -> tuple[int, int]:
         return self.block.shape
 
-    def stored(self, index: Index) -> NDArray[Any]:
+    def stored(self, index: Index) -> Values:
         return self.encoding.decode(np.asarray(self.block.stored(index)))
 
 
@@ -123,7 +122,7 @@ def _xarray_rounds_markers() -> bool:
     return bool(xarray.decode_cf(sample)["x"].isnull().item())
 
 
-def _as_stored(markers: list[float], dtype: np.dtype[Any], sign: str | None) -> list[float]:
+def _as_stored(markers: list[float], dtype: np.dtype[np.generic], sign: str | None) -> list[float]:
     """The values that these markers become when they are stored and read back."""
     if dtype.kind == "f":
         with np.errstate(over="ignore"):

@@ -19,11 +19,13 @@ from numpy.typing import NDArray
 
 from dcoreset._blocks.block import Block, Floats, Index, Ints
 from dcoreset._blocks.views import array_block, stack
-from dcoreset._formats.zarr.grid import Cell
-from dcoreset._formats.zarr.guard import (
+from dcoreset._io.errors import read_or_explain
+from dcoreset._io.zarr.grid import Cell
+from dcoreset._io.zarr.guard import (
     NOT_WRITTEN,
     STREAMS,
     Bytes,
+    Settings,
     Sharding,
     byte_order,
     codec_names,
@@ -32,8 +34,7 @@ from dcoreset._formats.zarr.guard import (
     sharding_of,
     unpacked,
 )
-from dcoreset._formats.zarr.internals import Array
-from dcoreset._io.errors import read_or_explain
+from dcoreset._io.zarr.internals import Array
 
 # The compressors that are read here, and the memory of each in chunks: two decode in place.
 _SCRATCH_CHUNKS = {"zstd": 1, "blosc": 1, "lz4": 4, **dict.fromkeys(STREAMS, 4)}
@@ -50,7 +51,7 @@ class DirectReader:
     folder: Path
     dtype: np.dtype[np.generic]  # with the stored byte order
     transposed: bool
-    compressor: dict[str, Any] | None
+    compressor: Settings | None
     sharding: Sharding | None = None
 
     @property
@@ -125,7 +126,7 @@ class _Files:
     def __init__(self, reader: DirectReader) -> None:
         self.folder, self.sharding = str(reader.folder), reader.sharding
         self.key_of = reader.array.metadata.encode_chunk_key
-        self.codec = reader.compressor and numcodecs.get_codec(reader.compressor)
+        self.codec = reader.compressor and numcodecs.get_codec(dict(reader.compressor))
         self.scratch = np.empty(0, np.uint8)
         self.cell: tuple[int, ...] | None = None
         self.file: FileIO | None = None
@@ -254,7 +255,7 @@ class Striped(Block):
     def shape(self) -> tuple[int, int]:
         return self.array.shape[1], len(self.places)
 
-    def stored(self, index: Index) -> NDArray[Any]:
+    def stored(self, index: Index) -> NDArray[np.generic]:
         return self._gather(index, self.array.dtype.newbyteorder("="))
 
     def tile(self, start: int, stop: int) -> Floats:

@@ -12,7 +12,7 @@ import numpy as np
 import zarr
 
 from dcoreset._blocks.block import Ints
-from dcoreset._formats.zarr.internals import Array, config_of
+from dcoreset._io.zarr.internals import Array, config_of
 from dcoreset._system.notices import Notice
 
 Cell = tuple[int, ...]  # a chunk's place in the grid

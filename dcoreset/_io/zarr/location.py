@@ -20,9 +20,13 @@ from zarr.abc.store import Store
 from zarr.errors import NodeTypeValidationError
 from zarr.storage import FsspecStore, LocalStore, MemoryStore, ObjectStore, StorePath, ZipStore
 
-from dcoreset._formats.zarr.grid import chunk_keys, forbids_absent
-from dcoreset._formats.zarr.guard import PatientStore
-from dcoreset._formats.zarr.internals import (
+from dcoreset._io.digest import digest, file_version
+from dcoreset._io.errors import unseen
+from dcoreset._io.file import require_same
+from dcoreset._io.remote import REQUESTS_AT_ONCE, Address, at_once, without_secrets
+from dcoreset._io.zarr.grid import chunk_keys, forbids_absent
+from dcoreset._io.zarr.guard import PatientStore
+from dcoreset._io.zarr.internals import (
     Array,
     ClosedZip,
     collect_aiterator,
@@ -30,10 +34,6 @@ from dcoreset._formats.zarr.internals import (
     sync,
     unwrapped,
 )
-from dcoreset._io.digest import digest, file_version
-from dcoreset._io.errors import unseen
-from dcoreset._io.file import require_same
-from dcoreset._io.remote import REQUESTS_AT_ONCE, Address, at_once, without_secrets
 
 _KEYS_AT_ONCE = 4 * REQUESTS_AT_ONCE  # asked about before we look whether one was found
 _CHUNK_NAME = re.compile(r"c|(c\.)?\d[\d.]*")  # of a file or folder beneath an array

@@ -22,8 +22,10 @@ from zarr.abc.buffer import Buffer, BufferPrototype
 from zarr.abc.store import ByteRequest, RangeByteRequest, Store, SuffixByteRequest
 from zarr.storage import StorePath
 
-from dcoreset._formats.zarr.grid import Cell, grid_of
-from dcoreset._formats.zarr.internals import (
+from dcoreset._io.digest import digest, remote_version
+from dcoreset._io.remote import REQUESTS_AT_ONCE, Address, is_transient, pauses, status_of
+from dcoreset._io.zarr.grid import Cell, grid_of
+from dcoreset._io.zarr.internals import (
     Array,
     Intercepting,
     crc32c,
@@ -33,15 +35,13 @@ from dcoreset._formats.zarr.internals import (
     sync,
     unwrapped,
 )
-from dcoreset._io.digest import digest, remote_version
-from dcoreset._io.remote import REQUESTS_AT_ONCE, Address, is_transient, pauses, status_of
 
 T = TypeVar("T")
 Bytes = NDArray[np.uint8]
-Compressor = Mapping[str, Any]  # its "id" and settings, as numcodecs has them
+Settings = Mapping[str, Any]  # of a codec, as JSON; for numcodecs, with its "id"
 
 # These declare no size, and numcodecs would unpack any amount.
-STREAMS: dict[str, Callable[[Compressor], Any]] = {
+STREAMS: dict[str, Callable[[Settings], Any]] = {
     "zlib": lambda _: zlib.decompressobj(),
     "gzip": lambda _: zlib.decompressobj(16 + zlib.MAX_WBITS),
     "bz2": lambda _: bz2.BZ2Decompressor(),
@@ -100,11 +100,11 @@ def sharding_of(array: Any) -> Sharding | None:
     return Sharding(grid, first, len(index) == 2, index_type, _largest_chunk(array))
 
 
-def codec_names(codecs: Sequence[dict[str, Any]]) -> list[str]:
+def codec_names(codecs: Sequence[Settings]) -> list[str]:
     return [codec["name"] for codec in codecs]
 
 
-def byte_order(codec: dict[str, Any]) -> str:
+def byte_order(codec: Settings) -> str:
     return ">" if codec.get("configuration", {}).get("endian") == "big" else "<"
 
 
@@ -127,7 +127,7 @@ def declared_size(compressor: str, chunk: Bytes) -> int | None:
     return declared + 256 * (n_bytes == 2) if n_bytes else None
 
 
-def unpacked(compressor: Compressor, chunk: Bytes, limit: int) -> bytes:
+def unpacked(compressor: Settings, chunk: Bytes, limit: int) -> bytes:
     """A chunk of one of the `STREAMS`, unless it holds more than `limit` bytes."""
     parts, rest, room = list[bytes](), chunk.tobytes(), limit
     while rest:
@@ -205,9 +205,9 @@ class Watched(Intercepting):
             await self._checked(content)
         return found
 
-    def _note_index(self, key: str, places: NDArray[np.uint64]) -> Any:
+    def _note_index(self, key: str, places: NDArray[np.uint64]) -> list[list[int]]:
         self.written[key] = written = places[..., 0] != NOT_WRITTEN
-        return places[written].tolist()
+        return list(places[written].tolist())
 
     async def _checked(self, chunk: Bytes) -> bytes:
         """Refuse a chunk that would unpack to far more than it should. A stream is returned."""
@@ -246,7 +246,7 @@ def _index_range(sharding: Sharding) -> RangeByteRequest | SuffixByteRequest:
     return RangeByteRequest(0, size) if sharding.index_first else SuffixByteRequest(size)
 
 
-def _compressor_of(metadata: Any, in_shards: bool) -> tuple[Compressor, int]:
+def _compressor_of(metadata: Any, in_shards: bool) -> tuple[Settings, int]:
     """The last codec of a chunk, but for a checksum, and the bytes that this one takes."""
     if metadata.zarr_format == 2:
         return metadata.compressor.get_config() if metadata.compressor else {"id": ""}, 0
