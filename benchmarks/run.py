@@ -18,6 +18,7 @@ import speed
 import text
 import uses
 import wide
+from subsets import coverage, groups, sampling, shell
 from threadpoolctl import threadpool_info
 
 SECTIONS = {
@@ -25,10 +26,14 @@ SECTIONS = {
     for section in (
         *(accuracy.accuracy, accuracy.sizes, accuracy.solver, accuracy.curves, uses.uses),
         *(speed.speed, speed.layouts, speed.pictures, speed.rivals),
-        *(speed.columns, speed.stream, speed.kde),
+        *(speed.columns, speed.stream, speed.narrow, speed.kde),
         *(wide.wide, wide.sparse_time, wide.patches, wide.cells),
         *(scale.memory, scale.width, scale.workers, scale.graph),
-        *(text.text, remote.remote, remote.row_groups),
+        *(text.text, remote.remote, remote.row_groups, remote.labelled_files, shell.shell),
+        *(sampling.sample_accuracy, sampling.sample_promises),
+        *(sampling.sample_speed, sampling.sample_scale),
+        *(groups.uneven_groups, groups.many_groups, groups.groups_memory),
+        *(coverage.coverage, coverage.by_radius, coverage.rare_cells, coverage.coverage_memory),
     )
 }
 
