@@ -18,11 +18,11 @@ _POOL_ROWS, _POOL_VALUES = 2**17, 6_000_000
 _MOST_COLUMNS = 2048  # that are balanced; the error is about the others too
 _CLOSE = 0.06  # the search for the fewest rows ends when it knows them to this share
 ROUNDING = 1e-12  # of a gap
-_CELL_AXES = 24
+_CELL_AXES = 24  # along which cells are cut
 _BATCH_ROWS, _BATCH_VALUES = 4096, 800_000  # the most that one round prices
 _MOST_SWAPS = 32  # in one round
 _ROUNDS, _SWEEPS = 300, 8  # the length of the search: these rounds, and these times round the pool
-_LARGE = 0.7  # of the worst gap
+_LARGE = 0.7  # of the worst gap: those above it get more weight
 _ACROSS = 0.2  # of the rounds, in which rows are offered to other cells than their own
 
 

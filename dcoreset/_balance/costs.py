@@ -21,7 +21,7 @@ _FLAGS = 16  # the most frequent categories of a column that get a coordinate
 _NARROW = 100  # up to this many columns, each gives more coordinates than its rank
 _AXES = 40  # along which products are kept
 # Beside the margins' weight of one. More would buy better moments with a larger error.
-_MEANS, _PRODUCTS = 0.1, 0.01
+_MEANS, _PRODUCTS = 0.0125, 0.01
 _STRESS = 1.15  # what one round multiplies the weight of a large gap by
 _WEIGHTS = 0.1, 200.0  # and the limits on that weight, so that no hopeless gap starves the others
 _WIDEST = 8  # a cut between two frequent values counts as this many between rare ones
@@ -192,14 +192,17 @@ def costs_of(
         features.append(table.T.take(bins, axis=1))
         if tally.is_ordered and (standard := _standardized(column, tally)) is not None:
             numbers.append(standard)
+            # The numbers' own products keep regressions. They count about half as much as ranks.
             features += [0.15 * np.clip(standard[None], -6, 6)] * is_narrow
 
     costs = [kind(*lists, size / n_cuts) for kind, lists in margins.items()]
     fractions = (weights / weights.sum()).astype(np.float32)
-    points = _leading_axes(np.concatenate(features).T, fractions, _AXES)
+    points = _leading_axes(np.concatenate(features).T, fractions)
     scale, moments = sum(cost.scale for cost in costs), list[Cost]()
     if numbers:
-        moments.append(Means(np.stack(numbers, axis=1), size, _MEANS * scale))
+        # Columns share this weight, so many of them need more of it to keep their means.
+        weight = _MEANS * scale * min(len(numbers), 64) ** 0.5
+        moments.append(Means(np.stack(numbers, axis=1), size, weight))
     if points.size:
         moments.append(Products(points, fractions, size, _PRODUCTS * scale))
     for cost in moments:
@@ -223,26 +226,24 @@ def _embedding(tally: Tally) -> Singles:
     masses = tally.masses()
     if tally.is_ordered:
         ranks = (np.cumsum(masses) - masses / 2) / (masses[:-1].sum() or 1)
-        axes = [np.append(ranks[:-1], 0.5)]
-        flagged = []
+        axes, flagged = [np.append(ranks[:-1], 0.5)], []
     else:
-        axes = []
-        flagged = (1 + np.argsort(-masses[1:-1], kind="stable")[:_FLAGS]).tolist()
+        axes, flagged = [], (1 + np.argsort(-masses[1:-1], kind="stable")[:_FLAGS]).tolist()
     if tally.missing:
         flagged.append(len(masses) - 1)
     axes += [0.5 * (np.arange(len(masses)) == entry) for entry in flagged]
     return np.array(axes, np.float32).reshape(-1, len(masses)).T
 
 
-def _leading_axes(points: Singles, fractions: Singles, n_axes: int) -> Singles:
-    """Weighted points along at most `n_axes` principal axes, with a mean square length of one."""
+def _leading_axes(points: Singles, fractions: Singles) -> Singles:
+    """Weighted points along their leading principal axes, with a mean square length of one."""
     points -= fractions @ points
     some = points[:: 1 + len(points) // 8192]  # enough to find the axes
-    if points.shape[1] > 4 * n_axes:  # first narrow them, by a step of the power method
-        basis = np.linalg.qr(some.T @ (some @ some[:: 1 + len(some) // (2 * n_axes)].T))[0]
+    if points.shape[1] > 4 * _AXES:  # first narrow them, by a step of the power method
+        basis = np.linalg.qr(some.T @ (some @ some[:: 1 + len(some) // (2 * _AXES)].T))[0]
         points, some = points @ basis, some @ basis
     variances, axes = np.linalg.eigh((some.T @ some).astype(np.float64) / len(some))
-    leading = np.flatnonzero(variances > 1e-9)[::-1][:n_axes]
+    leading = np.flatnonzero(variances > 1e-9)[::-1][:_AXES]
     axes = axes[:, leading] / np.sqrt(variances[leading].sum())
     return np.asarray(points @ axes.astype(np.float32))
 

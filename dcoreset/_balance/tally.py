@@ -226,21 +226,18 @@ def add(parts: Sequence[Tally]) -> Tally:
     """The tally of all the parts' rows."""
     marks = _union([part.marks for part in parts if part.present] or [parts[0].marks])
     least, most = np.zeros((2, len(marks) + 1))
-    for part in parts:
-        part = part.at(marks)
+    for part in (part.at(marks) for part in parts):
         least += part.least
         most += part.most
     present, missing = sum(part.present for part in parts), sum(part.missing for part in parts)
     return Tally(marks, least, most, present, missing, sum(part.total for part in parts))
 
 
-def as_reals(values: Values) -> NDArray[np.float64]:
+def as_reals(values: Values) -> Floats:
     """Rounded to float64, for means alone. Times are seconds."""
     if values.dtype.kind == "M":
         values = values - np.zeros((), values.dtype)
-    return np.asarray(
-        values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values, float
-    )
+    return values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values.astype(float)
 
 
 def _ordered(n_rows: int, values: Values, rows: Ints | slice, nulls: Ints = _NO_ROWS) -> Column:
@@ -280,19 +277,13 @@ def _typed(field: "pa.Field", stored: "pa.ChunkedArray") -> Column:
         names = encoded.dictionary.cast("large_string").dictionary_encode()
         codes = names.indices.to_numpy().take(encoded.indices.to_numpy())
         return Column(n_rows, codes, rows, nulls, names.dictionary)
-    return _ordered(n_rows, _exact_values(stored), rows, nulls)
-
-
-def _exact_values(stored: "pa.ChunkedArray") -> Values:
-    from pyarrow import types
-
-    if types.is_time(stored.type):  # of day: the time since midnight
-        ticks = stored.cast(f"int{stored.type.bit_width}").to_numpy()
-        return np.asarray(ticks, f"timedelta64[{stored.type.unit}]")
-    if types.is_decimal(stored.type) and stored.type.scale == 0:  # as databases store long ids
+    if pa.types.is_time(held := stored.type):  # of day: the time since midnight
+        stored = stored.cast(f"int{held.bit_width}").cast("int64").cast(pa.duration(held.unit))
+    elif pa.types.is_decimal(held) and held.scale == 0:  # as databases store long ids
         with suppress(ValueError):
             stored = stored.cast("int64")
-    return as_numbers(stored) if kind_of(stored.type) == "number" else np.asarray(stored.to_numpy())
+    values = as_numbers(stored) if kind_of(held) == "number" else stored.to_numpy()
+    return _ordered(n_rows, values, rows, nulls)
 
 
 def _union(parts: Sequence[Marks]) -> Marks:

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 Name = str | int
 _DRAWS = 101  # random samples, of which the median is taken
 _LISTED, _DRAWN, _BARS = 12, 4, 10  # columns in the card and in a plot; categories in a plot
+_FIELDS = "gap", "random_gap", "table_mean", "subset_mean", "table_missing", "subset_missing"
 _CURVE = 2048  # quantiles of a column, to draw it by and to draw random samples from
 
 
@@ -145,15 +146,6 @@ def compare(
     return Comparison(named, len(indices), n_rows if weights is None else None)
 
 
-class _Line(NamedTuple):
-    gap: float
-    random_gap: float
-    table_mean: float
-    subset_mean: float
-    table_missing: float
-    subset_missing: float
-
-
 class Comparison:
     """How closely a subset follows its table in each column. `compare` returns one.
 
@@ -166,8 +158,8 @@ class Comparison:
         for name, (table, own) in pairs.items():
             missing = (one.missing / one.weight for one in (table, own))
             gaps = table.gap(own), _random_gap(table, size, n_rows)
-            self._lines[name] = _Line(*gaps, _mean(table), _mean(own), *missing)
-        self._worst = sorted(pairs, key=lambda name: -self._lines[name].gap)
+            self._lines[name] = (*gaps, _mean(table), _mean(own), *missing)
+        self._worst = sorted(pairs, key=lambda name: -self._lines[name][0])
 
     def to_dataframe(self) -> "DataFrame":
         """Return a line for each column, indexed by its name. It needs the extra `dataframe`.
@@ -177,7 +169,8 @@ class Comparison:
         booleans. `table_missing` and `subset_missing` are shares of the rows.
         """
         pandas = require("pandas", "dataframe", "Comparison.to_dataframe")
-        return pandas.DataFrame(self._lines.values(), pandas.Index(self._lines, name="column"))
+        index = pandas.Index(self._lines, name="column")
+        return pandas.DataFrame(self._lines.values(), index, _FIELDS)
 
     def plot(self, columns: Name | Iterable[Name] | None = None) -> NDArray[np.object_]:
         """Draw both distributions of some columns in a new figure. It needs the extra `plot`.
@@ -220,21 +213,20 @@ class Comparison:
         return html_card([f"<b>{escape(self._headline())}</b>"], "Largest gaps first", head, lines)
 
     def _headline(self) -> str:
-        name = self._worst[0]
-        by_chance = max(line.random_gap for line in self._lines.values())
+        gap, by_chance = np.max([line[:2] for line in self._lines.values()], axis=0)
         return (
-            f"{self._size:,} rows. The largest gap is {self._lines[name].gap:.2g}, in {name!r}. "
+            f"{self._size:,} rows. The largest gap is {gap:.2g}, in {self._worst[0]!r}. "
             f"A random sample's is typically {by_chance:.2g} or more."
         )
 
     def _cells(self) -> list[list[str]]:
-        cells = [["column", *_Line._fields]]
+        cells = [["column", *_FIELDS]]
         for name in self._worst[:_LISTED]:
             line = self._lines[name]
             means = ("" if np.isnan(mean) else f"{mean:.5g}" for mean in line[2:4])
             gaps, missing = (f"{v:.4f}" for v in line[:2]), (f"{v:.2%}" for v in line[4:])
             cells.append([str(name), *gaps, *means, *missing])
-        return cells + [["..."] + [""] * len(_Line._fields)] * (len(self._lines) > _LISTED)
+        return cells + [["..."] + [""] * len(_FIELDS)] * (len(self._lines) > _LISTED)
 
 
 def _random_gap(table: Tally, size: int, n_rows: int | None) -> float:
@@ -243,9 +235,8 @@ def _random_gap(table: Tally, size: int, n_rows: int | None) -> float:
     masses = (table.coarse(_CURVE) if table.is_ordered else table).masses()
     random = np.random.default_rng(0)
     if n_rows and n_rows < 1e9:  # NumPy's limit, beyond which repeats are too rare to matter
-        drawn = random.multivariate_hypergeometric(
-            np.rint(masses * n_rows).astype(int), size, _DRAWS
-        )
+        counts = np.rint(masses * n_rows).astype(int)
+        drawn = random.multivariate_hypergeometric(counts, size, _DRAWS)
     else:
         drawn = random.multinomial(size, masses / masses.sum(), _DRAWS)
     gaps = drawn / size - masses

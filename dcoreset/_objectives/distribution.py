@@ -55,13 +55,10 @@ class Distribution(Objective[Tallies]):
         object.__setattr__(self, "seed", int(self.seed))
 
     def _measure(self, block: Block, weights: Floats | None, place: Place) -> Candidates[Tallies]:
-        width, state = block.shape[1], Tallies()
-        if not self._leaves_counting(place):
-            columns = enumerate(columns_of(block.stored(slice(None))))
-            state = Tallies(
-                [self._coarse(count(one, weights), i, width, place) for i, one in columns]
-            )
-        return Candidates(state, place, block, weights, weights)
+        # Where a second pass will count the table, the first one need not.
+        columns = () if place.goal.hopeful else enumerate(columns_of(block.stored(slice(None))))
+        own = [self._coarse(count(one, weights), i, block.shape[1], place) for i, one in columns]
+        return Candidates(Tallies(own), place, block, weights, weights)
 
     def _merge(self, nodes: Sequence[Node[Tallies]], place: Place) -> tuple[Tallies, float]:
         columns = list(zip(*(node.state.columns for node in nodes if node.state), strict=True))
@@ -88,10 +85,6 @@ class Distribution(Objective[Tallies]):
         purpose = f"Choosing from a pool of {n_rows:,} rows"
         return [Need(3 * n_rows * row_bytes, purpose, "ask for fewer rows or columns")]
 
-    def _leaves_counting(self, place: Place) -> bool:
-        """Whether a second pass will count the table, so that this one need not."""
-        return place.goal.hopeful
-
     def _coarse(self, tally: Tally, column: int, width: int, place: Place) -> Tally:
         """What a node keeps of its tally of one of `width` columns."""
         return tally.coarse(_n_marks(_NODE_MARKS * _size(place, width), width, place))
@@ -103,9 +96,6 @@ class Counting(Distribution):
 
     marks: Sequence[Marks] = ()
     quantiles: int = 0  # further marks in an ordered column, to draw it by
-
-    def _leaves_counting(self, place: Place) -> bool:
-        return False
 
     def _coarse(self, tally: Tally, column: int, width: int, place: Place) -> Tally:
         marks = self.marks[column]
@@ -127,7 +117,7 @@ class _Balancing:
 
     def root(self) -> Outcome:
         candidates, place = self.candidates, self.candidates.place
-        if self.objective._leaves_counting(place):
+        if place.goal.hopeful:  # the second pass counts at these rows' values, and then chooses
             return Outcome(self._pool(), Verdict(0, 1, is_bound=True))
         assert candidates.weights is not None
         points, tallies = candidates.block.stored(slice(None)), candidates.state.columns
@@ -161,8 +151,7 @@ class _Balancing:
 
 def _size(place: Place, width: int) -> int:
     """The rows that the result will have, or may well need."""
-    goal = place.goal
-    return goal.size or likely_size(goal.eps or 0, width)
+    return place.goal.size or likely_size(place.goal.eps or 0, width)
 
 
 def _n_marks(wanted: int, width: int, place: Place) -> int:

@@ -180,6 +180,12 @@ def test_merged_parts_have_a_true_and_close_bound(tmp_path):
     assert truth - 1e-12 <= merged.error < min(truth + 0.005, 0.08)
 
 
+def test_parts_with_nothing_but_ids_merge():
+    table = pd.DataFrame({"id": [f"row {i}" for i in range(6000)]})
+    merged = dc.merge([summarize(part, size=9) for part in (table[:3000], table[3000:])], size=5)
+    assert gaps(table, merged.indices).max() <= merged.error <= 1 / 5
+
+
 def test_a_stream_stays_close_over_many_leaves():
     stream = dc.Stream(ALL_ALIKE, size=50)
     with dask.config.set({"dcoreset.leaf-size": "8kB"}):
