@@ -19,11 +19,13 @@ def kind_of(stored: "pa.DataType") -> Kind:
     import pyarrow as pa
     from pyarrow import types
 
+    if types.is_floating(stored) or types.is_integer(stored):
+        return "number"
     if getattr(stored, "extension_name", "") == "pandas.period":  # it is stored as integers
         return "time"
-    stored = value_type(stored)
-    tests = types.is_floating, types.is_integer, types.is_boolean, types.is_decimal, types.is_null
-    if any(test(stored) for test in tests):
+    if (plain := value_type(stored)) is not stored:
+        return kind_of(plain)
+    if types.is_boolean(stored) or types.is_decimal(stored) or types.is_null(stored):
         return "number"
     if types.is_timestamp(stored) or types.is_date(stored) or types.is_time(stored):
         return "time"
@@ -63,7 +65,9 @@ def as_numbers(column: "pa.Array | pa.ChunkedArray", name: str = "") -> NDArray[
     """A column of the kind "number" in its own type, or as floats with NaN if any is missing."""
     from pyarrow import types
 
-    if not types.is_floating(column.type) and kind_of(column.type) != "number":
+    if types.is_floating(column.type):  # the usual case, which may come thousands of times a leaf
+        return np.asarray(column.to_numpy(zero_copy_only=False))
+    if kind_of(column.type) != "number":
         raise TypeError(f"The column {name!r} is not numeric: it holds {column.type}.")
     column = decoded(column)
     if types.is_decimal(column.type):

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 FIRST_LISTS = 1000  # the commonest length among so many is the one that was meant
+_FLOAT_BYTES = {"halffloat": 2, "float": 4}
 _LONGEST_LIST = 1 << 22  # each place is a column with a name, and these take 300 MB
 
 
@@ -49,17 +50,19 @@ class Column:
     @classmethod
     def of(cls, name: str, stored: "pa.DataType", lengths: Callable[[], Iterable[int]]) -> "Column":
         """From an Arrow type. `lengths` gives those of the first lists, if they may vary."""
-        kind, plain = kind_of(stored), value_type(stored)
-        column = cls(name, kind, str(stored), dtype="category" * hasattr(stored, "index_type"))
-        if kind == "list":
-            fixed = getattr(plain, "list_size", None)
-            column, plain = column.of_lengths([fixed] if fixed else lengths()), plain.value_type
+        kind, plain, words = kind_of(stored), value_type(stored), str(stored)
+        value_bytes = _FLOAT_BYTES.get(str(plain.value_type if kind == "list" else plain), 8)
+        dtype = "category" if hasattr(stored, "index_type") else ""
+        optional = True if words == "null" else None
+        column = cls(name, kind, words, optional, dtype=dtype, value_bytes=value_bytes)
+        if kind != "list":
+            return column
+        fixed = getattr(plain, "list_size", None)
+        column = column.of_lengths([fixed] if fixed else lengths())
         if column.length and (axes := getattr(stored, "permutation", None)):
             order = np.arange(column.length).reshape(stored.shape).transpose(axes)
             column = replace(column, order=tuple(order.ravel().tolist()))
-        if str(stored) == "null":
-            return replace(column, optional=True)
-        return replace(column, value_bytes={"halffloat": 2, "float": 4}.get(str(plain), 8))
+        return column
 
     def of_lengths(self, lengths: Iterable[int]) -> "Column":
         """This column of lists, given the lengths of the first ones that are not missing."""

@@ -196,7 +196,7 @@ def _column(layouts: Sequence[Layout], name: str) -> Column:
     holders = [layout for layout in layouts if name in layout.types]
     found = [
         Column.of(name, stored, partial(_list_lengths, holders, name))
-        for stored in dict.fromkeys(layout.types[name] for layout in holders)
+        for stored in {str(one.types[name]): one.types[name] for one in holders}.values()
     ]
     keys = [layout.keys[name] for layout in layouts if name in layout.keys]
     if text := next(filter(is_text, keys), None):
