@@ -107,8 +107,13 @@ class StoredCells(Cells):
 
     def whole_rows(self, rows: Ints) -> "AnnData":
         parts = self._each(elements.read_cells, rows)
+        cells = _concatenated(parts, self.label) if parts[1:] else parts[0]
         # Indexing drops the categories that no cell or gene has, and their colours in `uns`.
-        return (_concatenated(parts, self.label) if parts[1:] else parts[0])[:].copy()
+        # That is kept out of `copy`: early NumPy 2 crashes in a deep copy of Zarr's strings.
+        uns, cells.uns = dict(cells[:].uns), {}
+        taken = cells[:].copy()
+        taken.uns = uns
+        return taken
 
     def alternatives(self) -> Iterator[Source]:
         return _all_tables(self.containers, self.options)
