@@ -2,12 +2,12 @@
 
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Chosen, Floats, Ints
+from dcoreset._blocks.block import Block, Chosen, Floats, Held, Ints
 from dcoreset._blocks.matrix import Matrix
 from dcoreset._objectives.shared.nearest import BATCH, Search, nearest
 from dcoreset._objectives.shared.scaling import Scalable
@@ -23,109 +23,118 @@ _FOR_ROOT = 64  # times the rows that the goal takes, which a level may pass up 
 # Where radii add up, the nodes below the root may use this share of eps. Each level leaves the
 # second share of what it is offered to those above.
 _BELOW_ROOT, _PASSED_ON = 0.7, 0.7
+_NO_ROWS = np.empty(0, np.int64)
 _TOKEN = 1e-12  # of the total weight, for a kept row that no row of any weight is nearest to
 
 
-class Traversal:
-    """Takes the row that is farthest from those chosen, again and again.
+@dataclass(frozen=True)
+class Cells(PlainState):
+    """For each of a node's rows, or each centre of a second pass, the rows that it stands for."""
 
-    The radius is then at most twice the least that as many rows can have.
+    reach: Floats  # none of them is farther from it
+    weights: Floats  # their total
+
+
+class Traversal:
+    """Takes the row with the largest gap to those chosen, again and again.
+
+    A row's gap is its distance plus its `lead`. Without leads, the radius is at most twice the
+    least that as many rows can have.
     """
 
-    def __init__(self, candidates: Candidates[object], start: Ints | None = None) -> None:
-        self._rows = candidates.block.stored(slice(None))
-        self._search, self._weights = Search(self._rows), _weights_of(candidates)
-        if start is None or not len(start):
-            # In many columns, a central row is the nearest for most others.
-            start = np.array([self._search.central_row(self._weights)])
-        self.chosen = start
-        self._search.add(self._rows[start])
-
-    @property
-    def radius(self) -> float:
-        return float(self._search.distances(self._search.squares.max()))
+    def __init__(self, block: Block, cells: Cells, start: Ints = _NO_ROWS, lead: float = 0) -> None:
+        self._rows, self._cells = block.stored(slice(None)), cells
+        self._search, self._leads = Search(self._rows), lead * cells.reach
+        # In many columns, a central row is the nearest for most others.
+        self.chosen = start if len(start) else np.array([self._search.central_row(cells.weights)])
+        self._search.add(self._rows[self.chosen])
 
     def extend(self, size: int | None, radius: float | None = None) -> Self:
-        """Until there are `size` rows, or every row is within `radius` of one, or equal to one."""
-        size, radius = size or sys.maxsize, max(radius or 0.0, 0.0)
-        while len(self.chosen) < size and self.radius > radius:
-            rows = self._next_rows(size - len(self.chosen), radius)
+        """Until there are `size` rows, or no gap is above `radius`, or none is left."""
+        size, radius = size or sys.maxsize, radius or 0.0
+        while len(self.chosen) < size:
+            gaps = self._gaps(self._search.squares, self._leads)
+            if gaps.max() <= radius:
+                break
+            beat(len(self.chosen), float(gaps.max()))
+            rows = self._next_rows(gaps, size - len(self.chosen), radius)
             self._search.add(self._rows[rows])
             self.chosen = np.concatenate([self.chosen, rows])
-            beat(len(self.chosen), self.radius)
         return self
 
-    def choice(self) -> Choice:
-        """The chosen rows, each with the weight of the rows that are nearest to it."""
+    def result(self) -> tuple[Ints, Cells]:
+        """The chosen rows in order. Each stands for all that the rows nearest to it stood for."""
         owners, order = self._search.owners, np.argsort(self.chosen)
-        weights = np.bincount(owners, self._weights, len(self.chosen)).astype(np.float64)
-        return Choice(self.chosen[order], _shared(weights, owners[self.chosen])[order])
+        reach = self._search.distances(self._search.squares) + self._cells.reach
+        cells = _gathered(owners, len(order), reach, self._cells.weights)
+        weights = _shared(cells.weights, owners[self.chosen])
+        return self.chosen[order], Cells(cells.reach[order], weights[order])
 
-    def _next_rows(self, most: int, radius: float) -> Ints:
-        """The next steps, for as long as they stay inside a shortlist of the farthest rows.
+    def _gaps(self, squares: Floats, leads: Floats) -> Floats:
+        """A row that equals a chosen one has none, as choosing it would gain nothing."""
+        return (self._search.distances(np.maximum(squares, 0)) + leads) * (squares > 0)
 
-        Distances only fall, so no other row can be next while one inside is farther than any
-        outside was. That lets one matrix product update all rows for many steps.
+    def _next_rows(self, gaps: Floats, most: int, radius: float) -> Ints:
+        """The next steps, for as long as they stay inside a shortlist of the largest gaps.
+
+        Gaps only fall, so no other row can be next while one inside has a larger gap than any
+        outside had. That lets one matrix product update all rows for many steps.
         """
-        squares = self._search.squares
         # Its own products should be few beside those of the update that follows.
-        count = max(32, min(BATCH, 4 * most, 4 * len(self.chosen), len(squares) // 16))
-        count = min(count, len(squares) - 1)
-        order = np.argpartition(-squares, count)
+        count = max(32, min(BATCH, 4 * most, 4 * len(self.chosen), len(gaps) // 16))
+        order = np.argpartition(-gaps, count := min(count, len(gaps) - 1))
         shortlist = np.sort(order[:count])
-        squares, outside = squares[shortlist], squares[order[count]]
-        between, steps = self._search.squares_among(shortlist), [int(squares.argmax())]
-        while len(steps) < most:
-            np.minimum(squares, between[steps[-1]], out=squares)
-            step = int(squares.argmax())
-            if squares[step] < outside or self._search.distances(squares[step]) <= radius:
-                break
+        gaps, least = gaps[shortlist], max(gaps[order[count]], np.nextafter(radius, np.inf))
+        between = self._gaps(self._search.squares_among(shortlist), self._leads[shortlist])
+        steps: list[int] = []
+        while len(steps) < most and gaps[step := int(gaps.argmax())] >= least:
             steps.append(step)
+            np.minimum(gaps, between[step], out=gaps)
         return shortlist[steps]
 
 
 @dataclass(frozen=True)
-class Counts(PlainState):
-    """What a second pass finds. The first, which has no centres yet, leaves it empty."""
-
-    weights: Floats = field(default_factory=lambda: np.empty(0))  # nearest to each centre
-    radius: float = 0.0
-
-
-@dataclass(frozen=True)
 class Covering:
-    """A node's choice. Every row is within the children's bound of a candidate, so radii add up."""
+    """A node's choice. A row is within a candidate's reach, so distances add up to a bound."""
 
-    candidates: Candidates[Counts]
+    candidates: Candidates[Cells]
 
     def inner(self) -> Kept | None:
         candidates, place, goal = self.candidates, self.candidates.place, self.candidates.place.goal
-        eps, bound, level = goal.asked_eps, candidates.bound, place.address[0]
+        eps, level = goal.asked_eps, place.address[0]
         needed = 1 if eps is not None else goal.size or 1
         # Choosing pays only if it halves the rows, and the root cannot take them all.
         share = max(2 * place.sample_size, _FOR_ROOT * needed // place.n_peers) if level else 0
         if (n_rows := candidates.block.shape[0]) <= max(share, 2 * self._room_for(needed)):
-            return _kept(np.arange(n_rows), _weights_of(candidates), bound)
-        traversal = Traversal(candidates)
+            return _kept(np.arange(n_rows), candidates.state)
+        traversal = self._traversal()
         if eps is not None:
             needed = len(traversal.extend(goal.size, eps).chosen)
         if eps is not None and not goal.hopeful:
             allowed = eps * _BELOW_ROOT * (1 - _PASSED_ON ** (level + 1))
-            traversal.extend(goal.size and self._room_for(goal.size), allowed - bound)
-        choice = traversal.extend(self._room_for(needed)).choice()
-        return _kept(choice.rows, choice.fractions, bound + traversal.radius)
+            traversal.extend(goal.size and self._room_for(goal.size), allowed)
+        return _kept(*traversal.extend(self._room_for(needed)).result())
 
     def root(self) -> Outcome:
-        goal, bound = self.candidates.place.goal, self.candidates.bound
-        # A second pass finds the rows that were missed. Without one, eps must leave room for them.
-        radius = goal.eps and goal.eps - (0 if goal.hopeful else bound * (1 + 1e-12))
-        traversal = Traversal(self.candidates, self.candidates.keep).extend(goal.size, radius)
-        verdict = Verdict(0, bound + traversal.radius, is_bound=goal.hopeful or bound > 0)
-        return Outcome(traversal.choice(), verdict)
+        goal = self.candidates.place.goal
+        rows, cells = self._traversal().extend(goal.size, goal.eps).result()
+        is_bound = goal.hopeful or self.candidates.bound > 0
+        verdict = Verdict(0, float(cells.reach.max()), is_bound=is_bound)
+        return Outcome(Choice(rows, cells.weights), verdict, cells)
 
     def judge(self, rows: Matrix, fractions: Floats) -> Verdict:
         """Of the centres of a second pass, whatever their weights."""
-        return Verdict(self.candidates.state.radius, self.candidates.state.radius)
+        radius = float(self.candidates.state.reach.max())
+        return Verdict(radius, radius)
+
+    def _traversal(self) -> Traversal:
+        candidates, goal = self.candidates, self.candidates.place.goal
+        if goal.hopeful:  # a second pass will find the true distances, and any rows beyond eps
+            return Traversal(candidates.block, _alone(candidates), candidates.keep)
+        # Rows that reach far go first, or the bound would grow with every merge. Their whole reach
+        # is needed to meet eps. Half of it holds the bound too, and gives a smaller true radius.
+        lead = 0.5 if goal.eps is None else 1.0
+        return Traversal(candidates.block, candidates.state, lead=lead)
 
     def _room_for(self, needed: int) -> int:
         """How many rows the node passes up, if its goal takes `needed`."""
@@ -149,29 +158,30 @@ class Recounting(Covering):
     def inner(self) -> Kept | None:
         candidates, goal = self.candidates, self.candidates.place.goal
         eps, n_centres = goal.asked_eps, self.centres.shape[0]
-        if eps is None or candidates.state.radius <= eps or n_centres == goal.size:
+        if eps is None or candidates.state.reach.max() <= eps or n_centres == goal.size:
             return None
         far = candidates.scores  # above the leaves, all candidates are strays
         strays = np.arange(candidates.block.shape[0]) if far is None else np.flatnonzero(far > eps)
-        traversal = Traversal(
-            replace(candidates, block=Chosen(candidates.block, strays), weights=None)
-        )
-        choice = traversal.extend(self._room_for(n_centres)).choice()
-        return _kept(strays[choice.rows], choice.fractions, 0.0)
+        cells = Cells(np.zeros(len(strays)), np.ones(len(strays)))
+        traversal = Traversal(Chosen(candidates.block, strays), cells)
+        rows, cells = traversal.extend(self._room_for(n_centres)).result()
+        return replace(_kept(strays[rows], cells), state=None)
 
     def root(self) -> Outcome:
-        candidates, goal = self.candidates, self.candidates.place.goal
+        candidates, goal, cells = self.candidates, self.candidates.place.goal, self.candidates.state
         twins, distances = nearest(candidates.block, self.centres)
+        verdict = self.judge(self.centres, cells.weights)
         if distances.any():  # there are strays, so the table is counted again with more centres
-            traversal = Traversal(candidates, np.flatnonzero(distances == 0))
-            choice = traversal.extend(goal.size, goal.eps).choice()
+            start = np.flatnonzero(distances == 0)
+            traversal = Traversal(candidates.block, _alone(candidates), start)
+            rows, cells = traversal.extend(goal.size, goal.eps).result()
         else:
-            choice = Choice(np.arange(len(twins)), _shared(candidates.state.weights, twins))
-        return Outcome(choice, self.judge(self.centres, choice.fractions))
+            rows, cells = np.arange(len(twins)), Cells(cells.reach, _shared(cells.weights, twins))
+        return Outcome(Choice(rows, cells.weights), verdict, cells)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Coverage(Scalable[Counts]):
+class Coverage(Scalable[Cells]):
     """Choose rows so that every row has one nearby, which keeps rare kinds of row.
 
     The error is the largest Euclidean distance from a row to its nearest chosen row, and `eps` is
@@ -185,23 +195,23 @@ class Coverage(Scalable[Counts]):
         pass of its own. An array gives the divisors. Distances are those of the divided columns.
     """
 
-    _name, _state, _recounts = "coverage", Counts, True
+    _name, _state, _recounts = "coverage", Cells, True
 
-    def _measure(self, block: Block, weights: Floats | None, place: Place) -> Candidates[Counts]:
-        return Candidates(Counts(), place, block, weights, weights)
+    def _measure(self, block: Block, weights: Floats | None, place: Place) -> Candidates[Cells]:
+        given = np.ones(block.shape[0]) if weights is None else weights
+        return Candidates(Cells(np.zeros(len(given)), given), place, block, given, given)
 
-    def _merge(self, nodes: Sequence[Node[Counts]], place: Place) -> tuple[Counts, float]:
-        states = [node.state for node in nodes if node.state]
-        weights, radius = np.sum([s.weights for s in states], axis=0), max(s.radius for s in states)
-        return Counts(weights, radius), max(node.bound for node in nodes)
+    def _merge(self, nodes: Sequence[Node[Cells]], place: Place) -> tuple[Cells, float]:
+        cells = Cells(*np.hstack([(n.state.reach, n.state.weights) for n in nodes if n.state]))
+        return cells, float(cells.reach.max())
 
-    def _selector(self, candidates: Candidates[Counts]) -> Selector:
+    def _selector(self, candidates: Candidates[Cells]) -> Selector:
         return Covering(candidates)
 
     def _judging(self, rows: Matrix) -> "Recount":
-        return Recount(self._coordinates(rows, Counts()), scale=self.scale)
+        return Recount(self._features(Held(rows)).stored(slice(None)), scale=self.scale)
 
-    def _explain(self, verdict: Verdict, state: Counts) -> str:
+    def _explain(self, verdict: Verdict, state: Cells) -> str:
         units = "the data's units" if self.scale is False else "the scaled columns"
         return f"Every row is within a distance of {verdict.most:.3g} of a chosen one, in {units}."
 
@@ -212,23 +222,35 @@ class Recount(Coverage):
 
     centres: Matrix
 
-    def _measure(self, block: Block, weights: Floats | None, place: Place) -> Candidates[Counts]:
+    def _measure(self, block: Block, weights: Floats | None, place: Place) -> Candidates[Cells]:
         owners, distances = nearest(block, self.centres)
-        counts = np.bincount(owners, weights, self.centres.shape[0]).astype(np.float64)
-        state = Counts(counts, float(distances.max()))
-        return Candidates(state, place, block, weights, weights, scores=distances)
+        cells = _gathered(owners, self.centres.shape[0], distances, weights)
+        return Candidates(cells, place, block, weights, weights, scores=distances)
 
-    def _selector(self, candidates: Candidates[Counts]) -> Selector:
+    def _merge(self, nodes: Sequence[Node[Cells]], place: Place) -> tuple[Cells, float]:
+        cells, count = super()._merge(nodes, place)[0], self.centres.shape[0]
+        return _gathered(
+            np.arange(len(cells.reach)) % count, count, cells.reach, cells.weights
+        ), 0.0
+
+    def _selector(self, candidates: Candidates[Cells]) -> Selector:
         return Recounting(candidates, self.centres)
 
 
-def _weights_of(candidates: Candidates[object]) -> Floats:
-    return np.ones(candidates.block.shape[0]) if candidates.weights is None else candidates.weights
+def _gathered(owners: Ints, count: int, reach: Floats, weights: Floats | None) -> Cells:
+    np.maximum.at(farthest := np.zeros(count), owners, reach)
+    return Cells(farthest, np.bincount(owners, weights, count).astype(np.float64))
 
 
-def _kept(rows: Ints, weights: Floats, bound: float) -> Kept:
-    choice = Choice.of(rows, weights)
-    return Kept(choice, choice, bound)
+def _alone(candidates: Candidates[Cells]) -> Cells:
+    """As if the candidates were all the rows that there are."""
+    assert candidates.weights is not None
+    return Cells(np.zeros(len(candidates.weights)), candidates.weights)
+
+
+def _kept(rows: Ints, cells: Cells) -> Kept:
+    choice = Choice.of(rows, cells.weights)
+    return Kept(choice, choice, float(cells.reach.max()), cells)
 
 
 def _shared(weights: Floats, twins: Ints) -> Floats:

@@ -177,6 +177,31 @@ def test_a_merge_gives_a_bound(table):
     assert radius(table, by_radius.indices) <= by_radius.error <= eps and len(by_radius) < 400
 
 
+def test_the_bound_stays_useful_through_many_merges_and_a_file(table, tmp_path):
+    merged, *later = (dc.summarize(part, dc.Coverage(), size=30) for part in np.split(table, 25))
+    merged.save(tmp_path / "c.zarr")
+    merged = dc.load(tmp_path / "c.zarr")
+    for part in later:
+        merged = dc.merge([merged, part], size=30)
+    assert 1 <= merged.error / radius(table, merged.indices) < 2.5
+
+
+@settings(max_examples=30)
+@given(st.integers(0, 10**6), st.integers(1, 9), st.sampled_from([None, 2.0, 4.0]))
+def test_every_bound_is_true(seed, size, eps):
+    random = np.random.default_rng(seed)
+    rows = np.round(random.standard_t(2, (120, random.integers(1, 12))), 1)
+    goal = {"size": size} if eps is None else {"eps": eps}
+    shape = {"dcoreset.leaf-size": 240 * rows.shape[1], "dcoreset.spare-rows": 1}
+    with dask.config.set(shape | {"dcoreset.fan-in": 2}):
+        stream = dc.Stream(dc.Coverage(), **goal)
+        stream.insert(rows[:80])
+        last = dc.summarize(rows[80:], dc.Coverage(), keep=[0], **goal)
+    merged = dc.merge([stream.coreset(), last], **goal)
+    assert radius(rows, merged.indices) <= merged.error * (1 + 1e-12)
+    assert merged.error <= eps if eps else len(merged) == size
+
+
 @pytest.mark.parametrize("goal", [{"size": 20}, {"eps": 0.17}])
 def test_a_stream_of_many_leaves_gives_a_useful_bound(goal):
     rows = np.random.default_rng(0).random((70_000, 2))
@@ -187,7 +212,7 @@ def test_a_stream_of_many_leaves_gives_a_useful_bound(goal):
     assert 1 <= coreset.error / radius(rows, coreset.indices) < 2
     assert coreset.error <= goal.get("eps", 0.4) and len(coreset) < 100
     assert coreset.weights.sum() == pytest.approx(70_000)
-    assert len(pickle.dumps(stream)) < rows.nbytes / 2
+    assert len(pickle.dumps(stream)) < rows.nbytes * 0.7
 
 
 def test_the_card_speaks_of_a_distance_even_above_one(table, tmp_path):
