@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from dcoreset._blocks.block import Block, Chosen, Floats, Held, Ints
-from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.matrix import Matrix, concatenate
 from dcoreset._objectives.shared.nearest import BATCH, Search, nearest
 from dcoreset._objectives.shared.scaling import Scalable
 from dcoreset._selection.candidates import Candidates, Kept, Outcome, Place, Selector, Verdict
@@ -33,6 +33,9 @@ class Cells(PlainState):
 
     reach: Floats  # none of them is farther from it
     weights: Floats  # their total
+    # Where a traversal starts: a central row, since in many columns that is the nearest for most
+    # others. It then decides the radius, so it is found in a way that the goal has no part in.
+    hub: int = 0
 
 
 class Traversal:
@@ -45,8 +48,7 @@ class Traversal:
     def __init__(self, block: Block, cells: Cells, start: Ints = _NO_ROWS, lead: float = 0) -> None:
         self._rows, self._cells = block.stored(slice(None)), cells
         self._search, self._leads = Search(self._rows), lead * cells.reach
-        # In many columns, a central row is the nearest for most others.
-        self.chosen = start if len(start) else np.array([self._search.central_row(cells.weights)])
+        self.chosen = start if len(start) else np.array([cells.hub])
         self._search.add(self._rows[self.chosen])
 
     def extend(self, size: int | None, radius: float | None = None) -> Self:
@@ -68,7 +70,7 @@ class Traversal:
         reach = self._search.distances(self._search.squares) + self._cells.reach
         cells = _gathered(owners, len(order), reach, self._cells.weights)
         weights = _shared(cells.weights, owners[self.chosen])
-        return self.chosen[order], Cells(cells.reach[order], weights[order])
+        return self.chosen[order], Cells(cells.reach[order], weights[order], int(order.argmin()))
 
     def _gaps(self, squares: Floats, leads: Floats) -> Floats:
         """A row that equals a chosen one has none, as choosing it would gain nothing."""
@@ -176,7 +178,8 @@ class Recounting(Covering):
             traversal = Traversal(candidates.block, _alone(candidates), start)
             rows, cells = traversal.extend(goal.size, goal.eps).result()
         else:
-            rows, cells = np.arange(len(twins)), Cells(cells.reach, _shared(cells.weights, twins))
+            rows, weights = np.arange(len(twins)), _shared(cells.weights, twins)
+            cells = Cells(cells.reach, weights, int(weights.argmax()))
         return Outcome(Choice(rows, cells.weights), verdict, cells)
 
 
@@ -199,11 +202,17 @@ class Coverage(Scalable[Cells]):
 
     def _measure(self, block: Block, weights: Floats | None, place: Place) -> Candidates[Cells]:
         given = np.ones(block.shape[0]) if weights is None else weights
-        return Candidates(Cells(np.zeros(len(given)), given), place, block, given, given)
+        hub = Search(block.stored(slice(None))).central_row(given)
+        return Candidates(Cells(np.zeros(len(given)), given, hub), place, block, given, given)
 
     def _merge(self, nodes: Sequence[Node[Cells]], place: Place) -> tuple[Cells, float]:
-        cells = Cells(*np.hstack([(n.state.reach, n.state.weights) for n in nodes if n.state]))
-        return cells, float(cells.reach.max())
+        parts = [(node.state, node.rows.points) for node in nodes if node.state and node.rows]
+        reach, weights = np.hstack([(cells.reach, cells.weights) for cells, _ in parts])
+        hubs = Held(concatenate([points[[cells.hub]] for cells, points in parts]))
+        search = Search(self._features(hubs).stored(slice(None)))
+        best = search.central_row(np.array([node.weight for node in nodes]))
+        hub = sum(len(cells.reach) for cells, _ in parts[:best]) + int(parts[best][0].hub)
+        return Cells(reach, weights, hub), float(reach.max())
 
     def _selector(self, candidates: Candidates[Cells]) -> Selector:
         return Covering(candidates)
@@ -228,10 +237,8 @@ class Recount(Coverage):
         return Candidates(cells, place, block, weights, weights, scores=distances)
 
     def _merge(self, nodes: Sequence[Node[Cells]], place: Place) -> tuple[Cells, float]:
-        cells, count = super()._merge(nodes, place)[0], self.centres.shape[0]
-        return _gathered(
-            np.arange(len(cells.reach)) % count, count, cells.reach, cells.weights
-        ), 0.0
+        parts = np.array([(node.state.reach, node.state.weights) for node in nodes if node.state])
+        return Cells(parts[:, 0].max(axis=0), parts[:, 1].sum(axis=0)), 0.0
 
     def _selector(self, candidates: Candidates[Cells]) -> Selector:
         return Recounting(candidates, self.centres)
@@ -245,7 +252,7 @@ def _gathered(owners: Ints, count: int, reach: Floats, weights: Floats | None) -
 def _alone(candidates: Candidates[Cells]) -> Cells:
     """As if the candidates were all the rows that there are."""
     assert candidates.weights is not None
-    return Cells(np.zeros(len(candidates.weights)), candidates.weights)
+    return Cells(np.zeros(len(candidates.weights)), candidates.weights, candidates.state.hub)
 
 
 def _kept(rows: Ints, cells: Cells) -> Kept:

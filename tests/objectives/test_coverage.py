@@ -106,6 +106,14 @@ def test_a_radius_is_met_with_about_the_rows_that_gave_it(deep_tree, width):
     assert coreset.error <= eps and len(coreset) <= 60
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_a_radius_takes_no_more_rows_where_noise_makes_most_of_a_distance(seed):
+    rows = np.random.default_rng(seed).poisson(0.3, (1600, 300))
+    with dask.config.set({"dcoreset.leaf-size": "240kB", "dcoreset.spare-rows": 4}):
+        eps = dc.summarize(rows, dc.Coverage(), size=20).error
+        assert len(dc.summarize(rows, dc.Coverage(), eps=eps)) <= 26
+
+
 def test_a_size_caps_a_radius_with_a_warning(deep_tree, table):
     with pytest.warns(UserWarning, match="eps=0.1 was missed.*size=9"):
         coreset = dc.summarize(table, dc.Coverage(), eps=0.1, size=9)
