@@ -35,7 +35,8 @@ def main(what: str, commit: str, repeats: int) -> None:
     with tempfile.TemporaryDirectory() as top:
         earlier, files = Path(top, "earlier"), Path(top, "files")
         archive = subprocess.check_output(["git", "archive", commit, "dcoreset"], cwd=ROOT)
-        tarfile.open(fileobj=io.BytesIO(archive)).extractall(earlier, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive)) as packed:
+            packed.extractall(earlier, filter="data")
         runs = [
             [run(code, what, files) for code in (earlier, ROOT)]
             for _ in range(repeats if what == "speed" else 1)
