@@ -59,7 +59,7 @@ def draw(
         order = np.argpartition(-priorities, size)
         shares = np.maximum(shares, priorities[order[size]]) * (weights > 0)
         shares[rows[order[size:]]] = 0
-    rows = np.union1d(keep, np.flatnonzero(shares))
+    rows = _usable(shares, keep)
     return rows, shares[rows] / shares[rows].sum()
 
 
@@ -91,7 +91,7 @@ class Pool:
     def of_size(self, size: int) -> Ints:
         """`size` distinct rows, or all that have weight."""
         keep, tallies = self.keep, self.tallies
-        everything = np.union1d(keep, np.flatnonzero(self.weights))
+        everything = _usable(self.weights, keep)
         if not len(keep) < size < len(everything):
             return keep if size == len(keep) else everything
         rng, n_drawn = np.random.default_rng(self.seed), len(keep) + pool_size(size, len(tallies))
@@ -112,7 +112,7 @@ class Pool:
 
     def fewest(self, eps: float, size: int | None) -> Ints:
         """About the fewest rows that meet `eps`. Failing that, `size` rows or the best seen."""
-        most = len(np.union1d(self.keep, np.flatnonzero(self.weights)))
+        most = len(_usable(self.weights, self.keep))
         most = min(size or most, most)
         too_few, enough = max(len(self.keep), 1) - 1, most + 1
         # Start where no row is too heavy to be one of equals: beyond that, more can be worse.
@@ -132,6 +132,11 @@ class Pool:
             # The error falls a little more slowly than the rows grow. Aim just past eps.
             trial = int(trial * min(error / eps, 3) ** (4 / 3) * (0.97 if error <= eps else 1.05))
         return best
+
+
+def _usable(weights: Floats, keep: Ints) -> Ints:
+    """The rows that have weight or must be kept."""
+    return np.flatnonzero(weights + np.bincount(keep, minlength=len(weights)))
 
 
 def _of_equal_weight(weights: Floats, n_cells: int) -> Ints:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from dcoreset._balance.tally import Column, Tally, Values, as_reals, columns_of, count
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._blocks.matrix import Matrix
+from dcoreset._system.heartbeat import beat
 
 Singles = NDArray[np.float32]
 
@@ -237,11 +238,13 @@ def _embedding(tally: Tally) -> Singles:
 
 def _leading_axes(points: Singles, fractions: Singles) -> Singles:
     """Weighted points along their leading principal axes, with a mean square length of one."""
+    beat()
     points -= fractions @ points
     some = points[:: 1 + len(points) // 8192]  # enough to find the axes
     if points.shape[1] > 4 * _AXES:  # first narrow them, by a step of the power method
         basis = np.linalg.qr(some.T @ (some @ some[:: 1 + len(some) // (2 * _AXES)].T))[0]
         points, some = points @ basis, some @ basis
+    beat()
     variances, axes = np.linalg.eigh((some.T @ some).astype(np.float64) / len(some))
     leading = np.flatnonzero(variances > 1e-9)[::-1][:_AXES]
     axes = axes[:, leading] / np.sqrt(variances[leading].sum())
