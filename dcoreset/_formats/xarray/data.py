@@ -207,6 +207,8 @@ def open_xarray(
     `open_values` gives, by its name, a reader that decodes and checks a variable without xarray.
     """
     options.refuse(label, *TEXT_OPTIONS)
+    if not hasattr(data, "data_vars") and not isinstance(data.dtype, np.dtype):
+        data = data.copy(data=np.asarray(data.to_series()))  # pandas' categories, or nullable types
     dims, is_dataset = sample_dims_of(data, label, options), hasattr(data, "data_vars")
     data = data if open_values else in_chunks(data, dims)
     fields = _fields(data, dims) if is_dataset else [data]

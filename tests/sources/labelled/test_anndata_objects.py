@@ -174,9 +174,10 @@ def test_a_backed_object_is_left_as_it_was_and_gives_its_own_obs(folder, is_open
     assert backed.obs.equals(expected.obs)
 
 
-@pytest.mark.parametrize("form", ["object", "file", "store", "backed"])
+@pytest.mark.parametrize("form", ["object", "file", "store", "backed", "lazy"])
 def test_columns_of_obs_are_keys_and_weights(folder, form):
-    source, obs = SOURCES[form](folder), cells().obs
+    lazy = {"lazy": lambda folder: anndata.experimental.read_lazy(folder / "t.h5ad")}
+    source, obs = (SOURCES | lazy)[form](folder), cells().obs
     plan = opened(source, by=["kind", "donor", "lane"], weights="depth", leaf_rows=200)
     keys = obs[["kind", "donor", "lane"]].astype(object)
     assert keys_of(plan) == list(map(tuple, keys.where(keys.notna(), None).to_numpy()))

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from distributed import Client
-from sources_support import assert_reads, leaves, opened, rows_of, served, weights_of
+from sources_support import assert_reads, keys_of, leaves, opened, rows_of, served, weights_of
 
 import dcoreset as dc
 
@@ -335,3 +335,9 @@ def test_reordered_variables_are_matched_by_name():
     np.testing.assert_allclose(merge().points, same[1]().points)
     assert certify() == pytest.approx(same[2]())
     np.testing.assert_allclose(transform(), same[3]())
+
+
+def test_a_variable_of_categories_gives_keys():
+    kinds = pd.Categorical(["b", None, "a", "b"])
+    data = pd.DataFrame({"x": np.arange(4.0), "kind": kinds}).to_xarray()
+    assert keys_of(opened(data, by="kind")) == ["b", None, "a", "b"]
