@@ -37,6 +37,9 @@ class Cells(PlainState):
     # others. It then decides the radius, so it is found in a way that the goal has no part in.
     hub: int = 0
 
+    def reordered(self, order: Ints) -> Self:
+        return self  # it holds nothing for each column
+
 
 class Traversal:
     """Takes the row with the largest gap to those chosen, again and again.

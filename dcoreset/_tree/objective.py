@@ -3,7 +3,7 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -42,11 +42,8 @@ class PlainState:
         return cls(**{one.name: values[one.name][()] for one in fields(cls)})
 
     def reordered(self, order: Ints) -> Self:
-        """A last axis that is as long as the table is wide is taken to be its columns."""
-        arrays = {
-            k: one for k, one in self.to_arrays().items() if np.shape(one)[-1:] == order.shape
-        }
-        return replace(self, **{name: one[..., order] for name, one in arrays.items()})
+        """Nothing says which of its axes are the columns, so a subclass must."""
+        raise ValueError("These coresets have their variables in different orders. Use one order.")
 
 
 class Need(NamedTuple):

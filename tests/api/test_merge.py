@@ -88,3 +88,9 @@ def test_variables_in_another_order_are_matched_by_name(table, objective, on_a_g
         truth = dc.certify(whole, objective, (coreset.indices, coreset.weights))
         assert dc.certify(whole[turned], objective, coreset) == pytest.approx(truth, 1e-4, 1e-9)
         assert truth <= coreset.error * (1 + 1e-4) + 1e-9
+
+
+def test_as_many_rows_as_reordered_variables_keep_their_own_counts():
+    one = xr.Dataset({"u": ("t", [0.0, 0, 0, 9]), "v": ("t", [0.0, 0, 1, 9])})
+    parts = [dc.summarize(data, dc.Coverage(), size=2) for data in (one, (one + 100)[["v", "u"]])]
+    assert dc.merge(parts, size=4).weights.tolist() == [3, 1, 3, 1]
