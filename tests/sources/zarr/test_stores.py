@@ -376,10 +376,9 @@ def test_a_known_codec_whose_package_is_missing_is_named(tmp_path, shards):
         opened(path)
 
 
-def test_anndata_that_cannot_be_read_by_rows(tmp_path):
+def test_anndata_stored_by_columns_is_read_and_a_lost_indptr_is_not(tmp_path):
     names = list("abcdef")
-    with pytest.raises(ValueError, match=r"csc_matrix.*tocsr"):
-        opened(write_anndata(tmp_path / "csc", scipy.sparse.csc_array(TABLE), names, 999))
+    assert_reads(write_anndata(tmp_path / "csc", scipy.sparse.csc_array(TABLE), names, 999), TABLE)
     path = write_anndata(tmp_path / "csr", scipy.sparse.csr_array(TABLE), names, 100)
     (path / "X" / "indptr" / "c" / "1").unlink()
     with pytest.raises(ValueError, match="indptr does not increase"):
