@@ -8,7 +8,6 @@ from numbers import Real
 from typing import Self
 
 import numpy as np
-from scipy.spatial.distance import cdist, pdist, squareform
 
 from dcoreset._blocks.block import Floats, Held, spans
 from dcoreset._blocks.centred import Centred, computes_sparse, shifted
@@ -37,6 +36,8 @@ def _gaussian(left: Centred, right: Centred, norms: Floats) -> Floats:
     """The kernel between rows measured in bandwidths; `norms` are those of `right`, squared."""
     own = left.squared_norms()
     if own.max() >= _FAR_OUT and left.offset is None:
+        from scipy.spatial.distance import cdist
+
         exponent = -0.5 * cdist(left.values, right.values, "sqeuclidean")
     else:
         exponent = left.inner(right)
@@ -199,6 +200,8 @@ class KDE(Scalable[Moments], Measured):
 
 def _median_distance(rows: Matrix, weights: Floats) -> float:
     """Between rows that differ, so that repeats cannot make it zero."""
+    from scipy.spatial.distance import pdist, squareform  # which every command would wait for
+
     kept, fractions = distinct(rows, weights / weights.sum())
     rows = rows[kept]
     if not isinstance(rows, np.ndarray):
