@@ -8,8 +8,7 @@ import numpy as np
 
 from dcoreset._balance.costs import Cost, Singles, costs_of
 from dcoreset._balance.tally import Tally, columns_of, count
-from dcoreset._blocks.block import Floats, Ints
-from dcoreset._blocks.matrix import Matrix, take_columns
+from dcoreset._blocks.block import Floats, Ints, Matrix, take_columns
 from dcoreset._system.heartbeat import beat
 
 # A pool has this many rows for each one that is chosen: the most where that is cheap.

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dcoreset._balance.tally import Column, Tally, Values, as_reals, columns_of, count
-from dcoreset._blocks.block import Floats, Ints
-from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.block import Floats, Ints, Matrix
 from dcoreset._system.heartbeat import beat
 
 Singles = NDArray[np.float32]

@@ -14,9 +14,8 @@ from typing import TYPE_CHECKING, Any, Self, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Floats, Ints, spans
+from dcoreset._blocks.block import Floats, Ints, Matrix, spans
 from dcoreset._blocks.kinds import as_numbers, decoded, kind_of
-from dcoreset._blocks.matrix import Matrix
 from dcoreset._blocks.records import DTYPE, Records
 from dcoreset._system.heartbeat import beat
 

@@ -12,8 +12,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.sparse import csr_array, issparse
 
-from dcoreset._blocks.block import Floats, Index, Ints, spans, squared_norms
-from dcoreset._blocks.matrix import Array, Matrix
+from dcoreset._blocks.block import Array, Floats, Index, Ints, Matrix, spans, squared_norms
 
 Reals = Array  # float64, or float32 where they only steer a search
 

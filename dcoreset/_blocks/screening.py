@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Ints, spans, tile_rows
-from dcoreset._blocks.matrix import Matrix, as_floats
+from dcoreset._blocks.block import Block, Floats, Ints, Matrix, as_floats, spans, tile_rows
 
 LARGEST_VALUE = float(np.sqrt(np.finfo(np.float64).max))
 

@@ -10,8 +10,18 @@ from typing import Any
 import numpy as np
 from scipy.sparse import csr_array, issparse
 
-from dcoreset._blocks.block import Block, Held, Index, Ints
-from dcoreset._blocks.matrix import Array, Floats, Matrix, as_dense, concatenate, take_columns
+from dcoreset._blocks.block import (
+    Array,
+    Block,
+    Floats,
+    Held,
+    Index,
+    Ints,
+    Matrix,
+    as_dense,
+    concatenate,
+    take_columns,
+)
 from dcoreset._blocks.records import Records, as_records
 
 

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from dcoreset._blocks.block import Block, Floats, Ints
 from dcoreset._formats.header import Header, Labels
-from dcoreset._formats.internals import Key as Key
-from dcoreset._formats.internals import needed_tasks
+from dcoreset._formats.internals import Key as Key, needed_tasks
 from dcoreset._io.remote import patiently
 from dcoreset._system.notices import Notice
 

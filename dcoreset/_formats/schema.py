@@ -14,13 +14,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Block, Held, Ints
+from dcoreset._blocks.block import Array, Block, Held, Ints
 from dcoreset._blocks.kinds import Kind, as_numbers, decoded, kind_of, value_type
-from dcoreset._blocks.matrix import Array
 from dcoreset._blocks.records import DTYPE, Records
 from dcoreset._blocks.views import beside
 from dcoreset._formats.dividing import divided
-from dcoreset._formats.grid import Grid
+from dcoreset._formats.header import Grid
 from dcoreset._io.errors import refuse_columns
 
 if TYPE_CHECKING:

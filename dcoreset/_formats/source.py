@@ -14,18 +14,21 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Held, Index, Ints
-from dcoreset._blocks.matrix import Matrix, concatenate
+from dcoreset._blocks.block import Block, Floats, Held, Index, Ints, Matrix, concatenate
 from dcoreset._blocks.views import Window, stack
-from dcoreset._formats.plan import Graph as Graph
-from dcoreset._formats.plan import Key, Loaded, add_data, read_together
-from dcoreset._formats.plan import Piece as Piece
-from dcoreset._formats.plan import add_task as add_task
-from dcoreset._formats.plan import compute as compute
+from dcoreset._formats.plan import (
+    Graph as Graph,
+    Key,
+    Loaded,
+    Piece as Piece,
+    add_data,
+    add_task as add_task,
+    compute as compute,
+    read_together,
+)
 from dcoreset._formats.schema import Schema, Wanted, require_readable
 from dcoreset._io.digest import content
-from dcoreset._io.file import File, probes_of, watch_files
-from dcoreset._io.file import Span as Span
+from dcoreset._io.file import File, Span as Span, probes_of, watch_files
 from dcoreset._system.extras import require
 from dcoreset._system.notices import summed
 

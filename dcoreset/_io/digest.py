@@ -6,8 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, spans
-from dcoreset._blocks.matrix import as_dense
+from dcoreset._blocks.block import Block, as_dense, spans
 from dcoreset._blocks.records import Records, as_records
 
 _TILE_VALUES = 1 << 17  # hashed at once: a megabyte, so that no table is copied whole

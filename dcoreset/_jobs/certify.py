@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.linalg import norm
 
-from dcoreset._blocks.block import Floats, Ints
-from dcoreset._blocks.matrix import differing_rows
+from dcoreset._blocks.block import Floats, Ints, differing_rows
 from dcoreset._execution.progress import showing
 from dcoreset._execution.scheduling import Runner
 from dcoreset._formats.header import Header

@@ -19,13 +19,18 @@ from dcoreset._blocks.block import (
     Floats,
     Held,
     Ints,
+    Matrix,
+    as_csr,
+    as_dense,
+    as_floats,
+    row_values,
     shifted_tiles,
     spans,
     squared_norms,
+    take_columns,
     tile_rows,
 )
 from dcoreset._blocks.centred import Centred, computes_sparse, shifted
-from dcoreset._blocks.matrix import Matrix, as_csr, as_dense, as_floats, row_values, take_columns
 from dcoreset._blocks.sampling import spaced
 from dcoreset._blocks.screening import LARGEST_VALUE, find_usable_rows
 from dcoreset._moments.scatter import Detail, Scatter, covariance_factor, gram

@@ -7,8 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Chosen, Floats, Held, Ints
-from dcoreset._blocks.matrix import Matrix, concatenate
+from dcoreset._blocks.block import Block, Chosen, Floats, Held, Ints, Matrix, concatenate
 from dcoreset._objectives.shared.nearest import BATCH, Search, nearest
 from dcoreset._objectives.shared.scaling import Scalable
 from dcoreset._selection.candidates import Candidates, Kept, Outcome, Place, Selector, Verdict

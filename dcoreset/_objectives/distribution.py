@@ -9,8 +9,7 @@ import numpy as np
 from dcoreset._balance.choosing import ROUNDING, Pool, draw, errors, likely_size, pool_size
 from dcoreset._balance.costs import coordinates
 from dcoreset._balance.tally import Marks, Tallies, Tally, add, columns_of, count
-from dcoreset._blocks.block import Block, Floats
-from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.block import Block, Floats, Matrix
 from dcoreset._selection.candidates import Candidates, Kept, Outcome, Place, Verdict
 from dcoreset._solver.geometry import Choice
 from dcoreset._tree.node import Node

@@ -9,9 +9,8 @@ from typing import Self
 
 import numpy as np
 
-from dcoreset._blocks.block import Floats, Held, spans
+from dcoreset._blocks.block import Floats, Held, Matrix, as_csr, as_floats, differing_rows, spans
 from dcoreset._blocks.centred import Centred, computes_sparse, shifted
-from dcoreset._blocks.matrix import Matrix, as_csr, as_floats, differing_rows
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives.shared.by_moments import Measured, choosing
 from dcoreset._objectives.shared.scaling import Scalable

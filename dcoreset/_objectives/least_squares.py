@@ -13,9 +13,17 @@ from weakref import WeakValueDictionary
 import numpy as np
 from scipy.linalg import svd
 
-from dcoreset._blocks.block import Block, Floats, Held, shifted_tiles, squared_norms, tiles
+from dcoreset._blocks.block import (
+    Block,
+    Floats,
+    Held,
+    Matrix,
+    as_floats,
+    shifted_tiles,
+    squared_norms,
+    tiles,
+)
 from dcoreset._blocks.centred import Centred
-from dcoreset._blocks.matrix import Matrix, as_floats
 from dcoreset._moments.moments import Moments, gram_height
 from dcoreset._moments.scatter import Detail
 from dcoreset._objectives.shared.by_moments import MomentObjective, within

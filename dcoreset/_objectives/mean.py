@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcoreset._blocks.block import Floats
+from dcoreset._blocks.block import Floats, Matrix
 from dcoreset._blocks.centred import Centred
-from dcoreset._blocks.matrix import Matrix
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives.shared.by_moments import MomentObjective
 from dcoreset._objectives.shared.polynomial import (

@@ -5,8 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from dcoreset._blocks.block import Floats, Held, squared_norms
-from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.block import Floats, Held, Matrix, squared_norms
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives.shared.by_moments import MomentObjective, within
 from dcoreset._objectives.shared.certificate import worst_over_centres

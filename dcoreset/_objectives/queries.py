@@ -8,8 +8,16 @@ from typing import Self, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcoreset._blocks.block import Block, Floats, Index, Ints, squared_norms, tile_rows, tiles
-from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.block import (
+    Block,
+    Floats,
+    Index,
+    Ints,
+    Matrix,
+    squared_norms,
+    tile_rows,
+    tiles,
+)
 from dcoreset._blocks.screening import LARGEST_VALUE, BadLoss
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives.mean import MeanGeometry, MeanOfFeatures

@@ -8,9 +8,17 @@ from typing import ClassVar, Self
 import numpy as np
 from scipy.linalg import qr, svd
 
-from dcoreset._blocks.block import Block, Floats, Held, spans, squared_norms, tile_rows, tiles
+from dcoreset._blocks.block import (
+    Block,
+    Floats,
+    Held,
+    Matrix,
+    spans,
+    squared_norms,
+    tile_rows,
+    tiles,
+)
 from dcoreset._blocks.centred import Centred, computes_sparse
-from dcoreset._blocks.matrix import Matrix
 from dcoreset._moments.moments import Moments
 from dcoreset._moments.scatter import PLAIN_TAIL, Detail, Scatter, leading_axes
 from dcoreset._objectives.least_squares import (

@@ -7,8 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dcoreset._blocks.block import Chosen, Floats, Ints
-from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.block import Chosen, Floats, Ints, Matrix
 from dcoreset._blocks.screening import find_usable_rows
 from dcoreset._formats.header import Header
 from dcoreset._formats.plan import Loaded

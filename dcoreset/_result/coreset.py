@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.sparse import csr_array
 
-from dcoreset._blocks.block import Floats, Held, Ints
-from dcoreset._blocks.matrix import Matrix, as_csr, as_dense, as_floats
+from dcoreset._blocks.block import Floats, Held, Ints, Matrix, as_csr, as_dense, as_floats
 from dcoreset._blocks.records import Records
 from dcoreset._blocks.screening import find_usable_rows
 from dcoreset._formats.header import Header, Labels, free_name

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dcoreset._balance.costs import coordinates
-from dcoreset._blocks.matrix import Matrix, as_floats
+from dcoreset._blocks.block import Matrix, as_floats
 from dcoreset._blocks.records import Records
 from dcoreset._formats.header import Labels
 from dcoreset._io.errors import listing

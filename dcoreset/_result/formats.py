@@ -13,8 +13,8 @@ import numpy as np
 
 import dcoreset._objectives  # noqa: F401  (which registers them)
 from dcoreset._moments.moments import Moments
-from dcoreset._tree.arrays import Contents as Contents
 from dcoreset._tree.arrays import (
+    Contents as Contents,
     key_from_json,
     key_to_json,
     pack,

@@ -6,8 +6,7 @@ from itertools import accumulate
 
 import numpy as np
 
-from dcoreset._blocks.block import Ints
-from dcoreset._blocks.matrix import take_columns
+from dcoreset._blocks.block import Ints, take_columns
 from dcoreset._formats.header import Header
 from dcoreset._moments.moments import Moments
 from dcoreset._objectives.least_squares import MOST_COLUMNS

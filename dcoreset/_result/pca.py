@@ -7,9 +7,8 @@ from typing import Any
 import numpy as np
 from scipy.sparse.linalg import ArpackError, LinearOperator, svds
 
-from dcoreset._blocks.block import Floats, Held
+from dcoreset._blocks.block import Floats, Held, Matrix, as_floats, take_columns
 from dcoreset._blocks.centred import Centred, shifted
-from dcoreset._blocks.matrix import Matrix, as_floats, take_columns
 from dcoreset._blocks.views import Scaled
 from dcoreset._formats.header import Header
 from dcoreset._system.heartbeat import stoppable

@@ -20,8 +20,7 @@ from numpy.typing import NDArray
 from dcoreset._io.remote import Address
 from dcoreset._result import formats, places
 from dcoreset._result.formats import Contents, Schema
-from dcoreset._result.places import SEAL, UNFINISHED, OutputExists, Place
-from dcoreset._result.places import place_of as place_of
+from dcoreset._result.places import SEAL, UNFINISHED, OutputExists, Place, place_of as place_of
 from dcoreset._system.notices import warn
 
 _MARK = "dcoreset"

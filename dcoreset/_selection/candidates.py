@@ -7,9 +7,8 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Ints
+from dcoreset._blocks.block import Block, Floats, Ints, Matrix, row_values
 from dcoreset._blocks.centred import computes_sparse
-from dcoreset._blocks.matrix import Matrix, row_values
 from dcoreset._blocks.sampling import spaced
 from dcoreset._solver.geometry import ROUNDING, Choice
 

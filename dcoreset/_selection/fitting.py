@@ -12,8 +12,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Chosen, Floats, Ints
-from dcoreset._blocks.matrix import Matrix, n_bytes
+from dcoreset._blocks.block import Block, Chosen, Floats, Ints, Matrix, n_bytes
 from dcoreset._blocks.sampling import fewer_if_wide, spaced, systematic
 from dcoreset._moments.moments import Moments
 from dcoreset._selection.candidates import Candidates, Goal, Kept, Outcome, Place, Verdict

@@ -11,8 +11,15 @@ from functools import cached_property
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Ints
-from dcoreset._blocks.matrix import Matrix, as_floats, column_variances, take_columns
+from dcoreset._blocks.block import (
+    Block,
+    Floats,
+    Ints,
+    Matrix,
+    as_floats,
+    column_variances,
+    take_columns,
+)
 from dcoreset._blocks.sampling import fewer_if_wide, spaced
 from dcoreset._selection.candidates import Candidates, Goal, Kept, Outcome, Verdict
 from dcoreset._solver.caratheodory import distinct

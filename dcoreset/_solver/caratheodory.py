@@ -7,8 +7,7 @@ Feldman (2019).
 import numpy as np
 from scipy.linalg import lapack, lu, qr, solve_triangular
 
-from dcoreset._blocks.block import TILE_VALUES, Block, Chosen, Floats, Ints, tiles
-from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.block import TILE_VALUES, Block, Chosen, Floats, Ints, Matrix, tiles
 from dcoreset._solver.geometry import Summands
 from dcoreset._system.heartbeat import beat, stoppable
 

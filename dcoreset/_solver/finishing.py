@@ -5,8 +5,7 @@ from numpy.typing import NDArray
 from scipy.linalg import lapack
 from scipy.sparse import csr_array
 
-from dcoreset._blocks.block import Block, Floats, Ints, tiles
-from dcoreset._blocks.matrix import differing_rows
+from dcoreset._blocks.block import Block, Floats, Ints, differing_rows, tiles
 from dcoreset._solver.geometry import NO_ROWS, Choice, Geometry, union
 from dcoreset._solver.search import SOLVER_ROWS
 

@@ -11,8 +11,7 @@ from typing import Protocol, Self
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Index, Ints, spans
-from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.block import Block, Floats, Index, Ints, Matrix, spans
 
 ROUNDING = 1e-9  # an error this small is exact, for all that float64 can tell
 NO_ROWS: Ints = np.empty(0, dtype=np.int64)

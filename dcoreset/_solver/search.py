@@ -10,8 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Held, Ints, spans
-from dcoreset._blocks.matrix import Matrix, row_values
+from dcoreset._blocks.block import Block, Floats, Held, Ints, Matrix, row_values, spans
 from dcoreset._solver.active_set import ActiveSet, Relay, best_of
 from dcoreset._solver.geometry import NO_ROWS, Check, Choice, Geometry, Kernel, Tabulated, union
 from dcoreset._system.heartbeat import beat

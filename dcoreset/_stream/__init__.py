@@ -6,9 +6,8 @@ from typing import Any, Literal, NoReturn
 
 import numpy as np
 
-from dcoreset._blocks.block import Chosen, Floats, Held, Ints, tiles
+from dcoreset._blocks.block import Chosen, Floats, Held, Ints, Matrix, tiles
 from dcoreset._blocks.kinds import kind_of
-from dcoreset._blocks.matrix import Matrix
 from dcoreset._blocks.records import Records
 from dcoreset._blocks.screening import BadValue, check_weights, find_usable_rows, is_clean
 from dcoreset._execution.settings import Settings

@@ -6,7 +6,7 @@ To add a field: add it to `State`, and add to `_UPGRADES` a function that gives 
 import math
 from dataclasses import asdict, dataclass, field, fields
 
-from dcoreset._blocks.matrix import Floats, Ints, Matrix
+from dcoreset._blocks.block import Floats, Ints, Matrix
 from dcoreset._blocks.records import Records
 from dcoreset._execution.settings import Settings
 from dcoreset._formats.header import Header

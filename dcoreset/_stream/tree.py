@@ -7,8 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dcoreset._blocks.block import Floats, Held, Ints
-from dcoreset._blocks.matrix import Matrix, concatenate
+from dcoreset._blocks.block import Floats, Held, Ints, Matrix, concatenate
 from dcoreset._blocks.records import Records
 from dcoreset._execution.settings import Settings
 from dcoreset._formats.plan import Groups

@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from scipy.sparse import issparse
 
 from dcoreset._blocks.block import Floats
-from dcoreset._formats.grid import layout_of, require_same_grid
+from dcoreset._formats.header import layout_of, require_same_grid
 from dcoreset._formats.options import Given, Options
 from dcoreset._formats.source import unflatten
 from dcoreset._io.errors import listing

@@ -15,8 +15,7 @@ from typing import TYPE_CHECKING, cast
 import numpy as np
 from numpy.typing import NDArray
 
-from dcoreset._blocks.block import Block, Ints, spans, tile_rows
-from dcoreset._blocks.matrix import Array, Matrix, as_csr, as_dense
+from dcoreset._blocks.block import Array, Block, Ints, Matrix, as_csr, as_dense, spans, tile_rows
 from dcoreset._blocks.records import Records, as_records
 from dcoreset._blocks.views import Numbers, Reordered, beside, columns_of
 from dcoreset._formats.options import Given

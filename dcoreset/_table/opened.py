@@ -10,8 +10,7 @@ from typing import TYPE_CHECKING, TypeVar, cast
 import numpy as np
 
 from dcoreset._blocks.block import Ints
-from dcoreset._formats.grid import Layout
-from dcoreset._formats.header import Header, Labels
+from dcoreset._formats.header import Header, Labels, Layout
 from dcoreset._formats.options import Options
 from dcoreset._formats.schema import Column
 from dcoreset._formats.source import Source, count_rows, select_among

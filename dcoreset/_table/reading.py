@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeGuard
 import numpy as np
 from scipy.sparse import issparse
 
-from dcoreset._blocks.block import Floats, Ints
-from dcoreset._blocks.matrix import Array, Matrix, as_floats
+from dcoreset._blocks.block import Array, Floats, Ints, Matrix, as_floats
 from dcoreset._formats.header import Header
 from dcoreset._formats.internals import needed_tasks
 from dcoreset._formats.options import Given

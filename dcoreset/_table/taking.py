@@ -11,8 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Ints
-from dcoreset._blocks.matrix import Matrix, differing_rows
+from dcoreset._blocks.block import Block, Floats, Ints, Matrix, differing_rows
 from dcoreset._blocks.records import Records
 from dcoreset._formats.header import Header, free_name, warn_if_shuffled
 from dcoreset._formats.options import Given, Options

@@ -9,10 +9,8 @@ from numbers import Real
 import numpy as np
 from numpy.typing import DTypeLike
 
-from dcoreset._blocks.block import Floats, spans
-from dcoreset._blocks.matrix import Array, Matrix
-from dcoreset._formats.grid import require_same_grid
-from dcoreset._formats.header import Header
+from dcoreset._blocks.block import Array, Floats, Matrix, spans
+from dcoreset._formats.header import Header, require_same_grid
 from dcoreset._formats.internals import array_of
 from dcoreset._formats.options import Given, Options, Recipe
 from dcoreset._formats.plan import Key, Loaded, Plan, add_task, compute

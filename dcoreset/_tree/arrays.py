@@ -15,11 +15,10 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.block import Matrix
 from dcoreset._blocks.records import Records
 from dcoreset._tree.node import AnyNode, Forest, Node, Rows
-from dcoreset._tree.objective import Contents as Contents
-from dcoreset._tree.objective import Saved
+from dcoreset._tree.objective import Contents as Contents, Saved
 
 Layout = list[tuple[str, str, tuple[int, ...], str]]  # each array's name, type, shape and order
 Bytes = NDArray[np.uint8]

@@ -8,8 +8,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Held, Ints
-from dcoreset._blocks.matrix import Matrix
+from dcoreset._blocks.block import Block, Floats, Held, Ints, Matrix
 from dcoreset._selection.candidates import Candidates, Place, Selector, Verdict
 from dcoreset._tree.node import AnyNode, Node
 

@@ -4,8 +4,7 @@ import dask
 import dask.array as da
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 from oracles import CLOSED_FORM_OBJECTIVES, OBJECTIVES, assert_contract
 
 import dcoreset as dc

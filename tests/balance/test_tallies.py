@@ -7,8 +7,7 @@ from decimal import Decimal
 import numpy as np
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from sampling_support import gaps
 
 from dcoreset._balance.choosing import _cells, draw, errors

@@ -6,8 +6,7 @@ import pyarrow as pa
 import pytest
 from scipy.sparse import csr_array
 
-from dcoreset._blocks.block import Chosen, Held
-from dcoreset._blocks.matrix import as_floats, concatenate, differing_rows, n_bytes
+from dcoreset._blocks.block import Chosen, Held, as_floats, concatenate, differing_rows, n_bytes
 from dcoreset._blocks.records import Records
 from dcoreset._blocks.views import Reordered, beside, stack
 

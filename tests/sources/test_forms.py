@@ -27,7 +27,7 @@ from sources_support import (
 )
 
 import dcoreset
-from dcoreset._blocks.matrix import as_floats
+from dcoreset._blocks.block import as_floats
 from dcoreset._table.reading import load_batch, read_rows, table_shape
 
 pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")

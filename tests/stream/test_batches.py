@@ -10,8 +10,7 @@ import pytest
 import scipy.sparse as sp
 import xarray as xr
 import zarr
-from hypothesis import given, settings
-from hypothesis import strategies as st
+from hypothesis import given, settings, strategies as st
 from oracles import assert_contract, assert_same_bits
 
 import dcoreset as dc

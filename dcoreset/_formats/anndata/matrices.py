@@ -8,8 +8,7 @@ from typing import Self
 
 import numpy as np
 
-from dcoreset._blocks.block import Held, Ints
-from dcoreset._blocks.matrix import as_csr, take_columns
+from dcoreset._blocks.block import Held, Ints, as_csr, take_columns
 from dcoreset._blocks.views import stack
 from dcoreset._formats.dividing import divided
 from dcoreset._formats.labelled import Composed

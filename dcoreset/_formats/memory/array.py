@@ -10,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
-from dcoreset._blocks.block import Block, Held, Index, Ints
-from dcoreset._blocks.matrix import Array, take_columns
+from dcoreset._blocks.block import Array, Block, Held, Index, Ints, take_columns
 from dcoreset._blocks.views import array_block
 from dcoreset._formats.options import Given, Options, samples_first
 from dcoreset._formats.schema import Schema

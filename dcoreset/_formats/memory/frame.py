@@ -16,9 +16,8 @@ from uuid import UUID
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Floats, Held, Index, Ints
+from dcoreset._blocks.block import Array, Block, Floats, Held, Index, Ints
 from dcoreset._blocks.kinds import Kind, without_views
-from dcoreset._blocks.matrix import Array
 from dcoreset._blocks.records import Records, as_records
 from dcoreset._blocks.views import Columns, beside
 from dcoreset._formats.internals import UNKNOWN_CATEGORIES

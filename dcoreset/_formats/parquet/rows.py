@@ -16,9 +16,8 @@ from typing import IO, TYPE_CHECKING, Any
 
 import numpy as np
 
-from dcoreset._blocks.block import Block, Held, Index
+from dcoreset._blocks.block import Array, Block, Held, Index, Matrix
 from dcoreset._blocks.kinds import without_views
-from dcoreset._blocks.matrix import Array, Matrix
 from dcoreset._blocks.views import beside, stack
 from dcoreset._formats.dividing import RowNumbers, bundled, divided
 from dcoreset._formats.options import Limits

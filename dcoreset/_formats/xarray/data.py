@@ -13,8 +13,7 @@ import numpy as np
 
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._formats.dask import open_dask_array
-from dcoreset._formats.grid import layout_of
-from dcoreset._formats.header import free_name
+from dcoreset._formats.header import free_name, layout_of
 from dcoreset._formats.internals import is_loaded, paths_behind
 from dcoreset._formats.labelled import Check, Labelled
 from dcoreset._formats.memory.array import open_array

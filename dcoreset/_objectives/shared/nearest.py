@@ -11,9 +11,18 @@ from collections.abc import Callable, Iterator
 import numpy as np
 from scipy.sparse import csr_array
 
-from dcoreset._blocks.block import TILE_VALUES, Block, Floats, Ints, spans
+from dcoreset._blocks.block import (
+    TILE_VALUES,
+    Block,
+    Floats,
+    Ints,
+    Matrix,
+    as_csr,
+    as_floats,
+    row_values,
+    spans,
+)
 from dcoreset._blocks.centred import Centred, computes_sparse
-from dcoreset._blocks.matrix import Matrix, as_csr, as_floats, row_values
 from dcoreset._blocks.sampling import spaced
 
 BATCH = 512  # the centres of one product

@@ -8,8 +8,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dcoreset._blocks.block import Block, Floats
-from dcoreset._blocks.matrix import as_floats, take_columns
+from dcoreset._blocks.block import Block, Floats, as_floats, take_columns
 from dcoreset._blocks.sampling import spaced
 from dcoreset._blocks.views import Scaled
 from dcoreset._moments.moments import Moments

@@ -12,9 +12,17 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy.linalg import lapack
 
-from dcoreset._blocks.block import Block, Floats, Ints, spans, squared_norms
+from dcoreset._blocks.block import (
+    Block,
+    Floats,
+    Ints,
+    Matrix,
+    as_floats,
+    spans,
+    squared_norms,
+    take_columns,
+)
 from dcoreset._blocks.centred import Centred, computes_sparse
-from dcoreset._blocks.matrix import Matrix, as_floats, take_columns
 from dcoreset._blocks.views import Reordered
 from dcoreset._moments.scatter import Scatter, gram
 from dcoreset._objectives.shared.certificate import Mismatch

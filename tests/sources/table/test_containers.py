@@ -19,7 +19,7 @@ from numpy.testing import assert_array_equal
 from sources_support import assert_reads, leaves, limited, opened
 
 import dcoreset as dc
-from dcoreset._blocks.matrix import concatenate
+from dcoreset._blocks.block import concatenate
 from dcoreset._table.reading import load_batch
 from dcoreset._table.taking import find_rows, take
 
