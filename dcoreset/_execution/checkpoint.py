@@ -111,7 +111,7 @@ def _require_same(path: Path, earlier: Mapping[str, object], now: Mapping[str, o
     if "dcoreset" in changed:
         raise ValueError(
             f"The checkpoint in {path} was made by dcoreset {earlier.get('dcoreset')}, and this is "
-            f"{now['dcoreset']}. Finish the run with that version. Or: {_ADVICE}"
+            f"{now['dcoreset']}. Finish the run with that version, or delete the folder."
         )
     if arguments := [name for name in changed if name != "data"]:
         changes = "; ".join(

@@ -4,7 +4,6 @@ import os
 from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -96,13 +95,13 @@ class Coreset:
         return float(max(node.bound for node in self._nodes))
 
     @property
-    def groups(self) -> "Mapping[Any, Coreset] | None":
+    def groups(self) -> "dict[Any, Coreset] | None":
         """With `by`, each group's own coreset by its key, in the order of their first rows.
 
         A missing key is None, and the key of several columns is a tuple. Their `indices` are rows
         of the whole table, and their `n_rows` those of the group. Without `by` it is None.
         """
-        return None if self._reading.by is None else MappingProxyType(self._groups)
+        return None if self._reading.by is None else dict(self._groups)
 
     @property
     def objective(self) -> AnyObjective:
