@@ -90,10 +90,10 @@ def summarize(
     `eps`. The same input, chunks and settings give the same bits on any scheduler and any number
     of workers, given one version of dcoreset and one kind of processor and BLAS.
 
-    The data is read once. ``scale=True``, ``KDE()`` without a bandwidth and relative `Queries`
-    read it once before that, to find their numbers. With `eps` alone, a wide table is read again
-    if the rows kept from the first pass cannot meet it. `Distribution` and `Coverage` read it
-    twice: to find candidates, and to count all rows against those.
+    `Distribution` and `Coverage` read the data twice: to find candidates, and to count all rows
+    against those. The others read it once. ``scale=True``, ``KDE()`` without a bandwidth and
+    relative `Queries` read it once before that, to find their numbers. With `eps` alone, it is
+    read again if the rows kept from the first pass cannot meet it.
     """
     runner = Runner.of(client, progress)
     with runner.as_current():
