@@ -116,6 +116,7 @@ class Shards(Source):
     """Arrays that follow each other along their first axis."""
 
     shards: Sequence[Shard]
+    probes_each_read = True
 
     @cached_property
     def _origins(self) -> list[int]:

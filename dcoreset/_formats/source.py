@@ -10,7 +10,7 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Literal, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Literal, Self
 
 import numpy as np
 
@@ -55,6 +55,8 @@ class Source(ABC):
     chosen: Ints | None = None  # the increasing positions of the columns to read; None for all
     typed: Collection[int] = ()  # the positions of those that keep their type
     token: str = field(default_factory=lambda: uuid.uuid4().hex)  # sets its graph keys apart
+    # Whether a file is probed after every read of it, so that `watch` need not ask a store again.
+    probes_each_read: ClassVar[bool] = False
 
     # Reading
 
@@ -123,7 +125,8 @@ class Source(ABC):
 
     def watch(self) -> list[Callable[[], None]]:
         """Quick calls, for this process, that raise if the data has changed since it was opened."""
-        return [watch_files(self.files)] if self.files else []
+        files = [one for one in self.files if not (self.probes_each_read and one.has_own_tag)]
+        return [watch_files(files)] if files else []
 
     # What follows from the above
 

@@ -89,6 +89,11 @@ class File:
         self.probe()
         return Path(self.address.path).open("rb")
 
+    @property
+    def has_own_tag(self) -> bool:
+        """Whether its store gives an ETag that a probe can trust to show any change."""
+        return "etag" in dict(self.version) and not self.address.on_web
+
     def probe(self) -> None:
         """Raise unless the file is there, and is the one that the run began with."""
         now = self._now()

@@ -40,6 +40,7 @@ class Parquet(Chunked, Labelling):
     layouts: Sequence[Layout]
     key_types: Mapping[str, str]
     limits: Limits
+    probes_each_read = True
 
     def select(self, chosen: Ints | None, typed: Collection[int] = ()) -> Self:
         selected = super().select(chosen, typed)

@@ -58,6 +58,8 @@ def test_a_folder_takes_at_most_four_requests_a_file(s3):
     parts = {f"k={i}/0.parquet": FRAME[i * 5 : i * 5 + 5].to_parquet() for i in range(46)}
     folder = upload(s3, {**parts, "k=0/": b"", "_SUCCESS": b""})
     assert_reads(dc.Table(folder, list("abcdef"), storage_options=s3.options), TABLE)
+    s3.clear()
+    dc.summarize(dc.Table(folder, list("abcdef"), storage_options=s3.options), dc.Mean(), size=2)
     assert len(s3.requests) <= 4 * len(parts)
 
 
