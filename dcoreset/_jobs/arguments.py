@@ -10,6 +10,7 @@ import numpy as np
 from dcoreset._blocks.block import Floats, Ints
 from dcoreset._selection.candidates import Goal
 from dcoreset._system.notices import warn
+from dcoreset._table.leaves import plain_key
 from dcoreset._tree.objective import Objective
 
 Size = int | Mapping[Any, int] | None  # of a coreset, or of each group by its key
@@ -53,13 +54,7 @@ def _count(size: object, name: str) -> int:
 
 def _plain(key: Hashable) -> Hashable:
     """A key as the readers give it, so that it can be looked up and saved."""
-    if isinstance(key, tuple):
-        return tuple(map(_plain, key))
-    if type(key).__name__ in ("NAType", "NaTType") or key != key:
-        return None
-    if isinstance(key, np.datetime64 | np.timedelta64):  # whose `item` may be a bare count
-        key = key.astype(f"{key.dtype.char}8[us]")
-    return key.item() if isinstance(key, np.generic) else key
+    return tuple(map(plain_key, key)) if isinstance(key, tuple) else plain_key(key)
 
 
 def omits(nan_policy: object) -> bool:

@@ -23,9 +23,9 @@ from dcoreset._system.notices import warn_of
 from dcoreset._table.reading import plan_reading
 from dcoreset._tree.arrays import forest_from_arrays, forest_to_arrays
 from dcoreset._tree.forests import Pass
-from dcoreset._tree.node import ALL, Forest, Rows
+from dcoreset._tree.node import ALL, AnyNode, Forest, Rows
 from dcoreset._tree.objective import AnyObjective
-from dcoreset._tree.steps import AnyNode, reproduces
+from dcoreset._tree.steps import reproduces
 
 Result = TypeVar("Result")
 

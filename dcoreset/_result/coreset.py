@@ -345,10 +345,6 @@ class Coreset:
         self.__dict__.update(vars(_from_contents(values, what)))
 
 
-def reading_of(coreset: Coreset) -> Reading:
-    return coreset._reading
-
-
 def rows_by_group(coreset: Coreset) -> dict[Hashable, Rows]:
     return {key: node.rows for key, node in coreset._forest.nodes.items() if node.rows}
 

@@ -22,9 +22,8 @@ from dcoreset._tree.arrays import (
     rows_to_arrays,
     unpack,
 )
-from dcoreset._tree.node import ALL, Forest, Node, Rows
+from dcoreset._tree.node import ALL, AnyNode, Forest, Node, Rows
 from dcoreset._tree.objective import BY_NAME, AnyObjective, Saved, rebuild
-from dcoreset._tree.steps import AnyNode
 
 Upgrade = Callable[[Contents], Contents]
 

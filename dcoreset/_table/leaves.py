@@ -296,11 +296,11 @@ def _tidy(codes: Ints, values: Sequence[object]) -> Groups:
     places: dict[Hashable, int] = {}
     renumbered = np.zeros(len(values), np.int64)
     for code in np.flatnonzero(np.bincount(codes, minlength=len(values))).tolist():
-        renumbered[code] = places.setdefault(_plain(values[code]), len(places))
+        renumbered[code] = places.setdefault(plain_key(values[code]), len(places))
     return Groups(renumbered[codes], list(places))
 
 
-def _plain(value: Given) -> Hashable:
+def plain_key(value: Given) -> Hashable:
     """One of Python's own values. A whole number is an int, though a gap made its column floats."""
     if type(value).__name__ == "NAType" or value != value:  # pandas' NA, NaN and NaT
         return None

@@ -15,9 +15,9 @@ from dcoreset._blocks.screening import BadValue, find_usable_rows
 from dcoreset._selection.candidates import Goal, Place, Verdict
 from dcoreset._system.threads import tuned_process
 from dcoreset._tree import steps
-from dcoreset._tree.node import ALL, Forest, Node, Rows
+from dcoreset._tree.node import ALL, AnyNode, Forest, Node, Rows
 from dcoreset._tree.objective import AnyObjective, Saved
-from dcoreset._tree.steps import AnyNode, Summary
+from dcoreset._tree.steps import Summary
 
 MOST_GROUPS = 10_000  # each costs about a millisecond in every leaf, and a solver at the root
 _ROOT_SAMPLES = 16  # times `spare_rows`: the least that a level keeps, however few its nodes

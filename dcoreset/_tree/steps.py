@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -13,10 +12,8 @@ from dcoreset._moments.moments import moments_of
 from dcoreset._moments.scatter import Detail
 from dcoreset._selection.candidates import Candidates, Place, Verdict
 from dcoreset._solver.geometry import union
-from dcoreset._tree.node import Node, Rows
+from dcoreset._tree.node import AnyNode, Node, Rows
 from dcoreset._tree.objective import AnyObjective
-
-AnyNode = Node[Any]
 
 # A node draws mostly from its children's samples, but every row that they chose can be drawn.
 _FROM_SAMPLES, _FROM_CORESETS = 0.9, 0.1

@@ -80,6 +80,12 @@ def test_quotas_by_key(deep_tree, table, labels):
         dc.summarize(table, dc.Mean(), size=quotas)
 
 
+@pytest.mark.parametrize("keys", [np.array([0, 1], "M8[D]"), np.array([1, 2], "M8[ns]")], ids=str)
+def test_quotas_are_keyed_as_the_labels_are(table, keys):
+    coreset = dc.summarize(table, dc.Mean(), size={keys[0]: 2, keys[1]: 3}, by=np.tile(keys, 2000))
+    assert [len(one) for one in coreset.groups.values()] == [2, 3]
+
+
 def test_grouping_by_an_id_is_refused_with_the_limit():
     with pytest.raises(ValueError, match="10,001 groups, and the limit is 10,000"):
         dc.summarize(np.arange(10_001.0), dc.Mean(), size=1, by=np.arange(10_001))
